@@ -1,0 +1,1 @@
+"""Search, bag and track deep forecasting models."""

@@ -1,0 +1,104 @@
+"""The panel: ragged series on one calendar, with their covariates."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from forecast_platform.data.calendar import Calendar
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+
+
+def offsets_of(lengths: Ints) -> Ints:
+    """Where each stretch begins when stretches of these lengths lie end to end, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def ranges(starts: Ints, lengths: Ints) -> Ints:
+    """`arange(start, start + length)` for each pair, end to end."""
+    offsets = offsets_of(lengths)
+    return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """Columns of one role. A categorical column holds indices into its `categories`. NaN is missing."""
+
+    values: Floats
+    """[rows, columns]"""
+    names: tuple[str, ...] = ()
+    categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+    @classmethod
+    def none(cls, rows: int) -> Self:
+        return cls(np.empty((rows, 0)))
+
+    def take(self, rows: Ints) -> Self:
+        return replace(self, values=self.values[rows])
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Series laid end to end. Each runs from its first observed target to its last."""
+
+    ids: tuple[str, ...]
+    calendar: Calendar
+    starts: Ints
+    """[series] The calendar position of each series' first step."""
+    lengths: Ints
+    """[series]"""
+    values: Floats
+    """[sum(lengths)] The targets, NaN where not observed."""
+    past: Covariates
+    """One row for each of `values`."""
+    known: Covariates
+    """`lengths + ahead` rows for each series."""
+    ahead: Ints
+    """[series] How many steps past its end a series' known covariates reach."""
+    static: Covariates
+    """One row for each series."""
+    keys: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """The parts of each id, by column, where several id columns or targets were joined."""
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @cached_property
+    def offsets(self) -> Ints:
+        return offsets_of(self.lengths)
+
+    @cached_property
+    def known_offsets(self) -> Ints:
+        return offsets_of(self.lengths + self.ahead)
+
+    @property
+    def ends(self) -> Ints:
+        """The calendar position one step past each series' last."""
+        return self.starts + self.lengths
+
+    @cached_property
+    def aligned(self) -> bool:
+        """Whether all series cover the same steps."""
+        return bool(np.ptp(self.starts) == 0 and np.ptp(self.lengths) == 0)
+
+    def series(self, index: int) -> Floats:
+        return self.values[self.offsets[index] : self.offsets[index + 1]]
+
+    def tail(self, steps: int | Ints) -> Self:
+        """The last steps of each series, with its known future."""
+        lengths = np.minimum(self.lengths, steps)
+        dropped = self.lengths - lengths
+        rows = ranges(self.offsets[:-1] + dropped, lengths)
+        known_rows = ranges(self.known_offsets[:-1] + dropped, lengths + self.ahead)
+        return replace(
+            self,
+            starts=self.starts + dropped,
+            lengths=lengths,
+            values=self.values[rows],
+            past=self.past.take(rows),
+            known=self.known.take(known_rows),
+        )

@@ -1,0 +1,32 @@
+"""How to read a table: which column plays which role, and how its cells are spelt."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+
+class DataSpec(BaseModel):
+    """What is left unset is worked out from the file. Each field is the flag of the same name."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    time_col: tuple[str, ...] = ()
+    id_col: tuple[str, ...] = ()
+    target: tuple[str, ...] = ()
+    known: tuple[str, ...] = ()
+    past: tuple[str, ...] = ()
+    static: tuple[str, ...] = ()
+    static_file: str | None = None
+
+    freq: str | None = None
+    timezone: str | None = None
+    missing_value: tuple[str, ...] = ()
+    duplicates: Literal["mean", "sum", "first", "last", "error"] | None = None
+
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    decimal: Literal[".", ","] | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    header_row: int | None = None
+    """The line that holds the column names, from 1; 0 says that there is none."""

@@ -1,0 +1,145 @@
+"""A folder on a disk or in S3, whose files are written whole or not at all."""
+
+import contextlib
+import os
+import re
+import uuid
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Self
+from urllib.parse import urlsplit
+
+from pyarrow import fs
+
+from forecast_platform.errors import InputError, WorkError
+
+_PARTIAL = ".partial-"
+
+
+def is_url(location: str) -> bool:
+    return re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", location) is not None
+
+
+def filesystem(location: str | os.PathLike[str]) -> tuple[fs.FileSystem, str]:
+    """The file system that holds a path or an `s3://` address, and the path within it."""
+    text = os.fspath(location)
+    if not is_url(text):
+        return fs.LocalFileSystem(), Path(text).expanduser().absolute().as_posix()
+    scheme, path = text.split("://", 1)
+    if scheme == "file":
+        return filesystem(path)
+    if scheme != "s3":
+        raise InputError(f"{scheme}:// addresses are not supported. Give a path or an s3:// address.")
+    if "@" in urlsplit(text).netloc or "?" in path:
+        raise InputError(
+            "An s3:// address must hold only a bucket and a path. Put keys in AWS_ACCESS_KEY_ID and "
+            "AWS_SECRET_ACCESS_KEY, and a server's address in AWS_ENDPOINT_URL."
+        )
+    settings = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
+    return _s3(path.split("/")[0], settings), path.rstrip("/")
+
+
+@cache
+def _s3(bucket: str, settings: tuple[tuple[str, str], ...]) -> fs.FileSystem:
+    env = dict(settings)
+    endpoint = env.get("AWS_ENDPOINT_URL_S3") or env.get("AWS_ENDPOINT_URL")
+    region = env.get("AWS_REGION") or env.get("AWS_DEFAULT_REGION")
+    try:
+        # Given no region, the AWS client asks the cloud metadata address for one.
+        region = region or ("us-east-1" if endpoint else fs.resolve_s3_region(bucket))
+    except OSError as error:
+        raise InputError(f"Cannot find the bucket {bucket!r}: {error}. Check its name.") from None
+    return fs.S3FileSystem(endpoint_override=endpoint, region=region, connect_timeout=10, request_timeout=60)
+
+
+@dataclass(frozen=True)
+class Folder:
+    """`location` is an absolute path or an `s3://` address. The folder need not exist yet."""
+
+    location: str
+
+    @classmethod
+    def at(cls, location: str | os.PathLike[str]) -> Self:
+        system, path = filesystem(location)
+        return cls(path if isinstance(system, fs.LocalFileSystem) else f"s3://{path}")
+
+    def __truediv__(self, name: str) -> "Folder":
+        return Folder(f"{self.location.rstrip('/')}/{name}")
+
+    def __str__(self) -> str:
+        return self.location
+
+    @property
+    def name(self) -> str:
+        return self.location.rsplit("/", 1)[-1]
+
+    @property
+    def local(self) -> Path | None:
+        """The path on this machine, or None for a folder in S3."""
+        return None if is_url(self.location) else Path(self.location)
+
+    def has(self, name: str) -> bool:
+        system, path = filesystem((self / name).location)
+        try:
+            return bool(system.get_file_info(path).type != fs.FileType.NotFound)
+        except OSError as error:
+            raise self._unreadable(error) from None
+
+    def names(self) -> list[str]:
+        """The files and folders directly inside, sorted."""
+        system, path = filesystem(self.location)
+        try:
+            found = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
+        except OSError as error:
+            raise self._unreadable(error) from None
+        return sorted(info.base_name for info in found if not info.base_name.startswith(_PARTIAL))
+
+    def read(self, name: str) -> bytes:
+        """A file's bytes. Raises FileNotFoundError where there is none."""
+        system, path = filesystem((self / name).location)
+        try:
+            with system.open_input_stream(path, compression=None) as stream:
+                return bytes(stream.read())
+        except FileNotFoundError:
+            raise
+        except OSError as error:
+            raise self._unreadable(error) from None
+
+    def write(self, name: str, content: bytes | str) -> None:
+        """Replace a file in one step: a failed write leaves what was there before."""
+        data = content.encode() if isinstance(content, str) else content
+        target = self / name
+        try:
+            if target.local:
+                _replace(target.local, data)
+            else:
+                system, path = filesystem(target.location)
+                with system.open_output_stream(path, compression=None) as stream:
+                    stream.write(data)
+        except OSError as error:
+            raise WorkError(
+                f"Cannot write {target}: {error.strerror or error}. Earlier results are whole. "
+                "Free some space or mend the access, then try again."
+            ) from None
+
+    def remove(self, name: str) -> None:
+        system, path = filesystem((self / name).location)
+        with contextlib.suppress(FileNotFoundError):
+            system.delete_file(path)
+
+    def _unreadable(self, error: OSError) -> InputError:
+        return InputError(f"Cannot read {self}: {error}. Check the location and your access to it.")
+
+
+def _replace(path: Path, data: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex}")
+    try:
+        with partial.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

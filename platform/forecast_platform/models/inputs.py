@@ -1,0 +1,90 @@
+"""What a network is given, and the names of its axes.
+
+B  examples in a batch           L  steps of look-back
+N  series in an example          H  steps of horizon
+Q  quantiles                     C  columns of covariates
+
+N is 1, unless the network forecasts aligned series jointly. Values are standardised series by series.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The sizes that a network is built for. A kind of covariate that it does not use has size 0."""
+
+    lookback: int
+    horizon: int
+    series: int = 1
+    """How many series training saw."""
+    group: int = 1
+    """N in training."""
+    season: int = 1
+    calendar: int = 0
+    """How many of the `known` columns, from the first, are calendar features. They lie within ±0.5."""
+    known: int = 0
+    past: int = 0
+    static: int = 0
+    quantiles: tuple[float, ...] = (0.5,)
+    """Ascending, and always holding 0.5: the point forecast."""
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Covariates over the steps of each window, held as rows of a table that all windows share."""
+
+    table: Tensor
+    """[rows, C]"""
+    index: Tensor
+    """[B, N, steps]"""
+
+    def gather(self) -> Tensor:
+        """[B, N, steps, C]"""
+        return _rows(self.table, self.index)
+
+    def project(self, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """`function(self.gather())` for a function of one step, run once a row where windows overlap."""
+        if len(self.table) < self.index.numel():
+            return _rows(function(self.table), self.index)
+        return function(self.gather())
+
+
+def _rows(table: Tensor, index: Tensor) -> Tensor:
+    return table.index_select(0, index.flatten()).view(*index.shape, table.shape[-1])
+
+
+@dataclass(frozen=True)
+class Batch:
+    """All that may be known at the origin of a forecast."""
+
+    history: Tensor
+    """[B, N, L], with gaps filled from the past."""
+    series: Tensor
+    """[B, N] Each series' index in training, or -1 for one that training never saw."""
+    known: Steps | None = None
+    """L + H steps: calendar features, then known-future covariates."""
+    past: Steps | None = None
+    """L steps."""
+    static: Tensor | None = None
+    """[B, N, C]"""
+
+
+@dataclass(frozen=True)
+class Target:
+    """What a forecast is trained against."""
+
+    values: Tensor
+    """[B, N, H], 0 where not observed."""
+    observed: Tensor
+    """[B, N, H], 1.0 or 0.0."""
+    weight: Tensor
+    """[B, N, 1] Errors are multiplied by this before the loss."""
+
+    def mean(self, terms: Tensor) -> Tensor:
+        """The mean of [B, N, H] terms over the observed steps."""
+        return (terms * self.observed).sum() / torch.clamp(self.observed.sum(), min=1.0)

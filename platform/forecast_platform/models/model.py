@@ -1,0 +1,86 @@
+"""A network with what all networks share: instance normalisation, quantiles and the loss."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from forecast_platform.models.inputs import Batch, Shape, Target
+from forecast_platform.models.network import Network
+from forecast_platform.models.settings import Settings
+
+_LEAST_VARIANCE = 1e-5
+
+
+def spread_of(history: Tensor) -> Tensor:
+    """The standard deviation of each look-back, kept above 0. [..., L] to [..., 1]."""
+    centred = history - history.mean(-1, keepdim=True)
+    return torch.sqrt(centred.square().mean(-1, keepdim=True) + _LEAST_VARIANCE)
+
+
+class Model(nn.Module):
+    """Maps a `Batch` to [B, N, Q, H], in the units of the batch."""
+
+    def __init__(self, network: Network, config: Settings, shape: Shape) -> None:
+        super().__init__()
+        self.network, self.config, self.shape = network, config, shape
+        self.median = shape.quantiles.index(0.5)
+        needs_head = len(shape.quantiles) > 1 and not network.emits_quantiles
+        self.quantile_head = _QuantileHead(shape) if needs_head else None
+
+    def prepare(self, training: Sequence[Tensor]) -> None:
+        self.network.prepare(training)
+
+    def normalise(self, batch: Batch) -> tuple[Batch, Tensor, Tensor]:
+        """The batch as the network sees it, and the centre and spread [B, N, 1] that were removed."""
+        history, kind = batch.history, self.config.normalisation
+        last = history[..., -1:]
+        if not self.config.revin:
+            return batch, torch.zeros_like(last), torch.ones_like(last)
+        centre = last if kind == "last" else history.mean(-1, keepdim=True)
+        if kind != "standard":
+            return replace(batch, history=history - centre), centre, torch.ones_like(last)
+        spread = spread_of(history)
+        return replace(batch, history=(history - centre) / spread), centre, spread
+
+    def forward(self, batch: Batch) -> Tensor:
+        batch, centre, spread = self.normalise(batch)
+        forecast = self.network(batch).to(centre.dtype)
+        if self.quantile_head is not None:
+            forecast = self.quantile_head(batch.history, forecast)
+        elif not self.network.emits_quantiles:
+            forecast = forecast.unsqueeze(-2)
+        elif not self.training and forecast.shape[-2] > 1:
+            forecast = forecast.sort(-2).values
+        return torch.addcmul(centre.unsqueeze(-2), forecast, spread.unsqueeze(-2))
+
+    def loss(self, batch: Batch, target: Target, progress: float) -> Tensor:
+        """The training loss. `progress` runs from 0 to 1 over the planned steps."""
+        return self.forecast_loss(self(batch), target)
+
+    def forecast_loss(self, forecast: Tensor, target: Target) -> Tensor:
+        errors = (target.values.unsqueeze(-2) - forecast) * target.weight.unsqueeze(-2)
+        if self.config.loss == "quantile":
+            levels = errors.new_tensor(self.shape.quantiles).unsqueeze(-1)
+            return target.mean(2 * torch.maximum(levels * errors, (levels - 1) * errors).mean(-2))
+        errors = errors.squeeze(-2)
+        if self.config.loss == "huber":
+            return target.mean(F.huber_loss(errors, torch.zeros_like(errors), reduction="none"))
+        return target.mean(errors.abs() if self.config.loss == "mae" else errors.square())
+
+
+class _QuantileHead(nn.Module):
+    """Places the other quantiles around a point forecast by positive gaps, so that they never cross."""
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__()
+        self.median = shape.quantiles.index(0.5)
+        self.gaps = nn.Linear(shape.lookback + shape.horizon, (len(shape.quantiles) - 1) * shape.horizon)
+        nn.init.zeros_(self.gaps.weight)
+
+    def forward(self, history: Tensor, point: Tensor) -> Tensor:
+        gaps = F.softplus(self.gaps(torch.cat([history, point], -1)).to(point.dtype))
+        ladder = F.pad(gaps.unflatten(-1, (-1, point.shape[-1])), (0, 0, 1, 0)).cumsum(-2)
+        return point.unsqueeze(-2) + ladder - ladder.narrow(-2, self.median, 1)

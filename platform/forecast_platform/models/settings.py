@@ -1,0 +1,65 @@
+"""The settings that every network shares. A network's own settings extend these."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+Rate = Annotated[float, Field(ge=0, lt=1)]
+Count = Annotated[int, Field(ge=1)]
+
+
+class Frozen(BaseModel):
+    """Settings that never change and refuse unknown keys. A field's docstring is its help."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+class Settings(Frozen):
+    """How a network's input is normalised and how it is trained."""
+
+    lookback: Count | None = None
+    """Steps of history; by default from the frequency and the series' lengths."""
+    revin: bool = True
+    """Normalise each window by its own look-back, and undo that on the forecast."""
+    normalisation: Literal["standard", "mean", "last"] = "standard"
+    """What `revin` removes: the mean and the spread, the mean alone, or the last value."""
+    loss: Literal["mse", "mae", "huber", "quantile"] = "mae"
+    """The training loss."""
+    quantiles: tuple[Annotated[float, Field(gt=0, lt=1)], ...] = (0.5, 0.9)
+    """The levels of the quantile loss; 0.5 is always among them."""
+    weighting: Literal["metric", "equal", "window"] = "metric"
+    """Weigh errors as the metric does, equally once standardised, or by each look-back's spread."""
+
+    learning_rate: float = Field(1e-3, gt=0)
+    """Adam's peak learning rate."""
+    weight_decay: float = Field(0.0, ge=0)
+    """Decoupled weight decay."""
+    schedule: Literal["constant", "linear", "cosine"] = "constant"
+    """How the learning rate falls after the warm-up."""
+    warmup: Rate = 0.0
+    """The share of the steps over which the learning rate rises from 0."""
+    batch_size: Count = 128
+    """Windows a step; for a joint model, origins, each with all its series."""
+    max_steps: Count = 2000
+    """The most optimiser steps."""
+    epochs: Count | None = None
+    """Count in passes over the training windows, as papers do: replaces `max_steps` and `check_every`."""
+    check_every: Count = 50
+    """Steps between checks on validation."""
+    patience: Count = 4
+    """Stop after this many checks without a better score."""
+    clip: float = Field(0.0, ge=0)
+    """The largest gradient norm; 0 leaves gradients alone."""
+    averaging: Rate = 0.98
+    """Decay of the moving average of the weights that is checked and kept; 0 keeps the raw weights."""
+    precision: Literal["auto", "fp32", "bf16"] = "auto"
+    """Matrix products in training; `auto` takes bf16 where the device has it and the network gains."""
+    corruption: Literal["none", "multiplicative", "swap", "spikes", "white"] = "none"
+    """Corrupt the training look-backs, as the papers' robustness experiments do."""
+    corruption_level: float = Field(0.05, gt=0, le=1)
+    """The strength of the corruption."""
+
+    @field_validator("quantiles")
+    @classmethod
+    def _with_median(cls, levels: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(sorted({0.5, *levels}))
