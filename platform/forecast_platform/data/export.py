@@ -1,0 +1,66 @@
+"""Tables written for people: CSV that is safe to open in a spreadsheet, or Parquet."""
+
+import io
+import os
+import re
+from pathlib import Path, PurePosixPath
+
+import pandas as pd
+
+from forecast_platform.errors import InputError
+from forecast_platform.folder import Folder
+
+# Apostrophes already in front are guarded too, so that taking one off always restores the text.
+_FORMULA = r"'*\s*[=+\-@\t\r]"
+_NEEDS_GUARD = re.compile(_FORMULA)
+GUARDED = f"^'({_FORMULA})"
+"""Matches the start of a cell to which `csv_bytes` added an apostrophe; the group is what follows it."""
+
+
+def check_destination(location: str | os.PathLike[str]) -> None:
+    """Refuse a place to which `write_table` could not write, before any work is done."""
+    folder, name = _split(location)
+    if PurePosixPath(name).suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"Cannot tell which format {name!r} is to have. End the name in .csv or .parquet.")
+    if folder.local is None:
+        return
+    if (folder.local / name).is_dir():
+        raise InputError(f"{folder / name} is a folder. Give the name of a file.")
+    nearest: Path = next(path for path in (folder.local, *folder.local.parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(
+            f"Cannot write {name!r}: {nearest} is not a folder that you may write in. Choose another."
+        )
+
+
+def write_table(frame: pd.DataFrame, location: str | os.PathLike[str]) -> None:
+    """Write CSV or Parquet, by the name's ending, whole or not at all."""
+    check_destination(location)
+    folder, name = _split(location)
+    if name.lower().endswith(".csv"):
+        folder.write(name, csv_bytes(frame))
+    else:
+        buffer = io.BytesIO()
+        frame.to_parquet(buffer, index=False)
+        folder.write(name, buffer.getvalue())
+
+
+def csv_bytes(frame: pd.DataFrame) -> bytes:
+    """UTF-8 CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
+    safe = frame.copy(deep=False)
+    for index, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "O":
+            column = frame.iloc[:, index].astype(object)
+            guarded = {cell: _guard(cell) for cell in column.dropna().unique()}
+            safe.isetitem(index, column.map(guarded))
+    header = [_guard(name) for name in frame.columns]
+    return safe.to_csv(index=False, header=header, lineterminator="\n").encode()
+
+
+def _guard(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and _NEEDS_GUARD.match(cell) else cell
+
+
+def _split(location: str | os.PathLike[str]) -> tuple[Folder, str]:
+    whole = Folder.at(location)
+    return Folder(whole.location.rpartition("/")[0] or "/"), whole.name

@@ -1,0 +1,70 @@
+"""A panel as JSON and safetensors, and its fingerprint."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from safetensors import numpy as safetensors
+
+from forecast_platform.data.calendar import Calendar
+from forecast_platform.data.panel import Covariates, Panel
+
+_ROLES = ("past", "known", "static")
+_ARRAYS = ("starts", "lengths", "ahead", "values")
+
+
+def dump_panel(panel: Panel) -> tuple[dict[str, Any], bytes]:
+    """A description that JSON can hold, and the arrays as safetensors."""
+    return _describe(panel), safetensors.save(_arrays(panel))
+
+
+def load_panel(description: dict[str, Any], content: bytes) -> Panel:
+    arrays = safetensors.load(content)
+
+    def covariates(role: str) -> Covariates:
+        saved = description[role]
+        categories = {name: tuple(labels) for name, labels in saved["categories"].items()}
+        return Covariates(arrays[role], tuple(saved["names"]), categories)
+
+    return Panel(
+        ids=tuple(description["ids"]),
+        calendar=Calendar.from_json(description["calendar"]),
+        starts=arrays["starts"],
+        lengths=arrays["lengths"],
+        values=arrays["values"],
+        past=covariates("past"),
+        known=covariates("known"),
+        ahead=arrays["ahead"],
+        static=covariates("static"),
+        keys={name: tuple(parts) for name, parts in description["keys"]},
+    )
+
+
+def fingerprint(panel: Panel) -> str:
+    """A short hash of a panel's content, whichever file it came from and however that was spelt."""
+    digest = hashlib.sha256(json.dumps(_describe(panel), sort_keys=True).encode())
+    for array in _arrays(panel).values():
+        # NaN has many bit patterns, and zero has two.
+        digest.update((np.where(np.isnan(array), np.nan, array + 0.0) if array.size else array).tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _describe(panel: Panel) -> dict[str, Any]:
+    description: dict[str, Any] = {
+        "ids": list(panel.ids),
+        "calendar": panel.calendar.to_json(),
+        "keys": [[name, list(parts)] for name, parts in panel.keys.items()],
+    }
+    for role in _ROLES:
+        covariates: Covariates = getattr(panel, role)
+        categories = {name: list(labels) for name, labels in covariates.categories.items()}
+        description[role] = {"names": list(covariates.names), "categories": categories}
+    return description
+
+
+def _arrays(panel: Panel) -> dict[str, NDArray[Any]]:
+    arrays = {name: getattr(panel, name) for name in _ARRAYS}
+    arrays |= {role: getattr(panel, role).values for role in _ROLES}
+    return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
