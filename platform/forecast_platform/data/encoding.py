@@ -1,0 +1,170 @@
+"""From a panel's values to a network's: scaling, one-hot columns and gap filling, fitted on training rows."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict
+
+from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, offsets_of, ranges
+
+Role = Literal["known", "past", "static"]
+ROLES: tuple[Role, ...] = ("known", "past", "static")
+
+MOST_CATEGORIES = 64
+"""Rarer categories than these are encoded as unseen ones are: with all zeros."""
+_MOST_DEVIATIONS = 10.0
+
+
+def fill_forward(values: Floats, offsets: Ints) -> Floats:
+    """Each gap takes the last value before it in its own series. A gap at the start stays."""
+    missing = np.isnan(values)
+    if not missing.any():
+        return values
+    missing[offsets[:-1]] = False
+    source = np.where(missing, 0, np.arange(len(values)))
+    return values[np.maximum.accumulate(source)]
+
+
+def moments(values: Floats, lengths: Ints) -> tuple[Floats, Floats]:
+    """The mean and population deviation of each stretch: NaN where it is empty, and 0 where it is flat."""
+    starts, seen = offsets_of(lengths)[:-1], ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        count = np.add.reduceat(seen, starts, dtype=np.float64)
+        mean = np.add.reduceat(np.where(seen, values, 0), starts) / count
+        deviations = np.where(seen, values - np.repeat(mean, lengths), 0)
+        std = np.sqrt(np.add.reduceat(deviations**2, starts) / count)
+    flat = np.fmax.reduceat(values, starts) == np.fmin.reduceat(values, starts)
+    return np.where(flat, np.fmax.reduceat(values, starts), mean), np.where(flat, 0.0, std)
+
+
+class Column(BaseModel):
+    """How one covariate becomes input columns."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    name: str
+    categories: tuple[str, ...] | None = None
+    mean: float = 0.0
+    std: float = 1.0
+    by_series: bool = False
+    """Whether each series has its own mean and deviation; `mean` and `std` then serve where it has none."""
+    flags_gaps: bool = False
+    """Whether a second column says where the value was missing."""
+
+    @classmethod
+    def fit(cls, name: str, values: Floats, categories: tuple[str, ...] | None, by_series: bool) -> Self:
+        seen = values[~np.isnan(values)]
+        if categories is not None:
+            counts = np.bincount(seen.astype(np.int64), minlength=len(categories))
+            common = sorted((-count, label) for label, count in zip(categories, counts, strict=True) if count)
+            return cls(name=name, categories=tuple(label for _, label in common[:MOST_CATEGORIES]))
+        gaps = len(seen) < len(values)
+        if np.isin(seen, (0, 1)).all():
+            return cls(name=name, flags_gaps=gaps)
+        std = seen.std() if np.ptp(seen) else abs(seen[0])
+        return cls(name=name, mean=seen.mean(), std=std, by_series=by_series, flags_gaps=gaps)
+
+    @property
+    def width(self) -> int:
+        return 1 + self.flags_gaps if self.categories is None else len(self.categories)
+
+
+@dataclass(frozen=True)
+class Encoding:
+    columns: dict[Role, tuple[Column, ...]]
+    series: dict[str, np.ndarray]
+    """Arrays with a row for each series: `mean`, `std`, `nonnegative`, `index` (in training, or -1), and
+    `known_mean`, `known_std`, `past_mean` and `past_std`, which have a column for each covariate."""
+
+    @classmethod
+    def fit(cls, panel: Panel, ends: Ints) -> Self:
+        """Fitted on the first `ends` steps of each series."""
+        columns = {}
+        for role in ROLES:
+            table, rows = _training_rows(panel, role, ends)
+            columns[role] = tuple(
+                Column.fit(name, table.values[rows, i], table.categories.get(name), role != "static")
+                for i, name in enumerate(table.names)
+            )
+        return cls(columns, _series_scales(panel, ends, columns))
+
+    def adapted(self, ids: tuple[str, ...], panel: Panel, ends: Ints) -> Self:
+        """For another panel. Series among `ids`, those of training, keep their scales; others get their own."""
+        index = pd.Index(ids).get_indexer(pd.Index(panel.ids))
+        series = _series_scales(panel, ends, self.columns)
+        for name, fitted in self.series.items():
+            series[name][index >= 0] = fitted[index[index >= 0]]
+        return replace(self, series=series | {"index": index.astype(np.int64)})
+
+    def width(self, role: Role) -> int:
+        return sum(column.width for column in self.columns[role])
+
+    def targets(self, panel: Panel) -> NDArray[np.float32]:
+        """The standardised targets, with gaps filled from the past."""
+        centred = fill_forward(panel.values, panel.offsets) - np.repeat(self.series["mean"], panel.lengths)
+        centred /= np.repeat(self.series["std"], panel.lengths)
+        return centred.astype(np.float32)
+
+    def covariates(self, panel: Panel, role: Role) -> NDArray[np.float32]:
+        """[rows, width], with the rows of the panel's table for that role."""
+        table: Covariates = getattr(panel, role)
+        offsets = _offsets(panel, role)
+        encoded = np.zeros((len(table.values), self.width(role)), np.float32)
+        start = 0
+        for i, column in enumerate(self.columns[role]):
+            block, start = encoded[:, start : start + column.width], start + column.width
+            values = table.values[:, table.names.index(column.name)]
+            seen = ~np.isnan(values)
+            if column.categories is not None:
+                place = pd.Index(column.categories).get_indexer(pd.Index(table.categories[column.name]))
+                rows, places = np.flatnonzero(seen), place[values[seen].astype(np.int64)]
+                block[rows[places >= 0], places[places >= 0]] = 1
+                continue
+            mean, std = column.mean, column.std
+            if column.by_series:
+                mean, std = (np.repeat(self.series[f"{role}_{k}"][:, i], np.diff(offsets)) for k in _MOMENTS)
+            scaled = np.nan_to_num((fill_forward(values, offsets) - mean) / std)
+            block[:, 0] = np.clip(scaled, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+            if column.flags_gaps:
+                block[:, 1] = ~seen
+        return encoded
+
+
+_MOMENTS = ("mean", "std")
+
+
+def _offsets(panel: Panel, role: Role) -> Ints:
+    return {"known": panel.known_offsets, "past": panel.offsets, "static": np.arange(len(panel) + 1)}[role]
+
+
+def _training_rows(panel: Panel, role: Role, ends: Ints) -> tuple[Covariates, Ints]:
+    table: Covariates = getattr(panel, role)
+    if role == "static" or not table.names:
+        return table, np.arange(len(panel))
+    return table, ranges(_offsets(panel, role)[:-1], ends)
+
+
+def _series_scales(
+    panel: Panel, ends: Ints, columns: dict[Role, tuple[Column, ...]]
+) -> dict[str, np.ndarray]:
+    training = panel.values[ranges(panel.offsets[:-1], ends)]
+    mean, std = moments(training, ends)
+    scales = {
+        "mean": mean,
+        "std": np.where(std > 0, std, 1.0),
+        "nonnegative": np.fmin.reduceat(training, offsets_of(ends)[:-1]) >= 0,
+        "index": np.arange(len(panel)),
+    }
+    for role in ROLES[:2]:
+        table, rows = _training_rows(panel, role, ends)
+        means, stds = (np.ones((len(panel), len(columns[role]))) for _ in _MOMENTS)
+        for i, column in enumerate(columns[role]):
+            if column.by_series:
+                mean, std = moments(table.values[rows, table.names.index(column.name)], ends)
+                means[:, i] = np.where(np.isnan(mean), column.mean, mean)
+                stds[:, i] = np.where(std > 0, std, column.std)
+        scales |= {f"{role}_mean": means, f"{role}_std": stds}
+    return scales

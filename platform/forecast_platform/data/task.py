@@ -1,0 +1,23 @@
+"""The task: what is forecast, how far, and how it is judged."""
+
+from typing import Literal, get_args
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from forecast_platform.data.spec import DataSpec
+
+Metric = Literal["scaled_mse", "scaled_mae", "mae", "rmse", "mape", "smape", "wape", "mase"]
+METRICS: tuple[Metric, ...] = get_args(Metric)
+
+
+class Task(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    data: DataSpec = DataSpec()
+    horizon: int = Field(ge=1)
+    split: str | None = None
+    """As the user wrote it; None is the default split, which may be widened."""
+    season: int | None = Field(None, ge=1)
+    """None takes the calendar's."""
+    lookback: int | None = Field(None, ge=1)
+    metric: Metric = "scaled_mse"

@@ -1,0 +1,204 @@
+"""The protocol's scores, summed chunk by chunk so that no part is ever held whole.
+
+Forecasts and actuals are [windows, H], standardised with each series' training mean and deviation.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from forecast_platform.data.panel import Floats
+from forecast_platform.data.task import METRICS, Metric
+from forecast_platform.errors import WorkError
+
+Scores = dict[str, float | None]
+"""None where a score is undefined."""
+
+
+class NotFinite(WorkError):
+    """A forecast holds NaN or infinity."""
+
+
+@dataclass(frozen=True)
+class Actuals:
+    series: Tensor
+    """[windows]"""
+    scaled: Tensor
+    raw: Tensor
+    """In the data's units; 0 where not observed."""
+    observed: Tensor
+    """1.0 or 0.0."""
+
+
+@dataclass(frozen=True)
+class Yardstick:
+    """For each series, in the data's units: its training deviation, and its seasonal-naive error."""
+
+    std: Floats
+    naive_error: Floats
+
+
+_SUMS: dict[Metric, str] = {
+    "scaled_mse": "square",
+    "rmse": "square",
+    "scaled_mae": "absolute",
+    "mae": "absolute",
+    "mase": "absolute",
+    "wape": "absolute",
+    "mape": "mape",
+    "smape": "smape",
+}
+
+
+class Tally:
+    """Running sums for each series, from which the scores follow."""
+
+    def __init__(self, yardstick: Yardstick, metrics: Sequence[Metric] = METRICS) -> None:
+        self.yardstick, self.metrics = yardstick, metrics
+        needed = {_SUMS[metric] for metric in metrics}
+        extras = [f"{m}_count" for m in ("mape", "smape") if m in needed] + ["size"] * ("wape" in metrics)
+        self._names = ["count", *sorted(needed), *extras]
+        self.sums = torch.zeros(len(yardstick.std), len(self._names), dtype=torch.float64)
+
+    def add(self, actuals: Actuals, forecast: Tensor) -> None:
+        signed = (forecast - actuals.scaled).mul_(actuals.observed)
+        error = signed.abs()
+        terms = {"count": actuals.observed, "absolute": error}
+        if "square" in self._names:
+            terms["square"] = error.square()
+        if {"mape", "smape", "size"} & set(self._names):
+            series = actuals.series.cpu().numpy()
+            std = torch.from_numpy(self.yardstick.std[series, None]).to(error)
+            terms["size"] = size = actuals.raw.abs()
+            # The forecast is rebuilt from its error, so that one equal to an actual of 0 is exactly 0.
+            divisors = {"mape": size, "smape": (size + torch.addcmul(actuals.raw, signed, std).abs_()) / 2}
+            for name, divisor in divisors.items():
+                terms[f"{name}_count"] = divisor.sign()
+                terms[name] = (error * std).div_(divisor).nan_to_num_(0.0, 0.0)
+        rows = torch.stack([terms[name].sum(-1) for name in self._names], -1).cpu().double()
+        if not (rows.isfinite().all() and error.sum().isfinite()):
+            raise NotFinite("The forecast is not finite.")
+        self.sums.index_add_(0, actuals.series.cpu(), rows)
+
+    def score(self, metric: Metric) -> float:
+        """NaN where it is undefined."""
+        above, below = self._ratio(metric)
+        if metric == "mase":
+            above, below = above[below > 0] / below[below > 0], np.ones(int((below > 0).sum()))
+        value = float(above.sum() / below.sum()) if below.sum() else math.nan
+        return math.sqrt(value) if metric == "rmse" else value
+
+    def scores(self) -> Scores:
+        """Every metric, and how many terms were left out of any for a divisor of 0."""
+        scores: Scores = {m: None if math.isnan(value := self.score(m)) else value for m in self.metrics}
+        count = self._sum("count")
+        left_out = {
+            m: (count - self._sum(f"{m}_count")).sum() for m in ("mape", "smape") if m in self.metrics
+        }
+        if "mase" in self.metrics:
+            left_out["mase"] = ((count > 0) & (self.yardstick.naive_error == 0)).sum()
+        return scores | {f"{metric}_left_out": int(terms) for metric, terms in left_out.items() if terms}
+
+    def by_series(self) -> dict[str, Floats]:
+        """NaN where a series has no such score."""
+        table = {"observed": self._sum("count")}
+        for metric in self.metrics:
+            above, below = self._ratio(metric)
+            value = above / np.where(below > 0, below, np.nan)
+            table[metric] = np.sqrt(value) if metric == "rmse" else value
+        return table
+
+    def _sum(self, name: str) -> Floats:
+        return self.sums[:, self._names.index(name)].numpy()
+
+    def _ratio(self, metric: Metric) -> tuple[Floats, Floats]:
+        above, below, std = self._sum(_SUMS[metric]), self._sum("count"), self.yardstick.std
+        if metric in ("mape", "smape"):
+            return above, self._sum(f"{metric}_count")
+        if metric == "wape":
+            return above * std, self._sum("size")
+        if metric == "mase":
+            return above * std, below * self.yardstick.naive_error
+        return above * {"rmse": std**2, "mae": std}.get(metric, 1.0), below
+
+
+class StepTally:
+    """Errors by step ahead."""
+
+    def __init__(self, yardstick: Yardstick, horizon: int) -> None:
+        self._std = torch.from_numpy(yardstick.std)
+        self._sums = torch.zeros(5, horizon, dtype=torch.float64)
+
+    def add(self, actuals: Actuals, forecast: Tensor) -> None:
+        error = (forecast - actuals.scaled).mul_(actuals.observed).abs_()
+        square, std = error.square(), self._std[actuals.series.cpu()].to(error)
+        sums = [actuals.observed.sum(0), square.sum(0), error.sum(0), std @ error, std.square() @ square]
+        self._sums += torch.stack(sums).cpu()
+
+    def by_step(self) -> dict[str, Floats]:
+        square, absolute, mae, mse = (self._sums[1:] / self._sums[0]).numpy()
+        return {"scaled_mse": square, "scaled_mae": absolute, "mae": mae, "rmse": np.sqrt(mse)}
+
+
+class QuantileTally:
+    """The coverage of intervals, and the normalised quantile loss: twice the pinball loss over Σ|actual|."""
+
+    def __init__(self, yardstick: Yardstick) -> None:
+        self._std = torch.from_numpy(yardstick.std)
+        self._count = self._size = 0.0
+        self._covered: dict[float, float] = {}
+        self._bounds: dict[float, float] = {}
+        self._quantiles: dict[float, float] = {}
+
+    def add(
+        self,
+        actuals: Actuals,
+        bounds: Mapping[float, tuple[Tensor, Tensor]],
+        quantiles: Mapping[float, Tensor],
+    ) -> None:
+        """`bounds` by level in percent; `quantiles`, which a network forecast itself, by fraction."""
+        self._count += float(actuals.observed.sum())
+        self._size += float(actuals.raw.abs().sum())
+        for level, (low, high) in bounds.items():
+            inside = (low <= actuals.scaled) & (actuals.scaled <= high)
+            self._covered[level] = self._covered.get(level, 0.0) + float((actuals.observed * inside).sum())
+            tail = (1 - level / 100) / 2
+            loss = (self._pinball(actuals, low, tail) + self._pinball(actuals, high, 1 - tail)) / 2
+            self._bounds[level] = self._bounds.get(level, 0.0) + loss
+        for level, forecast in quantiles.items():
+            self._quantiles[level] = self._quantiles.get(level, 0.0) + self._pinball(actuals, forecast, level)
+
+    def scores(self) -> Scores:
+        shares = {f"coverage_{level:g}": (total, self._count) for level, total in self._covered.items()}
+        shares |= {f"quantile_loss_{level:g}": (2 * loss, self._size) for level, loss in self._bounds.items()}
+        shares |= {f"p{100 * q:g}_loss": (2 * loss, self._size) for q, loss in self._quantiles.items()}
+        return {name: above / below if below else None for name, (above, below) in shares.items()}
+
+    def _pinball(self, actuals: Actuals, forecast: Tensor, level: float) -> float:
+        error = (actuals.scaled - forecast).mul_(actuals.observed)
+        rows = level * error.sum(-1) - error.clamp_(max=0).sum(-1)
+        return float(rows.cpu().double() @ self._std[actuals.series.cpu()])
+
+
+def term_weights(metric: Metric, actuals: Actuals, yardstick: Yardstick) -> tuple[Tensor, int]:
+    """Weights w and a power p such that Σ w·|scaled error|^p ranks forecasts as the metric does.
+
+    That is exact but for `smape`, whose divisor is taken here from the actual alone.
+    """
+    std, naive = (
+        torch.from_numpy(array)[actuals.series, None] for array in (yardstick.std, yardstick.naive_error)
+    )
+    weights = actuals.observed.double()
+    if metric in ("mae", "wape", "rmse"):
+        weights = weights * std ** (2 if metric == "rmse" else 1)
+    elif metric == "mase":
+        counts = torch.bincount(actuals.series, weights.sum(-1))[actuals.series, None]
+        weights = weights * std / (naive * counts)
+    elif metric in ("mape", "smape"):
+        weights = weights * std / actuals.raw.abs()
+    weights = weights.nan_to_num(0.0, 0.0)
+    return (weights / weights.sum().clamp(min=1e-300)).float(), 2 if _SUMS[metric] == "square" else 1

@@ -1,0 +1,64 @@
+"""Fitting a recipe to a problem: its look-back, its sizes, and what it cannot use."""
+
+import numpy as np
+
+from forecast_platform.data.encoding import ROLES
+from forecast_platform.data.problem import Problem
+from forecast_platform.errors import InputError
+from forecast_platform.models.inputs import Shape
+from forecast_platform.models.recipe import Recipe
+
+
+def suited(recipe: Recipe, problem: Problem) -> Recipe:
+    """The recipe with its look-back filled in. Refuses one that cannot work on this data."""
+    if reason := unsuitable(recipe, problem):
+        raise InputError(f"{reason} Choose another model, or cut the series to the steps that they share.")
+    if "lookback" not in recipe.settings:
+        return recipe
+    lookback = recipe.settings["lookback"] or problem.task.lookback
+    if lookback is None and recipe.is_baseline:
+        return recipe
+    if lookback is None:
+        shorten = getattr(recipe.config, "default_lookback", None)
+        lookback = min(problem.lookback, shorten(problem.lookback, problem.horizon) if shorten else np.inf)
+    problem.check_lookback(lookback)
+    return recipe.with_settings(lookback=lookback)
+
+
+def unsuitable(recipe: Recipe, problem: Problem) -> str | None:
+    if recipe.joint == "required" and not problem.panel.aligned:
+        return f"{recipe.model} forecasts aligned series jointly, and these start or end at different times."
+    return None
+
+
+def shape_of(recipe: Recipe, problem: Problem) -> Shape:
+    """The sizes of a suited recipe's network."""
+    panel, inputs = problem.panel, recipe.inputs
+    calendar = panel.calendar.features(panel.starts[:1]).shape[1] if "calendar" in inputs else 0
+    known, past, static = (problem.encoding.width(role) if role in inputs else 0 for role in ROLES)
+    return Shape(
+        lookback=recipe.settings.get("lookback")
+        or (problem.season if recipe.model == "seasonal_naive" else 1),
+        horizon=problem.horizon,
+        series=len(panel),
+        group=len(panel) if recipe.joint != "never" and panel.aligned else 1,
+        season=problem.season,
+        calendar=calendar,
+        known=calendar + known,
+        past=past,
+        static=static,
+        quantiles=recipe.quantiles,
+    )
+
+
+def notes_on(recipe: Recipe, problem: Problem) -> list[str]:
+    """What of the data a model will leave aside."""
+    unused = [
+        f"{role} covariates ({', '.join(column.name for column in columns)})"
+        for role, columns in problem.encoding.columns.items()
+        if columns and role not in recipe.inputs
+    ]
+    notes = [f"{recipe.model} cannot use the {' or the '.join(unused)}."] if unused else []
+    if recipe.joint == "optional" and not problem.panel.aligned:
+        notes.append(f"The series are not aligned, so {recipe.model} treats each one alone.")
+    return notes

@@ -1,0 +1,38 @@
+"""Which training windows make each batch."""
+
+from typing import Literal
+
+import numpy as np
+
+from forecast_platform.data.problem import Problem
+from forecast_platform.data.windows import Picks
+from forecast_platform.models.inputs import Shape
+
+_LEAST_BLOCKS = 50
+
+
+class Sampler:
+    """Draws examples at random: from all the training windows, or from one bootstrap sample of them.
+
+    Neighbouring windows nearly repeat each other, so the bootstrap draws whole blocks of them, each about
+    a horizon or a season long. Blocks wrap around, so that the latest windows are as likely as any.
+    """
+
+    def __init__(
+        self, problem: Problem, shape: Shape, bootstrap: Literal["block", "none"], seed: int
+    ) -> None:
+        self._windows = problem.training_windows(shape.lookback)
+        self._joint = shape.group > 1
+        self._random = np.random.default_rng(seed)
+        self.examples = len(self._windows) // shape.group
+        self._block, self._starts = self.examples, np.zeros(1, np.int64)
+        if bootstrap == "block":
+            self._block = max(1, min(max(shape.horizon, shape.season), self.examples // _LEAST_BLOCKS))
+            self._starts = self._random.integers(self.examples, size=self.examples // self._block)
+
+    def draw(self, examples: int, rank: int = 0, ranks: int = 1) -> Picks:
+        """This rank's share of the next batch."""
+        size = max(examples, ranks)
+        blocks = self._starts[self._random.integers(len(self._starts), size=size)]
+        indices = ((blocks + self._random.integers(self._block, size=size)) % self.examples)[rank::ranks]
+        return self._windows.by_origin(indices) if self._joint else self._windows.by_series(indices)
