@@ -1,0 +1,169 @@
+"""WEITS: doubly residual stacks, each infused with one wavelet band of the look-back (Guo, Sun and Wu)."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import torch
+from pydantic import Field, field_validator, model_validator
+from torch import Tensor, nn
+
+from forecast_platform.errors import suggest
+from forecast_platform.models.inputs import Batch, Shape
+from forecast_platform.models.network import Network
+from forecast_platform.models.settings import Count, Rate, Settings
+from forecast_platform.models.wavelets import WAVELETS, Mode, WaveletBands
+from forecast_platform.models.weits_convolution import BatchNorm, CausalConvolution, Pooling
+from forecast_platform.models.weits_stacks import DenseStack, InformerStack
+
+_LONG_LOOKBACK = 120
+_FIXED_BY_VARIANT: dict[int, tuple[str, float]] = {2: ("stacks", 2), 4: ("alpha", 1.0)}
+
+
+class WeitsConfig(Settings):
+    variant: int = Field(1, ge=1, le=4)
+    """1: dense stacks. 2: two Informer stacks. 3: an Informer, then dense stacks. 4: dense, with `alpha` 1."""
+    alpha: float = Field(0.35, ge=0, le=1)
+    """The share of a stack's input that is its wavelet band; the rest is the residual."""
+    stacks: int = Field(4, ge=1, le=12)
+    """Stacks, and so bands: one more than the levels of the decomposition."""
+    wavelet: str = "haar"
+    """A discrete wavelet of PyWavelets, such as haar, db2 or sym4."""
+    wavelet_mode: Mode = "symmetric"
+    """How the decomposition extends the look-back past its ends."""
+    convolution: Literal["dilated", "plain", "max_pool", "average_pool"] = "dilated"
+    """What each stack first applies to its input."""
+    kernel_size: Count = 3
+    """The size of that convolution or pool."""
+    shrinking_kernels: bool = False
+    """Give the last stack `kernel_size`, and each earlier one 2 more than the next."""
+    batch_norm: bool = False
+    """Batch-normalise the convolution's output."""
+    blocks: Count = 5
+    """Blocks in a dense stack."""
+    depth: Count = 3
+    """Layers in a block's trunk."""
+    head_depth: Annotated[int, Field(ge=0)] = 1
+    """Layers from the trunk to the backcast's coefficients, and to the forecast's."""
+    hidden_size: Count = 16
+    """The width of those layers."""
+    dropout: Rate = 0.1
+    """Dropout after each layer of a trunk, and in an Informer."""
+    informer_size: Count = 32
+    """The width of an Informer stack."""
+    heads: Count = 4
+    """Attention heads of an Informer stack."""
+    encoder_layers: Count = 2
+    """Encoder layers of an Informer stack."""
+    decoder_layers: Count = 1
+    """Decoder layers of an Informer stack."""
+
+    @field_validator("wavelet")
+    @classmethod
+    def _known_wavelet(cls, name: str) -> str:
+        if name not in WAVELETS:
+            raise ValueError(
+                f"it is not a discrete wavelet that rebuilds its input. {suggest(name, WAVELETS)}"
+            )
+        return name
+
+    @model_validator(mode="after")
+    def _fit_variant(self) -> Self:
+        if self.variant in (2, 3) and self.informer_size % self.heads:
+            raise ValueError(f"informer_size={self.informer_size} must be a multiple of heads={self.heads}")
+        if self.variant in _FIXED_BY_VARIANT:
+            name, value = _FIXED_BY_VARIANT[self.variant]
+            if getattr(self, name) not in (value, WeitsConfig.model_fields[name].default):
+                raise ValueError(f"variant {self.variant} means {name}={value:g}; leave {name} out")
+            # The settings are frozen, and must record what is built.
+            object.__setattr__(self, name, value)
+        return self
+
+
+class Weits(Network):
+    Config = WeitsConfig
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "paper": {
+            "lookback": 720,
+            "alpha": 0.35,
+            "stacks": 4,
+            "blocks": 5,
+            "depth": 3,
+            "head_depth": 1,
+            "hidden_size": 16,
+            "dropout": 0.1,
+            "batch_norm": True,
+            "revin": False,
+            "loss": "mse",
+            "learning_rate": 1e-4,
+            "schedule": "linear",
+            "warmup": 0.1,
+            "batch_size": 128,
+            "epochs": 100,
+            "patience": 50,
+            "averaging": 0.0,
+        }
+    }
+
+    def __init__(self, config: WeitsConfig, shape: Shape) -> None:
+        super().__init__(config, shape)
+        self.alpha = config.alpha
+        self.bands = WaveletBands(shape.lookback, config.stacks, config.wavelet, config.wavelet_mode)
+        self.convolutions = nn.ModuleList(_convolution(config, shape, i) for i in range(config.stacks))
+        self.stacks = nn.ModuleList(_stack(config, shape, i) for i in range(config.stacks))
+
+    def forward(self, batch: Batch) -> Tensor:
+        _, forecasts = self._run(batch.history)
+        return forecasts.sum(0).T.contiguous().unflatten(0, batch.history.shape[:2])
+
+    def explain(self, batch: Batch) -> dict[str, Tensor]:
+        """The wavelet `bands`, which sum to the look-back, and the `stacks`, which sum to the forecast."""
+        parts = zip(("bands", "stacks"), self._run(batch.history), strict=True)
+        return {name: part.permute(2, 0, 1).unflatten(0, batch.history.shape[:2]) for name, part in parts}
+
+    def _run(self, history: Tensor) -> tuple[Tensor, Tensor]:
+        """Each stack's band [stacks, L, M] and forecast [stacks, H, M], for the M = B × N look-backs."""
+        residual = history.flatten(0, 1).T.contiguous()
+        bands, forecasts = self.bands(residual), []
+        for band, convolution, stack in zip(bands, self.convolutions, self.stacks, strict=True):
+            infused = torch.lerp(residual, band, self.alpha)
+            backcast, forecast = stack(convolution(infused))
+            forecasts.append(forecast.to(history.dtype))
+            if backcast is not None:
+                residual = infused - backcast
+        return bands, torch.stack(forecasts)
+
+
+def _convolution(config: WeitsConfig, shape: Shape, index: int) -> nn.Module:
+    kernel = config.kernel_size + (2 * (config.stacks - 1 - index) if config.shrinking_kernels else 0)
+    dilations = (1, 2, 4) if shape.lookback < _LONG_LOOKBACK else (1, 2, 4, 8)
+    layer: nn.Module
+    if config.convolution == "dilated":
+        layer = CausalConvolution(kernel, dilations)
+    elif config.convolution == "plain":
+        layer = CausalConvolution(kernel, [1] * len(dilations))
+    else:
+        layer = Pooling(kernel, config.convolution)
+    return nn.Sequential(layer, BatchNorm()) if config.batch_norm else layer
+
+
+def _stack(config: WeitsConfig, shape: Shape, index: int) -> nn.Module:
+    backcast = config.alpha < 1 and index < config.stacks - 1
+    if config.variant == 2 or (config.variant == 3 and index == 0):
+        return InformerStack(
+            shape,
+            backcast=backcast,
+            hidden_size=config.informer_size,
+            heads=config.heads,
+            encoder_layers=config.encoder_layers,
+            decoder_layers=config.decoder_layers,
+            dropout=config.dropout,
+        )
+    return DenseStack(
+        shape,
+        backcast=backcast,
+        blocks=config.blocks,
+        width=config.hidden_size,
+        depth=config.depth,
+        head_depth=config.head_depth,
+        dropout=config.dropout,
+    )

@@ -1,0 +1,18 @@
+format: 1
+model: tide
+settings:
+  hidden_size: {choices: [256, 512, 1024], source: "published: Table 2"}
+  encoder_layers: {choices: [1, 2, 3], source: "published: Table 2"}
+  decoder_layers: {choices: [1, 2, 3], source: "published: Table 2"}
+  decoder_output: {choices: [4, 8, 16, 32], source: "published: Table 2"}
+  temporal_hidden: {choices: [32, 64, 128], source: "published: Table 2"}
+  dropout: {choices: [0.0, 0.1, 0.2, 0.3, 0.5], source: "published: Table 2"}
+  layer_norm: {choices: [true, false], source: "published: Table 2"}
+  calendar: {choices: [false, true], source: ours}
+  decompose: {choices: [false, true], source: ours}
+  loss: {choices: [mae, huber, mse], source: ours}
+  revin: {choices: [true, false], source: "published: Table 2"}
+  normalisation: {choices: [standard, mean, last], when: {revin: true}, source: ours}
+  weighting: {choices: [metric, equal, window], source: ours}
+  learning_rate: {low: 1.0e-5, high: 1.0e-2, log: true, source: "published: Table 2"}
+  lookback: {choices: [auto, 192, 336, 720], source: "published: section 2.2.3"}

@@ -1,0 +1,15 @@
+format: 1
+model: treedrnet
+settings:
+  hidden_size: {choices: [32, 64, 128, 256, 512], source: "published: Table 11"}
+  tree_depth: {choices: [1, 2, 3], source: "published: Table 12"}
+  branches: {choices: [2, 3], source: ours}
+  blocks: {choices: [1, 2, 3], source: ours}
+  depth: {choices: [1, 2, 3], source: ours}
+  dropout: {choices: [0.0, 0.1, 0.3], source: ours}
+  loss: {choices: [mae, huber, mse], source: ours}
+  revin: {choices: [true, false], source: ours}
+  normalisation: {choices: [standard, mean, last], when: {revin: true}, source: ours}
+  weighting: {choices: [metric, equal, window], source: ours}
+  learning_rate: {low: 1.0e-4, high: 1.0e-2, log: true, source: ours}
+  lookback: {choices: [auto, 96, 192, 336, 720, 1440, 3600], source: "published: Table 3"}
