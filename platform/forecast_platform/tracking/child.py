@@ -1,0 +1,144 @@
+"""The processes that import MLflow: how they are started, and how they are spoken to.
+
+A message is one line of JSON, followed by the bytes of the files that it lists. The tracking URI travels
+in a message, because anyone on the machine can read a process's arguments.
+"""
+
+import contextlib
+import io
+import json
+import os
+import queue
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+from forecast_platform.tracking.uri import redact
+
+Message = dict[str, Any]
+
+_ENVIRONMENT = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_DISABLE_AGENT_HINT": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_ENABLE_ASYNC_LOGGING": "false",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+    "MLFLOW_UV_AUTO_DETECT": "false",
+    # MLflow's own retries last minutes, and would repeat a request that made a run but lost its answer.
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
+    "OMP_NUM_THREADS": "1",
+}
+_CALLERS_OWN = ("MLFLOW_RUN_ID", "MLFLOW_ACTIVE_MODEL_ID", "_MLFLOW_ACTIVE_MODEL_ID", "MLFLOW_TRACKING_URI")
+
+
+class Child:
+    """A module of this package in a process of its own. Sending to it never blocks."""
+
+    def __init__(self, module: str, log: Path) -> None:
+        environment = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "20", **os.environ, **_ENVIRONMENT}
+        for name in _CALLERS_OWN:
+            environment.pop(name, None)
+        package_root = str(Path(__file__).parents[2])
+        environment["PYTHONPATH"] = os.pathsep.join(
+            filter(None, [os.environ.get("PYTHONPATH"), package_root])
+        )
+        log.parent.mkdir(parents=True, exist_ok=True)
+        with log.open("ab") as errors:
+            # In its own session, it outlives a Ctrl-C or a kill of the process group, and can record it.
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", f"{__package__}.{module}"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=errors,
+                env=environment,
+                start_new_session=True,
+            )
+        self.said: Message = {}
+        """Its replies, each laid over the ones before."""
+        self._outbox: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
+        self._listener = threading.Thread(target=self._listen, daemon=True)
+        self._listener.start()
+        threading.Thread(target=self._speak, daemon=True).start()
+
+    def send(self, message: Message) -> None:
+        self._outbox.put(message)
+
+    def wait(self, seconds: float) -> bool:
+        """Whether it has said its last word."""
+        self._listener.join(seconds)
+        return not self._listener.is_alive()
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        self._outbox.put(None)
+        self.wait(1)
+
+    def _speak(self) -> None:
+        assert self._process.stdin
+        with contextlib.suppress(OSError), self._process.stdin as pipe:
+            while (message := self._outbox.get()) is not None:
+                files: Mapping[str, bytes] = message.get("files", {})
+                header = message | {"files": {name: len(content) for name, content in files.items()}}
+                pipe.write(json.dumps(header, default=str).encode() + b"\n")
+                pipe.writelines(files.values())
+                pipe.flush()
+
+    def _listen(self) -> None:
+        assert self._process.stdout
+        with self._process.stdout as pipe:
+            for line in pipe:
+                with contextlib.suppress(ValueError):
+                    self.said = self.said | json.loads(line)
+
+
+class Caller:
+    """The other end, in the child. From here on, whatever is printed is redacted and goes to the log."""
+
+    def __init__(self) -> None:
+        self._pid = os.getppid()
+        self._replies = os.dup(1)
+        os.dup2(2, 1)
+        sys.stdout = sys.stderr = _Redacted(io.FileIO(2, "w", closefd=False), "utf-8", "replace")
+
+    @property
+    def gone(self) -> bool:
+        """True even where a fork of the dead caller holds the pipe open."""
+        return os.getppid() != self._pid
+
+    def messages(self) -> Iterator[Message]:
+        """Ends when the caller does. A message that was cut short is dropped."""
+        pipe: IO[bytes] = io.BufferedReader(io.FileIO(0, closefd=False))
+        while (line := pipe.readline()).endswith(b"\n"):
+            message = json.loads(line)
+            files = {name: pipe.read(size) for name, size in message["files"].items()}
+            if any(len(files[name]) < size for name, size in message["files"].items()):
+                return
+            yield message | {"files": files}
+
+    def reply(self, **fields: Any) -> None:
+        with contextlib.suppress(OSError):
+            os.write(self._replies, json.dumps(fields).encode() + b"\n")
+
+
+class _Redacted(io.TextIOWrapper):
+    def write(self, text: str, /) -> int:
+        # A full disk must not stop records that are bound for a server.
+        with contextlib.suppress(OSError):
+            super().write(redact(text))
+            self.flush()
+        return len(text)
+
+
+def explain(error: BaseException) -> str:
+    """One line for a person. The traceback belongs in the log."""
+    cause = error
+    while deeper := cause.__cause__ or cause.__context__:
+        cause = deeper
+    words = str(cause if isinstance(cause, OSError) else error)
+    return redact(" ".join(words.split()))[:300].rstrip(".") or type(error).__name__

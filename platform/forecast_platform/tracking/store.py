@@ -1,0 +1,88 @@
+"""Open MLflow's store, and find things in it. Imported by child processes only."""
+
+import itertools
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from mlflow import MlflowClient, MlflowException
+
+from forecast_platform.tracking.uri import (
+    is_database,
+    is_server,
+    side_folder,
+    split_login,
+    sqlite_file,
+    sqlite_uri,
+)
+
+
+def connect(uri: str, workspace: Path) -> MlflowClient:
+    if is_server(uri):
+        # Out of the URI, the login cannot turn up in MLflow's messages or in the places that it records.
+        uri, user, password = split_login(uri)
+        if user or password:
+            os.environ.update(MLFLOW_TRACKING_USERNAME=user, MLFLOW_TRACKING_PASSWORD=password)
+    elif database := sqlite_file(uri):
+        _create(database, side_folder(uri, workspace))
+    # Parts of MLflow resolve models:/ and mlflow-artifacts:/ through the global URI, not the client's.
+    os.environ["MLFLOW_TRACKING_URI"] = uri
+    return MlflowClient(uri)
+
+
+def _create(database: Path, side: Path) -> None:
+    """MLflow's migrations neither lock nor roll back: a race or a kill would leave a broken database."""
+    side.mkdir(parents=True, exist_ok=True)
+    with FileLock(side / "create.lock"):
+        if database.exists() and database.stat().st_size:
+            return
+        from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+        draft = side / "draft.db"
+        for leftover in side.glob("draft.db*"):
+            leftover.unlink()
+        SqlAlchemyStore(sqlite_uri(draft), (side / "artifacts").as_uri()).engine.dispose()
+        draft.replace(database)
+
+
+def experiment_id(client: MlflowClient, group: str, uri: str, workspace: Path) -> str:
+    """A deleted experiment keeps its name, so its successor is numbered."""
+    for number in itertools.count(1):
+        name = group if number == 1 else f"{group} ({number})"
+        experiment = client.get_experiment_by_name(name)
+        if experiment is None:
+            place = (side_folder(uri, workspace) / "artifacts").as_uri() if is_database(uri) else None
+            try:
+                return client.create_experiment(
+                    name, place, {"mlflow.experimentKind": "custom_model_development"}
+                )
+            except MlflowException:
+                if (experiment := client.get_experiment_by_name(name)) is None:
+                    raise
+        if experiment.lifecycle_stage == "active":
+            break
+    return str(experiment.experiment_id)
+
+
+def pages(search: Callable[..., Any], *args: Any, **kwargs: Any) -> Iterator[Any]:
+    """Every result of one of the client's searches."""
+    page = search(*args, **kwargs)
+    yield from page
+    while page.token:
+        page = search(*args, **kwargs, page_token=page.token)
+        yield from page
+
+
+def write(folder: Path, files: Mapping[str, bytes]) -> None:
+    for name, content in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(content)
+
+
+def upload(client: MlflowClient, run_id: str, files: Mapping[str, bytes]) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        write(Path(folder), files)
+        client.log_artifacts(run_id, folder)
