@@ -148,7 +148,7 @@ class InformerStack(nn.Module):
 
         super().__init__()
         self.split = shape.lookback if backcast else 0
-        self.core = InformerCore(shape.lookback, self.split + shape.horizon, **sizes)
+        self.core = InformerCore(shape.lookback, self.split + shape.horizon, backcast=backcast, **sizes)
 
     def forward(self, x: Tensor) -> tuple[Tensor | None, Tensor]:
         decoded = self.core(x.T).T
