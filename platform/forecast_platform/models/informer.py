@@ -1,9 +1,7 @@
 """Informer (Zhou et al., 2021): sparse attention, a distilling encoder and a one-pass decoder."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
-
 import torch
+from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -24,9 +22,11 @@ class InformerConfig(TransformerSettings):
     calendar: bool = True
     """Add an embedding of the calendar to each step."""
 
+    learning_rate: float = Field(4e-3, gt=0)
+    """Adam's peak learning rate."""
     batch_size: Count = 32
     """Windows a step."""
-    max_steps: Count = 600
+    max_steps: Count = 800
     """The most optimiser steps."""
     check_every: Count = 100
     """Steps between checks on validation."""
@@ -41,7 +41,6 @@ class Informer(Network):
 
     Config = InformerConfig
     uses = frozenset({"calendar"})
-    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
 
     def __init__(self, config: InformerConfig, shape: Shape) -> None:
         super().__init__(config, shape)
