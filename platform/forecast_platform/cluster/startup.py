@@ -1,0 +1,161 @@
+"""Start an embedded Ray that stays on loopback, or join one that is running."""
+
+import os
+import secrets
+import site
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+import psutil
+import ray
+import torch
+from ray._private import ray_constants, utils
+from ray._private.node import Node
+from ray._raylet import AuthenticationTokenLoader
+
+from forecast_platform.cluster.manners import environment, replaced, signals_kept
+from forecast_platform.errors import InputError, WorkError
+
+# The dashboard, the autoscaler and the log relay: three Python processes that one machine has no use for.
+_NEEDLESS = ("start_api_server", "start_monitor", "start_log_monitor")
+
+
+@contextmanager
+def loopback_only() -> Iterator[None]:
+    """Ray nodes started in here listen on 127.0.0.1 alone, behind a token of their own."""
+    variables = {
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    }
+    # Ray read the second variable when it was imported, and remembers the last token that it saw.
+    with environment(variables), replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
+        AuthenticationTokenLoader.instance().reset_cache()
+        try:
+            yield
+        finally:
+            AuthenticationTokenLoader.instance().reset_cache()
+
+
+@contextmanager
+def lean_head(home: Path) -> Iterator[None]:
+    """A head started in here runs no needless process, and does not ask which cloud it is in.
+
+    Ray asks the clouds' metadata addresses unless its HOME holds a launcher file, so it gets one that does.
+    """
+    (home / "ray_bootstrap_config.yaml").write_text("{}")
+    with ExitStack() as stack:
+        stack.enter_context(environment({"PYTHONUSERBASE": site.getuserbase(), "HOME": str(home)}))
+        for name in _NEEDLESS:
+            stack.enter_context(replaced(Node, name, _nothing))
+        yield
+
+
+@contextmanager
+def embedded(scratch: Path, log: Path, workers: int | None) -> Iterator[None]:
+    cpus = min(utils.get_num_cpus(), _usable_cpus(), workers or sys.maxsize)
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+    with loopback_only():
+        try:
+            with lean_head(scratch), environment(threads):
+                _init(
+                    address="local",
+                    num_cpus=cpus,
+                    num_gpus=None if torch.cuda.is_available() else 0,
+                    include_dashboard=False,
+                    _temp_dir=str(scratch),
+                    _system_config={"enable_metrics_collection": False},
+                )
+        except BaseException as error:
+            _stop(scratch)
+            if isinstance(error, Exception):
+                raise WorkError(f"Ray could not start on this machine: {error}") from error
+            raise
+        try:
+            yield
+        finally:
+            _stop(scratch)
+            _keep_workers_logs(scratch, log)
+
+
+@contextmanager
+def joined(address: str) -> Iterator[None]:
+    _check_reachable(address)
+    try:
+        try:
+            _init(address=address)
+        except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
+            raise InputError(
+                f"Cannot join the Ray cluster at {address}: {str(error).rstrip('.')}. Run the command on one "
+                "of its nodes, with its token, or send it with `ray job submit`."
+            ) from error
+        yield
+    finally:
+        with signals_kept():
+            ray.shutdown()
+
+
+def _check_reachable(address: str) -> None:
+    """Ray would retry a wrong address for minutes."""
+    if address == "auto":
+        return
+    if "://" in address:
+        raise InputError(
+            f"The Ray address is a {address.partition(':')[0]}:// URL, which cannot be joined. "
+            "Send the command there with `ray job submit`, or on a node give --address HOST:PORT; "
+            "--address local runs here."
+        )
+    try:
+        parts = urlsplit(f"//{address}")
+        if not parts.hostname or parts.port is None:
+            raise ValueError("it is not HOST:PORT")
+        socket.create_connection((parts.hostname, parts.port), timeout=10).close()
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Ray cluster answers at {address}: {error}. Check --address and RAY_ADDRESS; "
+            "--address local runs on this machine."
+        ) from None
+
+
+def _init(**options: Any) -> None:
+    with signals_kept(), replaced(utils, "set_sigterm_handler", _nothing):
+        ray.init(**options)
+
+
+def _stop(scratch: Path) -> None:
+    """Ray does not wait for its workers, nor end what it had started if it is interrupted while starting."""
+    ours = []
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if any(str(scratch) in word for word in child.cmdline()):
+                ours += [child, *child.children(recursive=True)]
+    try:
+        with signals_kept():
+            ray.shutdown()
+    finally:
+        for process in ours:
+            with suppress(psutil.Error):
+                process.kill()
+        psutil.wait_procs(ours, timeout=0.5)
+
+
+def _keep_workers_logs(scratch: Path, log: Path) -> None:
+    with suppress(OSError), log.open("a", encoding="utf-8") as out:
+        for file in sorted(scratch.glob("session_latest/logs/worker-*.*")):
+            lines = file.read_text(errors="replace").splitlines()
+            source = file.stem.rpartition("-")[2]
+            out.writelines(f"({source}) {line}\n" for line in lines if not line.startswith(":"))
+
+
+def _usable_cpus() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else sys.maxsize
+
+
+def _nothing(*_: object, **__: object) -> None:
+    pass

@@ -1,0 +1,1 @@
+"""Bag replicas of a model, and blend the bags."""

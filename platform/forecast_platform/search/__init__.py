@@ -1,0 +1,1 @@
+"""Search the settings of models with Ray Tune and Optuna."""
