@@ -120,7 +120,8 @@ class Mirror:
                 runs = self._connected()
                 for slot in runs.running():
                     runs.interrupt(slot)
-                runs.open_parent(self._ending)
+                runs.put_parent(self._ending)
+            self._put_views(self._connected())
         except Exception as error:
             self._runs = None
             if not self._down:
@@ -130,13 +131,20 @@ class Mirror:
             return False
         return True
 
+    def _put_views(self, runs: "Runs") -> None:
+        """They are no records: a server that lets this user log runs but not tag experiments is fine."""
+        try:
+            runs.put_views()
+        except Exception:
+            traceback.print_exc()
+
     def _connected(self) -> "Runs":
         if self._runs is None:
             # Imported late: the pipe is read and the turn taken during the seconds that MLflow needs.
             from forecast_platform.tracking.runs import Runs
 
             runs = Runs(self._opening)
-            runs.open_parent("running")
+            runs.put_parent("running")
             if runs.parent_id != self._parent_id:
                 self._ledger.owe_everything()
             self._runs, self._parent_id, self._down = runs, runs.parent_id, ""

@@ -11,7 +11,7 @@ from typing import Any
 
 from mlflow.entities import Metric, Param, RunTag
 
-from forecast_platform.tracking import names, store
+from forecast_platform.tracking import names, store, views
 from forecast_platform.tracking.child import Message
 from forecast_platform.tracking.ledger import ChildRun, Points
 
@@ -56,6 +56,7 @@ class Runs:
         self.experiment_id = store.experiment_id(self.client, opening["group"], uri, workspace)
         self._key = re.sub(r"[^\w.-]", "_", opening["key"])
         self._stored: dict[str, _Stored] = {}
+        self._views: dict[str, str] = {}
         found = store.pages(self.client.search_runs, [self.experiment_id], f"tags.`{_KEY}` = '{self._key}'")
         # Listed in full first, since deleting a run would shift the pages.
         for run in sorted({run.info.run_id: run for run in found}.values(), key=_seniority):
@@ -67,7 +68,7 @@ class Runs:
     def parent_id(self) -> str:
         return self._stored[_PARENT].id
 
-    def open_parent(self, status: str) -> None:
+    def put_parent(self, status: str) -> None:
         opening = self._opening
         tags = {"kind": "command", "command": opening["command"], "status": status}
         parent = self._stored.get(_PARENT) or self._create(_PARENT, opening["name"], opening["time"], tags)
@@ -99,6 +100,16 @@ class Runs:
         self._set_status(
             stored, status, child.began + child.attempt["seconds"] if child.attempt else time.time()
         )
+
+    def put_views(self) -> None:
+        parent = self._stored[_PARENT]
+        wanted = {views.COMMANDS: views.commands({name for name, _ in self._points(parent)}, parent.began)}
+        trials = [run.params for slot, run in self._stored.items() if slot.startswith("trial/")]
+        if trials:
+            wanted[views.TRIALS] = views.trials(trials, parent.began)
+        for name, view in wanted.items() - self._views.items():
+            self._views[name] = view
+            self.client.set_experiment_tag(self.experiment_id, views.TAG + name, view)
 
     def running(self) -> list[str]:
         return [slot for slot, run in self._stored.items() if run.status == "RUNNING" and slot != _PARENT]

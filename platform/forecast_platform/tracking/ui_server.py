@@ -1,0 +1,77 @@
+"""The one process behind `platform ui`. It ends when its caller does, however that ends."""
+
+import logging
+import os
+import threading
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from forecast_platform.tracking import views
+from forecast_platform.tracking.child import Caller, explain
+from forecast_platform.tracking.uri import side_folder
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+
+def main(caller: Caller) -> None:
+    message = next(caller.messages())
+    uri, workspace = message["uri"], Path(message["workspace"])
+    # As `mlflow server` tells its workers. MLflow reads some of these when it is imported.
+    os.environ.update(
+        _MLFLOW_SERVER_FILE_STORE=uri,
+        _MLFLOW_SERVER_REGISTRY_STORE=uri,
+        _MLFLOW_SERVER_ARTIFACT_ROOT=(side_folder(uri, workspace) / "artifacts").as_uri(),
+        MLFLOW_ENABLE_AI_GATEWAY="false",
+    )
+    # The Flask app alone: the FastAPI one around it adds an assistant that can run commands.
+    from mlflow.server import app
+    from werkzeug.serving import make_server
+
+    from forecast_platform.tracking import store
+
+    if page := runs_table(store.connect(uri, workspace)):
+        logging.getLogger("werkzeug").setLevel(logging.WARNING)
+        server = make_server("127.0.0.1", message["port"], app, threaded=True)
+        caller.reply(link=f"http://127.0.0.1:{server.server_port}/{page}")
+        server.serve_forever()
+    else:
+        caller.reply(empty=True)
+
+
+def runs_table(client: "MlflowClient") -> str | None:
+    """The address of the table that holds the latest run: its trials, if its command has any."""
+    from forecast_platform.tracking import store
+
+    latest = [
+        run
+        for experiment in store.pages(client.search_experiments)
+        for run in client.search_runs([experiment.experiment_id], max_results=1)
+    ]
+    if not latest:
+        return None
+    run = max(latest, key=lambda run: run.info.start_time or 0)
+    experiment = client.get_experiment(run.info.experiment_id)
+    parent_id = run.data.tags.get("mlflow.parentRunId", run.info.run_id)
+    of_trials = f"tags.kind = 'trial' AND tags.`mlflow.parentRunId` = '{parent_id}'"
+    searched = client.search_runs([experiment.experiment_id], of_trials, max_results=1)
+    view = views.TRIALS if searched else views.COMMANDS
+    page = f"#/experiments/{experiment.experiment_id}/runs?workflowType=machine_learning"
+    return f"{page}&viewStateShareKey={view}" if views.TAG + view in experiment.tags else page
+
+
+def _follow(caller: Caller) -> None:
+    while not caller.gone:
+        time.sleep(0.2)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    _caller = Caller()
+    threading.Thread(target=_follow, args=[_caller], daemon=True).start()
+    try:
+        main(_caller)
+    except Exception as error:
+        _caller.reply(problem=explain(error))
+        raise
