@@ -128,6 +128,12 @@ class Folder:
         with contextlib.suppress(FileNotFoundError):
             system.delete_file(path)
 
+    def discard(self) -> None:
+        """Remove the folder and all that it holds."""
+        system, path = filesystem(self.location)
+        with contextlib.suppress(FileNotFoundError):
+            system.delete_dir(path)
+
     def _unreadable(self, error: OSError) -> InputError:
         return InputError(f"Cannot read {self}: {error}. Check the location and your access to it.")
 

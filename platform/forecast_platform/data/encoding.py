@@ -52,16 +52,17 @@ class Column(BaseModel):
     by_series: bool = False
     """Whether each series has its own mean and deviation; `mean` and `std` then serve where it has none."""
     flags_gaps: bool = False
-    """Whether a second column says where the value was missing."""
+    """Whether training saw gaps in it. A numeric column then has a second that marks them."""
 
     @classmethod
     def fit(cls, name: str, values: Floats, categories: tuple[str, ...] | None, by_series: bool) -> Self:
         seen = values[~np.isnan(values)]
+        gaps = len(seen) < len(values)
         if categories is not None:
             counts = np.bincount(seen.astype(np.int64), minlength=len(categories))
             common = sorted((-count, label) for label, count in zip(categories, counts, strict=True) if count)
-            return cls(name=name, categories=tuple(label for _, label in common[:MOST_CATEGORIES]))
-        gaps = len(seen) < len(values)
+            kept = tuple(label for _, label in common[:MOST_CATEGORIES])
+            return cls(name=name, categories=kept, flags_gaps=gaps)
         if np.isin(seen, (0, 1)).all():
             return cls(name=name, flags_gaps=gaps)
         std = seen.std() if np.ptp(seen) else abs(seen[0])
@@ -92,7 +93,7 @@ class Encoding:
         return cls(columns, _series_scales(panel, ends, columns))
 
     def adapted(self, ids: tuple[str, ...], panel: Panel, ends: Ints) -> Self:
-        """For another panel. Series among `ids`, those of training, keep their scales; others get their own."""
+        """For another panel. Series that training saw, `ids`, keep their scales; others get their own."""
         index = pd.Index(ids).get_indexer(pd.Index(panel.ids))
         series = _series_scales(panel, ends, self.columns)
         for name, fitted in self.series.items():

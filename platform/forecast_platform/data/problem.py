@@ -57,7 +57,7 @@ class Problem:
         return Windows.within(self.start(part), getattr(self.parts, part), self.horizon)
 
     def training_windows(self, lookback: int) -> Windows:
-        """Those with a whole look-back. A short series keeps its last quarter, if half a look-back is there."""
+        """Those with a whole look-back. A short series keeps its last quarter, given half a look-back."""
         last = self.parts.train - self.horizon
         return Windows.within(
             np.clip(last * 3 // 4, least_history(lookback), lookback), self.parts.train, self.horizon

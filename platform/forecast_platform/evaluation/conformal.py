@@ -25,9 +25,13 @@ class Calibration:
     """[levels, H] Quantiles of |residual| / (volatility × factor)."""
     factors: NDArray[np.float32]
     """[series]"""
+    window: int
+    """The steps of look-back over which `volatility` is taken."""
 
     @classmethod
-    def fit(cls, residuals: NDArray[np.float32], series: np.ndarray, horizons: np.ndarray) -> Self:
+    def fit(
+        cls, residuals: NDArray[np.float32], series: np.ndarray, horizons: np.ndarray, window: int
+    ) -> Self:
         """`residuals` is |error| / volatility, [windows, H], with NaN where there is no actual.
 
         `horizons` says, for each series, how many horizons that do not overlap its residuals amount to.
@@ -49,10 +53,10 @@ class Calibration:
             pool = np.sort(relative[low:high], axis=None)[: running[high] - running[low]]
             ranks = np.ceil((len(pool) + 1) * _LEVELS).astype(np.int64)
             widths[:, step] = np.concatenate([[0], pool])[np.minimum(ranks, len(pool))]
-        return cls(widths, factors)
+        return cls(widths, factors, window)
 
     def half_width(self, level: float, index: Tensor, scale: Tensor) -> Tensor:
-        """[windows, H] for a level in percent. `index` is -1 for an unseen series; `scale` is `volatility`."""
+        """[windows, H], for a level in percent. `index` is -1 if unseen; `scale` is `volatility`."""
         position = float(np.interp(level / 100, _LEVELS, np.arange(len(_LEVELS))))
         below = min(int(position), len(_LEVELS) - 2)
         width = self.widths[below] + np.float32(position - below) * (

@@ -26,8 +26,6 @@ from forecast_platform.training.loop import Diverged, Learner, Progress, train, 
 from forecast_platform.training.ranks import Ranks
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
 
-__all__ = ["Trainer", "saved_cells", "suited", "unpack"]
-
 _SAVED_CELLS = 2**16
 _WILD = 1000.0
 """A scaled MSE this many times the naive forecast's, and the data's own variance, counts as divergence."""
@@ -47,6 +45,13 @@ def unpack(arrays: bytes, part: str) -> dict[str, Tensor]:
     }
 
 
+def without_weights(outcome: Outcome) -> Outcome:
+    return replace(
+        outcome,
+        arrays=safetensors.torch.save({"saved/forecast": unpack(outcome.arrays, "saved")["forecast"]}),
+    )
+
+
 class Trainer:
     """Holds a problem's tensors on one device, for job after job."""
 
@@ -58,7 +63,7 @@ class Trainer:
     def run(
         self, job: Job, *, on_check: Callable[[Check], bool] | None = None, seconds: float | None = None
     ) -> Outcome:
-        """`on_check` prunes by returning False. `seconds` cuts training short, and covers scoring and refit."""
+        """`on_check` prunes by returning False. `seconds` limits training, scoring and refit together."""
         progress = Progress()
         attempt = Attempt(
             job=job, status="failed", started=time.time(), node=socket.gethostname(), device=str(self.device)

@@ -1,0 +1,195 @@
+"""The commands. Each calls the Python verb of the same name, with flags made from that verb's options."""
+
+import inspect
+import json
+import signal
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import typer
+
+from forecast_platform.errors import InputError, WorkError
+from forecast_platform.version import __version__
+from forecast_platform.workflow import options as kinds
+from forecast_platform.workflow.options import Flag, flags_of, spelling
+
+_BEGAN = time.time()
+
+
+@dataclass(frozen=True)
+class _Command:
+    help: str
+    verb: str
+    """The function, within the workflow layer."""
+    view: str
+    """The key in `views.VIEWS` of what shows what the verb returns."""
+    options: type
+    argument: tuple[str, str] | None = None
+    """Its metavar and its help."""
+    required: bool = False
+    tables: tuple[str, ...] = ()
+    """The verb's further parameters, which take a table."""
+
+
+_DATA = ("DATA", "A file, a folder of Parquet, an s3:// address or example:taylor.")
+_NAME = ("NAME", "An experiment. Default: the latest.")
+_MODEL = ("NAME|BUNDLE", "An experiment, or a bundle's folder. Default: the latest experiment.")
+_TABLES = {
+    "data": Flag("FILE", "Newer rows or other series, in the columns of the training table."),
+    "future": Flag("FILE", "The known covariates over the horizon."),
+}
+COMMANDS = {
+    "run": _Command(
+        "Search, bag, blend, score and forecast.", "training.run", "result", kinds.RunOptions, _DATA
+    ),
+    "search": _Command("Search the models' ranges.", "training.search", "result", kinds.SearchOptions, _DATA),
+    "ensemble": _Command(
+        "Bag one model: by default, the latest search's best WEITS.",
+        "training.ensemble",
+        "result",
+        kinds.EnsembleOptions,
+        _DATA,
+    ),
+    "fit": _Command(
+        "Train one configuration.", "training.fit", "result", kinds.FitOptions, _DATA, required=True
+    ),
+    "forecast": _Command(
+        "Forecast with a fitted model.",
+        "using.forecast",
+        "forecast",
+        kinds.ForecastOptions,
+        _MODEL,
+        tables=("data", "future"),
+    ),
+    "evaluate": _Command(
+        "Backtest a fitted model on rows that it never saw.",
+        "using.evaluate",
+        "evaluation",
+        kinds.EvaluateOptions,
+        _MODEL,
+        tables=("data",),
+    ),
+    "resume": _Command(
+        "Finish an interrupted experiment, or extend a search.",
+        "training.resume",
+        "result",
+        kinds.ResumeOptions,
+        _NAME,
+    ),
+    "inspect": _Command(
+        "Show how a file is understood.",
+        "browsing.inspect",
+        "inspection",
+        kinds.DataOptions,
+        _DATA,
+        required=True,
+    ),
+    "models": _Command(
+        "List the models, or the settings of one.",
+        "browsing.list_models",
+        "models",
+        kinds.ImportOptions,
+        ("NAME", "A model whose settings to show."),
+    ),
+    "list": _Command("List the experiments.", "browsing.list_experiments", "experiments", kinds.PlaceOptions),
+    "ui": _Command("Open MLflow on the table of runs.", "browsing.ui", "nothing", kinds.UiOptions),
+}
+_PANELS = {"Data": kinds.DataOptions, "Where it runs and records": kinds.SessionOptions}
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    application()(prog_name="platform")
+
+
+def application() -> typer.Typer:
+    app = typer.Typer(
+        help="Search, bag and track deep forecasting models.",
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    for name, command in COMMANDS.items():
+        app.command(name, help=command.help)(_function(command))
+    return app
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+def _root(
+    version: bool = typer.Option(
+        False, "--version", help="Show the version.", is_eager=True, callback=_print_version
+    ),
+) -> None:
+    pass
+
+
+def _function(command: _Command) -> Callable[..., None]:
+    """Values are passed on as text, and the verb checks them, so that Python and flags get one message."""
+    parameters: dict[str, tuple[Any, Any]] = {}
+    if command.argument:
+        metavar, text = command.argument
+        default = ... if command.required else None
+        parameters["argument"] = (str | None, typer.Argument(default, metavar=metavar, help=text))
+    for key, flag in ({key: _TABLES[key] for key in command.tables} | flags_of(command.options)).items():
+        name, panel = spelling(key, flag), _panel(key)
+        if not flag.metavar:
+            switch = typer.Option(None, f"{name}/--no-{name[2:]}", help=flag.help, rich_help_panel=panel)
+            parameters[key] = (bool | None, switch)
+        else:
+            option = typer.Option(None, name, metavar=flag.metavar, help=flag.help, rich_help_panel=panel)
+            parameters[key] = ((list[str] if flag.repeats else str) | None, option)
+    if command.view != "nothing":
+        parameters["as_json"] = (bool, typer.Option(False, "--json", help="Print one JSON object."))
+
+    def function(argument: str | None = None, as_json: bool = False, **given: Any) -> None:
+        options = {key: value for key, value in given.items() if value not in (None, [])}
+        raise typer.Exit(_call(command, [argument] if command.argument else [], options, as_json))
+
+    function.__annotations__ = {key: kind for key, (kind, _) in parameters.items()}
+    function.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+        [
+            inspect.Parameter(key, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind)
+            for key, (kind, default) in parameters.items()
+        ]
+    )
+    return function
+
+
+def _panel(key: str) -> str | None:
+    return next((title for title, group in _PANELS.items() if key in group.__annotations__), None)
+
+
+def _call(command: _Command, arguments: list[str | None], options: dict[str, Any], as_json: bool) -> int:
+    """The exit status."""
+    try:
+        from forecast_platform.cli import views
+        from forecast_platform.cli.display import displaying
+
+        module, verb = command.verb.split(".")
+        with displaying(_BEGAN):
+            value = getattr(import_module(f"forecast_platform.workflow.{module}"), verb)(
+                *arguments, **options
+            )
+        view = views.VIEWS[command.view]
+        if as_json:
+            print(json.dumps(view.as_json(value, options), allow_nan=False))
+        else:
+            view.show(value, options)
+    except (InputError, WorkError, KeyboardInterrupt) as error:
+        interrupted = isinstance(error, KeyboardInterrupt)
+        lines = ["Interrupted." if interrupted else f"Error: {error}", *getattr(error, "__notes__", ())]
+        print("\n".join(lines), file=sys.stderr)
+        return 130 if interrupted else 2 if isinstance(error, InputError) else 1
+    return 0

@@ -1,0 +1,195 @@
+"""What each command prints on standard output: tables for people, or one JSON object."""
+
+import json
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from forecast_platform.cli.display import printable
+from forecast_platform.data.export import csv_bytes
+from forecast_platform.workflow.result import PARTS, Evaluation, Result, Scored
+
+Options = dict[str, Any]
+_LEADERS = 10
+
+
+@dataclass(frozen=True)
+class View:
+    show: Callable[[Any, Options], None]
+    as_json: Callable[[Any, Options], dict[str, Any]] = lambda value, _: value.to_dict()
+
+
+def _say(text: str = "") -> None:
+    print(printable(text))
+
+
+def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, float) and np.isnan(value)):
+        return ""
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.4g}"
+    return printable(", ".join(map(str, value)) if isinstance(value, list) else str(value))
+
+
+def _table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for column in columns:
+        table.add_column(column, overflow="fold")
+    for row in rows:
+        table.add_row(*map(_cell, row))
+    console = Console(markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200)
+    console.print(f"\n{title}" if title else "", style="bold", soft_wrap=True)
+    with console.capture() as captured:
+        console.print(table)
+    print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def _scores(scored: Scored) -> None:
+    table = scored.scores
+    parts = [part for part in PARTS if getattr(scored, part)]
+    others = [m for m in ("scaled_mse", "scaled_mae", "mae", "smape", "mase") if m != scored.metric]
+    others += [
+        key for key in getattr(scored, parts[-1]) if key.startswith("coverage_") or key.endswith("_loss")
+    ]
+    columns = [(part, scored.metric) for part in parts] + [(parts[-1], metric) for metric in others]
+    rows = ([name, *row] for name, row in zip(table.index, table[columns].to_numpy().tolist(), strict=True))
+    _table("Scores", ["", *(f"{part}\n{metric}" for part, metric in columns)], rows)
+
+
+def _leaderboard(result: Result) -> None:
+    ranked = [row for row in result.ranking if row["status"] == "finished"]
+    rows = [
+        [
+            place,
+            row["model"],
+            "baseline" if row["trial"] is None else row["trial"],
+            row["score"],
+            row["seconds"],
+        ]
+        for place, row in enumerate(ranked, 1)
+        if place <= _LEADERS or row["trial"] is None
+    ]
+    counts = ", ".join(f"{count} {status}" for status, count in (result.trials or {}).items())
+    _table(f"Leaderboard on validation ({counts})", ["", "model", "trial", result.metric, "seconds"], rows)
+    if best := next((row for row in ranked if row["trial"] is not None), None):
+        settings = " ".join(f"{key}={_cell(value)}" for key, value in best["settings"].items())
+        _say(f"Trial {best['trial']}: {settings}")
+
+
+def _result(result: Result, _: Options) -> None:
+    if result.ranking:
+        _leaderboard(result)
+    if curves := result.by_replicas:
+        sizes = list(curves["validation"])
+        rows = ([part, *map(curve.get, sizes)] for part, curve in curves.items())
+        _table(f"{result.metric} of the networks, by replicas combined", ["", *map(str, sizes)], rows)
+    if result.command == "run":
+        members = (
+            [m.model, m.trial, m.replicas if m.trial is not None else None, m.weight] for m in result.members
+        )
+        _table("Blend", ["model", "trial", "replicas", "weight"], members)
+    _scores(result)
+    _say(f"\n{result.verdict}")
+    if result.refit:
+        _say(
+            "The scores are of a model that never saw the test part; the forecast, of its refit on all rows."
+        )
+    registered = f"version {result.model_version}" if result.model_version else None
+    places = {
+        "Experiment": f"{result.name} ({result.seconds:.0f} s)",
+        "Forecast": result.forecast_file,
+        "Report": result.report_file,
+        "Bundle": result.bundle,
+        "Scored": result.scored_bundle if result.refit else None,
+        "MLflow": result.tracking_uri,
+        "Model": result.model_uri,
+        "Registered": registered,
+    }
+    _say()
+    for label, place in places.items():
+        if place:
+            _say(f"{label:<11}{place}")
+
+
+def _evaluation(evaluation: Evaluation, _: Options) -> None:
+    metrics = list(dict.fromkeys([evaluation.metric, "scaled_mse", "mae", "mase"]))
+    series = evaluation.by_series.sort_values(evaluation.metric, ascending=False)[metrics]
+    title = "By series" if len(series) <= _LEADERS else f"The worst {_LEADERS} of {len(series):,} series"
+    _table(title, ["", *metrics], series.head(_LEADERS).itertuples())
+    steps = evaluation.by_step
+    shown = np.unique(np.linspace(0, len(steps) - 1, 8).round().astype(int))
+    _table("By step ahead", ["", *steps.columns], steps.iloc[shown].itertuples())
+    _scores(evaluation)
+    _say(f"\n{evaluation.verdict}")
+    if evaluation.forecasts_file:
+        _say(f"The past forecasts are in {evaluation.forecasts_file}")
+
+
+def _forecast(table: pd.DataFrame, options: Options) -> None:
+    """Into a pipe goes the whole table, as CSV."""
+    if "out" in options:
+        _say(f"Wrote {len(table):,} rows to {options['out']}")
+    elif sys.stdout.isatty():
+        _say(table.to_string(index=False, max_rows=60, min_rows=20))
+        _say(f"{len(table):,} rows. --out FILE writes them all.")
+    else:
+        sys.stdout.buffer.write(csv_bytes(table))
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    dated = {
+        name: column.map(pd.Timestamp.isoformat) for name, column in table.items() if column.dtype.kind == "M"
+    }
+    return list(json.loads(table.assign(**dated).to_json(orient="records", double_precision=15)))
+
+
+def _forecast_json(table: pd.DataFrame, options: Options) -> dict[str, Any]:
+    content = {"out": options["out"]} if "out" in options else {"forecast": _records(table)}
+    return {"rows": len(table), "notes": table.attrs["notes"], **content}
+
+
+def _experiments(table: pd.DataFrame, _: Options) -> None:
+    if table.empty:
+        _say("There are no experiments here yet. 'platform run' makes one.")
+        return
+    created = [stamp.to_pydatetime().astimezone().strftime("%Y-%m-%d %H:%M") for stamp in table["created"]]
+    _table("", list(table.columns), table.assign(created=created).itertuples(index=False))
+
+
+def _models(table: pd.DataFrame, _: Options) -> None:
+    joint = {"never": "", "optional": "if aligned", "required": "always"}
+    rows = ([m.model, m.about, m.uses, joint[m.joint], m.presets] for m in table.itertuples())
+    _table("", ["model", "about", "can use", "joint", "presets"], rows)
+    if len(table) > 1:
+        settings = dict(zip(table["model"], table["settings"], strict=True))
+        shared = [key for key in settings["weits"] if key in settings["dlinear"] and key in settings["catn"]]
+        own = (
+            [name, [k for k in keys if k not in shared or len(keys) < len(shared)]]
+            for name, keys in settings.items()
+        )
+        _table("Settings", ["model", "settings"], [["every network", shared], *own])
+        _say("\n'platform models NAME' explains the settings of one, and gives their defaults.")
+    elif settings := table["settings"][0]:
+        rows = (
+            [key, json.dumps(about["default"]).strip('"'), f"{about['help']} {_cell(about.get('choices'))}"]
+            for key, about in settings.items()
+        )
+        _table("Settings", ["setting", "default", "meaning"], rows)
+
+
+VIEWS = {
+    "result": View(_result),
+    "evaluation": View(_evaluation),
+    "inspection": View(lambda inspection, _: _say(str(inspection))),
+    "forecast": View(_forecast, _forecast_json),
+    "experiments": View(_experiments, lambda table, _: {"experiments": _records(table)}),
+    "models": View(_models, lambda table, _: {"models": _records(table)}),
+    "nothing": View(lambda *_: None),
+}

@@ -1,0 +1,82 @@
+"""The recent history that a bundle keeps, and how newer rows join it."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from forecast_platform.data.encoding import fill_forward
+from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, offsets_of, ranges
+
+
+def recent(panel: Panel, steps: int) -> Panel:
+    """The last `steps` of each series, and one step more that holds the last value seen before them."""
+    tail = panel.tail(steps + 1)
+    dropped = panel.lengths - tail.lengths
+
+    def carry(whole: Floats, offsets: Ints, cut: Floats, cut_offsets: Ints) -> None:
+        cut[cut_offsets[:-1]] = fill_forward(whole, offsets)[offsets[:-1] + dropped]
+
+    carry(panel.values, panel.offsets, tail.values, tail.offsets)
+    for column in range(len(panel.past.names)):
+        carry(panel.past.values[:, column], panel.offsets, tail.past.values[:, column], tail.offsets)
+    for column in range(len(panel.known.names)):
+        whole, cut = panel.known.values[:, column], tail.known.values[:, column]
+        carry(whole, panel.known_offsets, cut, tail.known_offsets)
+    return tail
+
+
+def select(panel: Panel, index: Ints) -> Panel:
+    """Some of the series, in this order."""
+    lengths, ahead = panel.lengths[index], panel.ahead[index]
+    rows = ranges(panel.offsets[index], lengths)
+    return replace(
+        panel,
+        ids=tuple(panel.ids[i] for i in index),
+        keys={name: tuple(parts[i] for i in index) for name, parts in panel.keys.items()},
+        starts=panel.starts[index],
+        lengths=lengths,
+        ahead=ahead,
+        values=panel.values[rows],
+        past=panel.past.take(rows),
+        known=panel.known.take(ranges(panel.known_offsets[index], lengths + ahead)),
+        static=panel.static.take(index),
+    )
+
+
+def continued(earlier: Panel, newer: Panel, reach: int) -> Panel:
+    """`newer`, each series led by what `earlier` holds before it, unless `reach` steps or more lie between.
+
+    Both count positions on the same calendar.
+    """
+    index = pd.Index(earlier.ids).get_indexer(pd.Index(newer.ids))
+    lead = newer.starts - earlier.starts[index]
+    lead = np.where((index >= 0) & (lead > 0) & (newer.starts - earlier.ends[index] < reach), lead, 0)
+    if not lead.any():
+        return newer
+    kept = np.minimum(lead, earlier.lengths[index])
+
+    def join(old: Floats, old_offsets: Ints, new: Floats, new_lengths: Ints) -> Floats:
+        offsets = offsets_of(lead + new_lengths)
+        joined = np.full((offsets[-1], *new.shape[1:]), np.nan)
+        joined[ranges(offsets[:-1], kept)] = old[ranges(old_offsets[index], kept)]
+        joined[ranges(offsets[:-1] + lead, new_lengths)] = new
+        return joined
+
+    def join_covariates(old: Covariates, old_offsets: Ints, new: Covariates, new_lengths: Ints) -> Covariates:
+        values, categories = old.values[:, [old.names.index(name) for name in new.names]], {}
+        for name, labels in new.categories.items():
+            categories[name] = tuple(dict.fromkeys((*labels, *old.categories[name])))
+            codes = np.append(pd.Index(categories[name]).get_indexer(pd.Index(old.categories[name])), np.nan)
+            column = values[:, new.names.index(name)]
+            column[:] = codes[np.nan_to_num(column, nan=-1).astype(np.int64)]
+        return Covariates(join(values, old_offsets, new.values, new_lengths), new.names, categories)
+
+    return replace(
+        newer,
+        starts=newer.starts - lead,
+        lengths=newer.lengths + lead,
+        values=join(earlier.values, earlier.offsets, newer.values, newer.lengths),
+        past=join_covariates(earlier.past, earlier.offsets, newer.past, newer.lengths),
+        known=join_covariates(earlier.known, earlier.known_offsets, newer.known, newer.lengths + newer.ahead),
+    )

@@ -1,0 +1,93 @@
+"""The forecaster that users hold."""
+
+import os
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from forecast_platform.data.reading import with_future
+from forecast_platform.data.spec import DataSpec
+from forecast_platform.data.windows import Picks
+from forecast_platform.errors import InputError
+from forecast_platform.evaluation.scores import NotFinite
+from forecast_platform.folder import Folder
+from forecast_platform.forecaster import bundle
+from forecast_platform.forecaster.example import example_table
+from forecast_platform.forecaster.fitted import Fitted, Table
+from forecast_platform.forecaster.outlook import DEFAULT_LEVELS, Outlook, levels_of
+from forecast_platform.training.feed import Feed
+
+
+class Forecaster:
+    """A fitted ensemble with its scaling, its calibration and each series' last look-back."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """From a bundle's folder, on a disk or in S3. It runs on the CPU, wherever it was trained."""
+        return cls(bundle.read(Folder.at(path)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """As a bundle, in a folder that is new or empty."""
+        folder = Folder.at(path)
+        if folder.names():
+            raise InputError(f"{folder} is not empty. Save the bundle in a new folder.")
+        bundle.write(bundle.files_of(self._fitted), folder)
+
+    @property
+    def horizon(self) -> int:
+        return self._fitted.task.horizon
+
+    @property
+    def models(self) -> tuple[str, ...]:
+        """The names of the models in the blend."""
+        return tuple(dict.fromkeys(bag.recipe.model for bag in self._fitted.blend.bags))
+
+    def __repr__(self) -> str:
+        bags = " + ".join(f"{b.weight:.2f} {b.recipe.model}×{len(b.models)}" for b in self._fitted.blend.bags)
+        return f"Forecaster({bags}; {len(self._fitted.history):,} series, horizon {self.horizon})"
+
+    def predict(
+        self,
+        data: Table | None = None,
+        *,
+        future: Table | None = None,
+        level: float | Sequence[float] = DEFAULT_LEVELS,
+    ) -> pd.DataFrame:
+        """The forecast table, from the end of the training data or of `data`.
+
+        `data` holds newer rows or other series, in the columns of the training table. `future` holds the
+        known covariates over the horizon. What there is to say about them is in the table's `attrs["notes"]`.
+        """
+        return forecast_table(self._fitted, data, future, level, self._fitted.task.data)
+
+    def example(self) -> pd.DataFrame:
+        """A small table that `predict` accepts as its `data`."""
+        return example_table(self._fitted)
+
+
+def forecast_table(
+    fitted: Fitted, data: Table | None, future: Table | None, level: float | Sequence[float], spec: DataSpec
+) -> pd.DataFrame:
+    levels = levels_of(level)
+    panel, notes = (fitted.history, []) if data is None else fitted.read(data, spec)
+    if future is not None:
+        panel = with_future(panel, future, spec)
+    if lacking := fitted.lacking(panel):
+        raise InputError(lacking)
+    feed = Feed(fitted.ahead_of(panel))
+    picks = Picks(np.arange(len(panel)), feed.panel.lengths)
+    joint = any(bag.shape.group > 1 for bag in fitted.blend.bags)
+    tables = []
+    for chunk in picks.chunks(len(picks) if joint else 2048):
+        outlook = Outlook.of(fitted.blend, feed, chunk, fitted.calibration, levels)
+        if not outlook.point.isfinite().all():
+            raise NotFinite("The forecast is not finite. Check the latest values for a huge outlier.")
+        tables.append(outlook.table(feed))
+    table = pd.concat(tables, ignore_index=True)
+    table.attrs["notes"] = [*notes, *fitted.fallback_note(panel)]
+    return table

@@ -1,0 +1,168 @@
+"""From what was trained to what is delivered: the blend, its scores, the bundles and the forecast."""
+
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from forecast_platform.data.export import csv_bytes
+from forecast_platform.data.problem import Part, Problem
+from forecast_platform.ensemble.blend import blend_weights
+from forecast_platform.errors import WorkError
+from forecast_platform.evaluation.scores import Scores
+from forecast_platform.forecaster import Forecaster, bundle
+from forecast_platform.forecaster.backtest import Backtest
+from forecast_platform.forecaster.bags import Blend, combined
+from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.training.records import Attempt
+from forecast_platform.workflow.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
+from forecast_platform.workflow.result import Member, Result
+from forecast_platform.workflow.roster import finished, seated_replicas
+from forecast_platform.workflow.scoring import assess, baseline_scores, window_counts
+from forecast_platform.workflow.session import Session, bag_of, saved_forecast
+
+if TYPE_CHECKING:
+    from forecast_platform.cluster import Cluster
+
+Weighted = list[tuple[list[Attempt], float]]
+
+
+def conclude(
+    session: Session, cluster: "Cluster | None", baselines_validation: dict[str, Scores]
+) -> tuple[Result, dict[Part, Backtest]]:
+    experiment = session.experiment
+    plan, problem = experiment.plan, experiment.problem
+    session.listener.stage("Scoring")
+    members = _members(session)
+
+    def blend_for(whole: Problem | None) -> Blend:
+        return Blend(tuple(bag_of(experiment, bag, weight, whole) for bag, weight in members), plan.combine)
+
+    blend = blend_for(None)
+    parts: list[Part] = ["validation"]
+    baselines = {name: {"validation": scores} for name, scores in baselines_validation.items()}
+    if plan.command != "search" and len(problem.windows("test")):
+        parts.append("test")
+        for name, scores in baseline_scores(experiment, session.trainer.feed, "test").items():
+            baselines[name]["test"] = scores
+    arguments = (problem, blend, parts, plan.levels, plan.gpus_per_worker != 0)
+    calibration, backtests = cluster.call(assess, *arguments) if cluster else assess(*arguments)
+
+    delivered = Fitted.of(problem, blend, calibration)
+    refit = plan.refit and all(bag[0].job.refit for bag, _ in members)
+    if refit:
+        bundle.write(bundle.files_of(delivered), experiment.folder / SCORED_BUNDLE)
+        whole = problem.whole()
+        delivered = Fitted.of(whole, blend_for(whole), calibration)
+    elif plan.refit:
+        session.note("No replica was trained, so the best trial stands in, and there was no refit.")
+    bundle.write(bundle.files_of(delivered), experiment.folder / BUNDLE)
+
+    trials, replicas = experiment.attempts("trial"), experiment.attempts("replica")
+    statuses = Counter(trial.status for trial in trials)
+    result = Result(
+        name=experiment.name,
+        command=plan.command,
+        round=plan.round,
+        directory=str(experiment.folder),
+        bundle=str(experiment.folder / BUNDLE),
+        scored_bundle=str(experiment.folder / (SCORED_BUNDLE if refit else BUNDLE)),
+        forecast_file=_write_forecast(session, delivered),
+        refit=refit,
+        seconds=session.elapsed,
+        metric=plan.task.metric,
+        windows=window_counts(problem, blend),
+        validation=backtests["validation"].scores,
+        test=backtests["test"].scores if "test" in backtests else None,
+        baselines=baselines,
+        by_replicas={part: scored.by_replicas for part, scored in backtests.items() if scored.by_replicas},
+        trials={status: statuses[status] for status in ("finished", "pruned", "failed")},
+        ranking=_ranking(experiment) if plan.spaces else (),
+        replicas=sum(map(len, _bags(experiment))),
+        steps=sum(
+            a.steps + a.best_step * (a.job.refit and a.status == "finished") for a in trials + replicas
+        ),
+        members=tuple(_member(experiment, bag, weight) for bag, weight in members),
+        notes=tuple(session.notes),
+    )
+    return result, backtests
+
+
+def _bags(experiment: Experiment) -> list[list[Attempt]]:
+    roster = experiment.roster()
+    return list(seated_replicas(roster, experiment.attempts("replica")).values()) if roster else []
+
+
+def _members(session: Session) -> Weighted:
+    """What is delivered, weightiest first."""
+    experiment = session.experiment
+    plan, bags = experiment.plan, _bags(experiment)
+    baselines = [[attempt] for attempt in finished(experiment.attempts("baseline"))]
+    trained = sum(map(len, bags))
+    networks = bags or [[trial] for trial in finished(experiment.attempts("trial"))[:1]]
+    if networks and trained < plan.replicas:
+        failed = sum(attempt.status == "failed" for attempt in experiment.attempts("replica"))
+        cause = f"{failed} failed" if failed and not plan.budget else "the time budget allowed no more"
+        session.note(f"{trained} of {plan.replicas} replicas were trained: {cause}.")
+    if not networks and (plan.spaces or plan.configuration):
+        session.note("Warning: the time budget left no room to train a network, so the baselines stand in.")
+    if not networks + baselines:
+        raise WorkError(
+            "No model could be fitted, not even a baseline. Look in the experiment's baselines folder."
+        )
+    if plan.command != "run":
+        return [((networks + baselines)[0], 1.0)]
+
+    candidates = networks + baselines
+    forecasts = [
+        combined(torch.stack([saved_forecast(experiment, attempt) for attempt in bag]), plan.combine)
+        for bag in candidates
+    ]
+    weights = blend_weights(forecasts, session.trainer.feed)
+    members = sorted(
+        ((b, w) for b, w in zip(candidates, weights, strict=True) if w), key=lambda pair: -pair[1]
+    )
+    if networks and not any(weights[: len(networks)]):
+        names = " and ".join(bag[0].job.model for bag, _ in members)
+        session.note(f"No network improved on the baselines on validation: the forecast is {names} alone.")
+    return members
+
+
+def _member(experiment: Experiment, bag: list[Attempt], weight: float) -> Member:
+    job = bag[0].job
+    trial = {"trial": job.number, "replica": job.bag}.get(job.kind) if experiment.plan.spaces else None
+    return Member(model=job.model, weight=weight, replicas=len(bag), trial=trial, settings=job.settings)
+
+
+def _write_forecast(session: Session, fitted: Fitted) -> str | None:
+    folder = session.experiment.folder
+    if fitted.lacking(fitted.history):
+        folder.remove(FORECAST)
+        session.note(
+            "No forecast was written for lack of known covariates: 'platform forecast --future' makes it."
+        )
+        return None
+    table = Forecaster(fitted).predict(level=session.experiment.plan.levels)
+    for note in table.attrs["notes"]:
+        session.note(note)
+    folder.write(FORECAST, csv_bytes(table))
+    return str(folder / FORECAST)
+
+
+def _ranking(experiment: Experiment) -> tuple[dict[str, Any], ...]:
+    """Finished trials and baselines by score, then the pruned and the failed, which have none."""
+    attempts = experiment.attempts("trial") + experiment.attempts("baseline")
+    searched = {space["model"]: list(space["settings"]) for space in experiment.plan.spaces}
+    return tuple(
+        {
+            "model": a.job.model,
+            "trial": a.job.number if a.job.kind == "trial" else None,
+            "status": a.status,
+            "score": a.score if a.status == "finished" else None,
+            "steps": a.steps,
+            "seconds": round(a.seconds, 2),
+            "reason": a.reason,
+            "settings": {k: v for k, v in a.job.settings.items() if k in searched.get(a.job.model, [k])},
+        }
+        for a in finished(attempts) + [a for a in attempts if a.status != "finished"]
+    )

@@ -1,0 +1,165 @@
+"""Taking an experiment from wherever it stands to its end. Starting and resuming are the same thing."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from forecast_platform.errors import InputError, WorkError
+from forecast_platform.folder import Folder
+from forecast_platform.forecaster import bundle
+from forecast_platform.tracking import Tracker, redact
+from forecast_platform.workflow import stages
+from forecast_platform.workflow.budget import Budget
+from forecast_platform.workflow.conclusion import conclude
+from forecast_platform.workflow.experiment import FORECAST, REPORT, Experiment
+from forecast_platform.workflow.place import Place
+from forecast_platform.workflow.progress import Listener
+from forecast_platform.workflow.reporting import write_report
+from forecast_platform.workflow.result import PARTS, Result
+from forecast_platform.workflow.scoring import baseline_scores
+from forecast_platform.workflow.session import Session, log_folder
+
+if TYPE_CHECKING:
+    from forecast_platform.cluster import Cluster
+
+_DELIVERY_SECONDS = 120.0
+
+
+def execute(
+    experiment: Experiment, place: Place, uri: str, address: str | None, listener: Listener
+) -> Result:
+    """The caller holds the experiment's lock."""
+    resume = place.resume_command(experiment.name)
+    try:
+        with log_folder(experiment) as logs, _tracker(experiment, place, uri, logs) as tracker:
+            session = Session(experiment, tracker, listener, list(experiment.plan.notes))
+            for kind in ("baseline", "trial", "replica"):
+                for attempt in experiment.attempts(kind):
+                    tracker.ended(attempt)
+            result = experiment.result() if experiment.finished else None
+            return _deliver(session, result or _work(session, address, logs), uri, resume)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(f"What had finished is kept. To go on: {resume}")
+        raise
+    except Exception as error:
+        with contextlib.suppress(WorkError):
+            experiment.record_failure(redact(str(error)))
+        if not isinstance(error, InputError):
+            error.add_note(
+                f"What had finished is kept, with the logs, in {experiment.folder}. To go on: {resume}"
+            )
+        raise
+
+
+def _work(session: Session, address: str | None, logs: Path) -> Result:
+    experiment = session.experiment
+    plan, problem = experiment.plan, experiment.problem
+    budget = Budget(plan.budget, session.listener.began, problem, scores_test=plan.command != "search")
+
+    with contextlib.ExitStack() as stack:
+        cluster: Cluster | None = None
+
+        def connected() -> "Cluster":
+            nonlocal cluster
+            cluster = cluster or stack.enter_context(_connect(session, address, logs))
+            return cluster
+
+        session.listener.stage("Fitting the baselines")
+        stages.fit_baselines(session)
+        began = time.time()
+        baselines = baseline_scores(experiment, session.trainer.feed, "validation")
+        budget.measure_scoring(time.time() - began)
+
+        if plan.command == "fit":
+            stages.run_fit(session, connected() if plan.workers_per_trial > 1 or address else None, budget)
+        else:
+            if stages.wants_trials(session) and budget.allows_a_stage():
+                stages.run_trials(session, connected(), budget)
+            stages.refuse_failed_search(session)
+            if plan.replicas and (jobs := stages.open_jobs(session)) and budget.allows_a_stage():
+                stages.run_replicas(session, connected(), budget, jobs)
+        stages.refuse_failed_replicas(session)
+        result, backtests = conclude(session, cluster, baselines)
+
+    if plan.command in ("run", "ensemble"):
+        result = write_report(experiment, result, backtests)
+    experiment.record_result(result)
+    return result
+
+
+@contextlib.contextmanager
+def _connect(session: Session, address: str | None, logs: Path) -> Iterator["Cluster"]:
+    from forecast_platform.cluster import connect
+
+    plan = session.experiment.plan
+    session.listener.stage("Connecting to Ray")
+    with connect(
+        address,
+        log=logs / "ray.log",
+        gpus_per_worker=plan.gpus_per_worker,
+        workers=plan.workers,
+        workers_per_trial=plan.workers_per_trial,
+    ) as cluster:
+        session.listener.say(cluster.describe())
+        yield cluster
+
+
+def _tracker(experiment: Experiment, place: Place, uri: str, logs: Path) -> Tracker:
+    plan, task = experiment.plan, experiment.plan.task
+    params = {"data": plan.source.label, **task.model_dump(exclude={"data"}, exclude_none=True)}
+    params |= plan.model_dump(include={"seed", "replicas", "combine", "bootstrap", "refit"})
+    if plan.configuration:
+        params |= {"model": plan.configuration.model, **plan.configuration.settings}
+    if plan.spaces:
+        params["models"] = ",".join(space["model"] for space in plan.spaces)
+    return Tracker(
+        uri,
+        place.workspace,
+        key=plan.key,
+        name=experiment.name,
+        group=f"{plan.source.label}, horizon {task.horizon}",
+        command=plan.command,
+        params=params,
+        tags={
+            "fingerprint": plan.source.fingerprint,
+            "version": plan.version,
+            "directory": str(experiment.folder),
+        },
+        log=logs / "mlflow.log",
+    )
+
+
+def _deliver(session: Session, result: Result, uri: str, resume: str) -> Result:
+    """Send the result to MLflow. Doing so again changes nothing there."""
+    experiment, tracker = session.experiment, session.tracker
+    session.listener.stage("Finishing MLflow's records")
+    for part in PARTS:
+        scores = getattr(result, part) or {}
+        tracker.metrics({f"{part}_{name}": value for name, value in scores.items() if value is not None})
+        for size, score in result.by_replicas.get(part, {}).items():
+            tracker.metrics({f"{part}_{result.metric}_by_replicas": score}, step=size)
+    for name, path in ((FORECAST, result.forecast_file), (REPORT, result.report_file)):
+        if path and experiment.folder.has(name):
+            tracker.artifact(name, experiment.folder.read(name))
+    tracker.model(bundle.stored_files(Folder(result.bundle)), experiment.plan.register_as)
+    delivery = tracker.close("finished", _DELIVERY_SECONDS)
+
+    result = result.model_copy(
+        update={
+            "tracking_uri": redact(uri),
+            "mlflow_run_id": delivery.run_id or result.mlflow_run_id,
+            "model_uri": delivery.model_uri or result.model_uri,
+            "model_version": delivery.model_version or result.model_version,
+            "seconds": round(max(result.seconds, session.elapsed), 1),
+        }
+    )
+    experiment.record_result(result)
+    if delivery.complete:
+        return result
+    warning = (
+        f"Warning: {delivery.problem} The experiment's folder has everything. To send it again: {resume}"
+    )
+    session.listener.note(warning)
+    return result.model_copy(update={"notes": (*result.notes, warning)})

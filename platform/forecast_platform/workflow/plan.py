@@ -1,0 +1,80 @@
+"""What an experiment sets out to do. It is stored, so that any later process can finish the work."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from forecast_platform.data.task import Task
+from forecast_platform.version import FORMAT, __version__
+
+Command = Literal["run", "search", "ensemble", "fit"]
+
+
+class _Stored(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Configuration(_Stored):
+    model: str
+    settings: dict[str, Any]
+
+
+class Source(_Stored):
+    """Where the data came from."""
+
+    label: str
+    location: str | None
+    """None for a DataFrame."""
+    fingerprint: str
+    spec: dict[str, Any]
+    """The data flags as they were given."""
+
+
+class Plan(_Stored):
+    format: int = FORMAT
+    version: str = __version__
+    key: str
+    """Unique to the experiment; MLflow's runs are found by it."""
+    command: Command
+    created: float
+    source: Source
+    task: Task
+    notes: tuple[str, ...]
+    seed: int
+    levels: tuple[float, ...]
+    budget: float | None
+    """Seconds."""
+    register_as: str | None
+    tracking_uri: str | None
+    """With no password in it. None is the workspace's database."""
+    workers: int | None
+    gpus_per_worker: float | None
+    round: int = 0
+    """How many times the search has been extended."""
+
+    spaces: tuple[dict[str, Any], ...] = ()
+    trials: int | None = None
+    workers_per_trial: int = 1
+
+    configuration: Configuration | None = None
+    """What `fit` and `ensemble` train."""
+    replicas: int = 0
+    combine: Literal["mean", "median"] = "mean"
+    bootstrap: Literal["block", "none"] = "none"
+    refit: bool = False
+
+
+class Seat(_Stored):
+    """A place in a bag: the number of the replica that fills it, then those of its replacements."""
+
+    bag: int
+    numbers: tuple[int, ...]
+
+
+class Roster(_Stored):
+    """The replicas to train, in order. In a `run`, a bag has the number of the trial that it repeats."""
+
+    round: int
+    bags: dict[int, Configuration]
+    seats: tuple[Seat, ...]
+    next_number: int

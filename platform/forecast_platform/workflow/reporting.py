@@ -1,0 +1,2 @@
+def write_report(experiment, result, backtests):
+    return result

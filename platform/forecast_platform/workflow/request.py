@@ -1,0 +1,207 @@
+"""From a command's options to a plan, with every mistake named before any work starts."""
+
+import contextlib
+import os
+import time
+import uuid
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from forecast_platform.cluster.submitted import is_submitted_job
+from forecast_platform.data.problem import Problem
+from forecast_platform.data.reading import EXAMPLES, read_panel
+from forecast_platform.data.store import fingerprint
+from forecast_platform.data.task import Task
+from forecast_platform.errors import InputError
+from forecast_platform.folder import Folder
+from forecast_platform.forecaster.fitted import Table, lacking_future
+from forecast_platform.models.recipe import Recipe, config_of, fields_of, presets_of
+from forecast_platform.tracking import check_model_name, redact, tracking_uri
+from forecast_platform.training.fitting import notes_on
+from forecast_platform.workflow import checking
+from forecast_platform.workflow.checking import Options
+from forecast_platform.workflow.execution import execute
+from forecast_platform.workflow.experiment import Experiment
+from forecast_platform.workflow.options import DataOptions, TaskOptions
+from forecast_platform.workflow.place import Place
+from forecast_platform.workflow.plan import Command, Plan, Source
+from forecast_platform.workflow.progress import Listener, listener
+from forecast_platform.workflow.result import Result
+
+EXAMPLE = "example:taylor"
+_MOST = {"trials": 100_000, "n": 1_000}
+
+
+@dataclass
+class Request:
+    """A new experiment in the making."""
+
+    command: Command
+    options: Options
+    listener: Listener = field(default_factory=listener)
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        options = self.options
+        self.place = Place.of(options)
+        self.uri = tracking_uri(options.get("tracking_uri"), self.place.workspace)
+        self.folder = self.place.vacant(options.get("name"), self.command)
+        self.budget = checking.seconds(options.get("time_budget"))
+        self.levels = checking.levels(options)
+        self.settings = checking.settings(options)
+        for key, most in _MOST.items():
+            if options.get(key, 0) > most:
+                raise InputError(f"--{key} cannot be {options[key]:,}. The most is {most:,}.")
+        if "register" in options:
+            check_model_name(options["register"])
+        for note in check_lasting(self.place, self.uri):
+            self.note(note)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            self.listener.note(text)
+
+    def read(self, data: Table | None) -> None:
+        if data is None:
+            data = EXAMPLE
+            self.note(f"No data was given, so this runs on the built-in example, {EXAMPLE}.")
+        example = EXAMPLES.get(data) if isinstance(data, str) else None
+        task = {"horizon": example.horizon, "season": example.season} if example else {}
+        task |= {key: self.options[key] for key in Task.model_fields if key in self.options}
+        if not isinstance(task.get("split", ""), str):
+            task["split"] = ",".join(map(str, self.options["split"]))
+        spec = checking.data_spec(self.options)
+        reading = read_panel(data, spec)
+        for note in reading.notes:
+            self.note(note)
+        if "horizon" not in task:
+            raise InputError("Say how many steps ahead to forecast, with --horizon.")
+        location = None if isinstance(data, pd.DataFrame) else str(data if example else Folder.at(data))
+        self.source = Source(
+            label=location.rpartition("/")[2] if location else "DataFrame",
+            location=location,
+            fingerprint=fingerprint(reading.panel),
+            spec=spec.model_dump(mode="json", exclude_defaults=True),
+        )
+        self.problem = Problem.of(reading.panel, checking.built(Task, data=reading.spec, **task))
+        for note in self.problem.notes:
+            self.note(note)
+
+    def inherit(self, search: Experiment) -> None:
+        """Take the data and the task of an earlier search."""
+        task = search.plan.task
+        stored = task.model_dump() | search.plan.source.spec
+        for key in (*TaskOptions.__annotations__, *DataOptions.__annotations__):
+            given = self.options.get(key)
+            if given is not None and (list(given) if isinstance(given, tuple) else given) != stored.get(key):
+                raise InputError(
+                    f"--{key.replace('_', '-')} differs from that of the search {search.name!r}, whose "
+                    "data and task this would take. Leave the flag out, or name the DATA to start afresh."
+                )
+        self.source, self.problem = search.plan.source, search.problem
+        self.note(
+            f"This takes the data of the search {search.name!r}: {self.source.label}, horizon {task.horizon}."
+        )
+        if has_changed(self.source):
+            self.note(f"Warning: {self.source.location} has changed since. The search's stored copy is used.")
+
+    def settings_for(self, model: str, *, shared: bool = False) -> dict[str, Any]:
+        """What the flags fix. Where they are `shared` among several models, each takes those that it has."""
+        fields, preset = fields_of(config_of(model)), self.options.get("preset")
+        settings: dict[str, Any] = {}
+        if preset and not (shared and preset not in presets_of(model)):
+            Recipe.of(model, preset=preset)
+            settings |= presets_of(model)[preset]
+        lookback = self.problem.task.lookback
+        if not lookback and settings.get("lookback", 0) > self.problem.longest_lookback:
+            lookback = self.problem.lookback
+            self.note(f"The data is too short for the preset's look-back, so it is {lookback} here.")
+        if lookback and "lookback" in fields:
+            settings["lookback"] = lookback
+        steps = self.options.get("max_steps", self.settings.get("max_steps"))
+        if steps is not None and "max_steps" in fields:
+            settings |= {"max_steps": steps, "epochs": None}
+        return settings | {key: value for key, value in self.settings.items() if key in fields or not shared}
+
+    def describe(self, recipes: list[Recipe]) -> None:
+        """Say what the models will leave aside, and whether they will be able to forecast at once."""
+        for recipe in recipes:
+            for note in notes_on(recipe, self.problem):
+                self.note(note)
+        problem = self.problem
+        if any("known" in recipe.inputs for recipe in recipes) and (
+            lacking := lacking_future(problem.panel, problem.encoding, problem.horizon)
+        ):
+            self.listener.note(f"Training and scoring can go ahead. {lacking}")
+
+    def start(self, **stages: Any) -> Result:
+        options = self.options
+        given_uri = options.get("tracking_uri") or os.environ.get("MLFLOW_TRACKING_URI")
+        plan = Plan(
+            key=uuid.uuid4().hex,
+            command=self.command,
+            created=time.time(),
+            source=self.source,
+            task=self.problem.task,
+            notes=tuple(self.notes),
+            seed=options.get("seed", 0),
+            levels=self.levels,
+            budget=self.budget,
+            register_as=options.get("register"),
+            tracking_uri=redact(self.uri) if given_uri else None,
+            workers=options.get("workers"),
+            gpus_per_worker=options.get("gpus_per_worker"),
+            **stages,
+        )
+        with self.place.claim(self.folder):
+            experiment = None
+            try:
+                experiment = Experiment.create(self.folder, plan, self.problem)
+                self.listener.say(f"Experiment {experiment.name}, in {experiment.folder}")
+                return execute(experiment, self.place, self.uri, options.get("address"), self.listener)
+            except BaseException as error:
+                # A request that was refused, or never written down, should not use up its name.
+                refused = isinstance(error, InputError) and not {"trials", "replicas"} & {
+                    *self.folder.names()
+                }
+                if experiment is None or refused:
+                    with contextlib.suppress(OSError):
+                        self.folder.discard()
+                raise
+
+
+def check_lasting(place: Place, uri: str) -> list[str]:
+    """A submitted job's working directory is deleted after it. Returns warnings."""
+    if not is_submitted_job():
+        return []
+    local = place.storage.local
+    if local and (local == place.workspace or local.resolve().is_relative_to(Path.cwd())):
+        raise InputError(
+            "A submitted job's working directory is temporary, so its results would be lost. Give --storage "
+            "a shared folder or an s3:// address, or set PLATFORM_STORAGE on the cluster."
+        )
+    if uri == tracking_uri(f"sqlite:///{place.workspace / 'mlflow.db'}", place.workspace):
+        return [
+            "Warning: MLflow's records stay on the job's own node. Give --tracking-uri a server to keep them."
+        ]
+    return []
+
+
+def has_changed(source: Source) -> bool:
+    """Whether the data's file is still there, and now holds something else."""
+    if source.location is None or source.location in EXAMPLES:
+        return False
+    folder, _, name = source.location.rpartition("/")
+    if not Folder(folder or "/").has(name):
+        return False
+    try:
+        return (
+            fingerprint(read_panel(source.location, checking.data_spec(source.spec)).panel)
+            != source.fingerprint
+        )
+    except InputError:
+        return True

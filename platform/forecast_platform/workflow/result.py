@@ -1,0 +1,168 @@
+"""What a command returns."""
+
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from pydantic import BaseModel, ConfigDict
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+    from forecast_platform.forecaster import Forecaster
+
+Scores = dict[str, int | float | None]
+PARTS = ("validation", "test")
+
+
+class Member(BaseModel):
+    """One bag or baseline in the delivered blend."""
+
+    model_config = ConfigDict(frozen=True)
+
+    model: str
+    weight: float
+    replicas: int
+    trial: int | None = None
+    settings: dict[str, Any]
+
+
+class Scored(BaseModel):
+    """Scores of a model beside the baselines'. All are of the model that never saw the test part."""
+
+    model_config = ConfigDict(frozen=True)
+
+    name: str
+    directory: str
+    bundle: str
+    scored_bundle: str
+    tracking_uri: str | None = None
+    mlflow_run_id: str | None = None
+    seconds: float
+    metric: str
+    windows: dict[str, int]
+    validation: Scores | None = None
+    test: Scores | None = None
+    baselines: dict[str, dict[str, Scores]]
+    replicas: int
+    members: tuple[Member, ...]
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {key: value for key, value in self.model_dump(mode="json").items() if value is not None}
+
+    @property
+    def label(self) -> str:
+        """What was scored, in a few words."""
+        if len(self.members) > 1:
+            return "blend"
+        member = self.members[0]
+        return member.model if member.replicas < 2 else f"{member.model} × {member.replicas}"
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row for the model and for each baseline, and a column for each part and score."""
+        rows = {self.label: {part: getattr(self, part) for part in PARTS}}
+        rows |= {f"{name} (baseline)": parts for name, parts in self.baselines.items()}
+        cells = {
+            row: {(part, key): value for part in PARTS for key, value in (parts.get(part) or {}).items()}
+            for row, parts in rows.items()
+        }
+        return pd.DataFrame(cells, dtype=float).T
+
+    @property
+    def verdict(self) -> str:
+        """How the model compares with the best baseline, in a sentence."""
+        part = "test" if self.test and self.test.get(self.metric) is not None else "validation"
+        ours = (getattr(self, part) or {}).get(self.metric)
+        theirs = {
+            n: s
+            for n, parts in self.baselines.items()
+            if (s := parts.get(part, {}).get(self.metric)) is not None
+        }
+        if ours is None or not theirs:
+            return f"{self.metric} is undefined on the {part} part."
+        name = min(theirs, key=theirs.__getitem__)
+        best = theirs[name]
+        if abs(ours - best) <= 5e-4 * best:
+            comparison = "level with"
+        else:
+            share = f"{abs(ours / best - 1):.1%} " if best else ""
+            comparison = f"{share}{'better' if ours < best else 'worse'} than"
+        subject = "The blend" if len(self.members) > 1 else self.label
+        return (
+            f"{subject} has a {self.metric} of {ours:.4g} on the {part} part: "
+            f"{comparison} the best baseline, {name} ({best:.4g})."
+        )
+
+    def _headline(self) -> pd.DataFrame:
+        return self.scores.loc[:, (slice(None), self.metric)].droplevel(1, axis=1)
+
+    def __str__(self) -> str:
+        table = self._headline().to_string(float_format="{:.4g}".format)
+        return "\n".join([f"{self.name}: {self.verdict}", table, *self.notes])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        table = self._headline().to_html(float_format="{:.4g}".format)
+        return f"<p><b>{escape(self.name)}</b>: {escape(self.verdict)}</p>{table}<ul>{notes}</ul>"
+
+
+class Result(Scored):
+    """Of `run`, `search`, `ensemble`, `fit` and `resume`."""
+
+    command: str
+    round: int = 0
+    trials: dict[str, int] | None = None
+    steps: int
+    refit: bool = False
+    """Whether `bundle` was refitted on all the rows."""
+    by_replicas: dict[str, dict[int, float]] = {}
+    """For each part, the metric of the networks alone by how many are combined. At 1: their mean score."""
+    ranking: tuple[dict[str, Any], ...] = ()
+    forecast_file: str | None = None
+    report_file: str | None = None
+    model_uri: str | None = None
+    model_version: str | None = None
+
+    @property
+    def leaderboard(self) -> pd.DataFrame:
+        """Trials and baselines, best first, by their score on the same validation windows."""
+        return pd.DataFrame(list(self.ranking))
+
+    @property
+    def forecaster(self) -> "Forecaster":
+        """Loaded from `bundle`."""
+        from forecast_platform.forecaster import Forecaster
+
+        return Forecaster.load(self.bundle)
+
+    @property
+    def forecast(self) -> pd.DataFrame:
+        levels = [float(key.removeprefix("coverage_")) for key in self.validation or {} if "coverage_" in key]
+        return self.forecaster.predict(level=levels)
+
+    def plot(self, series: str | None = None) -> "Figure":
+        """One series' history, forecast and interval; by default the first's."""
+        from forecast_platform.workflow.reporting import forecast_figure
+
+        return forecast_figure(self, series)
+
+
+class Evaluation(Scored):
+    """Of `evaluate`. The two breakdowns are of the test part, or of validation where there is none."""
+
+    series_errors: dict[str, list[Any]]
+    step_errors: dict[str, list[Any]]
+    forecasts_file: str | None = None
+
+    @property
+    def by_series(self) -> pd.DataFrame:
+        return pd.DataFrame(self.series_errors).set_index("unique_id").astype(float)
+
+    @property
+    def by_step(self) -> pd.DataFrame:
+        return pd.DataFrame(self.step_errors).set_index("step").astype(float)

@@ -1,0 +1,87 @@
+"""Which replicas an experiment trains: the configurations to bag, and a seed for each seat."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from forecast_platform.ensemble.blend import blend_weights, share_out
+from forecast_platform.training.records import Attempt, Job
+from forecast_platform.workflow.plan import Configuration, Plan, Roster, Seat
+from forecast_platform.workflow.session import Session, saved_forecast
+
+_TRIES = 3
+_SHORTLIST = 10
+_MOST_BAGS = 4
+
+
+def finished(attempts: Sequence[Attempt]) -> list[Attempt]:
+    """Best first."""
+    return sorted((a for a in attempts if a.status == "finished"), key=lambda a: (a.score, a.job.number))
+
+
+def roster_of(session: Session) -> Roster:
+    """The stored roster, or a new one if there is none for this round."""
+    experiment = session.experiment
+    plan, earlier = experiment.plan, experiment.roster()
+    if earlier and earlier.round == plan.round:
+        return earlier
+    if plan.configuration:
+        bags, shares = {0: plan.configuration}, [plan.replicas]
+    else:
+        weights = _promising(session)
+        bags = {t.job.number: Configuration(model=t.job.model, settings=t.job.settings) for t, _ in weights}
+        shares = share_out([weight for _, weight in weights], plan.replicas) if weights else []
+    roster = _seated(bags, shares, plan.round, earlier)
+    experiment.record_roster(roster)
+    return roster
+
+
+def job_of(plan: Plan, roster: Roster, seat: Seat, number: int) -> Job:
+    configuration = roster.bags[seat.bag]
+    return Job(
+        kind="replica",
+        number=number,
+        model=configuration.model,
+        settings=configuration.settings,
+        seed=int(np.random.SeedSequence([plan.seed, number]).generate_state(1)[0] >> 1),
+        bag=seat.bag,
+        bootstrap=plan.bootstrap,
+        refit=plan.refit,
+    )
+
+
+def seated_replicas(roster: Roster, attempts: Sequence[Attempt]) -> dict[int, list[Attempt]]:
+    """The finished replicas of each bag that has any, in the roster's order."""
+    done = {attempt.job.number: attempt for attempt in finished(attempts)}
+    bags: dict[int, list[Attempt]] = {}
+    for seat in roster.seats:
+        if filled := next((done[number] for number in seat.numbers if number in done), None):
+            bags.setdefault(seat.bag, []).append(filled)
+    return bags
+
+
+def _promising(session: Session) -> list[tuple[Attempt, float]]:
+    """The trials that add most to a blend with each other and the baselines; failing that, the best."""
+    experiment = session.experiment
+    trials = finished(experiment.attempts("trial"))
+    best_of_each = {trial.job.model: trial.job.number for trial in reversed(trials)}.values()
+    shortlist = [t for rank, t in enumerate(trials) if rank < _SHORTLIST or t.job.number in best_of_each]
+    members = [*shortlist, *finished(experiment.attempts("baseline"))]
+    weights = blend_weights([saved_forecast(experiment, member) for member in members], session.trainer.feed)
+    chosen = [(trial, weight) for trial, weight in zip(shortlist, weights, strict=False) if weight]
+    return sorted(chosen, key=lambda pair: -pair[1])[:_MOST_BAGS] or [(trial, 1.0) for trial in trials[:1]]
+
+
+def _seated(bags: dict[int, Configuration], shares: list[int], round: int, earlier: Roster | None) -> Roster:
+    """Seats in an order that keeps the bags in proportion wherever time cuts it. Earlier seats are kept."""
+    order = sorted(
+        (place / share, bag) for bag, share in zip(bags, shares, strict=True) for place in range(share)
+    )
+    spare, first = (list(earlier.seats), earlier.next_number) if earlier else ([], 0)
+    seats, total = [], len(order)
+    for place, (_, bag) in enumerate(order):
+        seat = next((seat for seat in spare if seat.bag == bag), None)
+        if seat:
+            spare.remove(seat)
+        seats.append(seat or Seat(bag=bag, numbers=tuple(first + place + total * t for t in range(_TRIES))))
+    return Roster(round=round, bags=bags, seats=tuple(seats), next_number=first + total * _TRIES)

@@ -1,0 +1,40 @@
+"""The final scores of a blend and of the baselines."""
+
+from collections.abc import Sequence
+
+import torch
+
+from forecast_platform.data.problem import Part, Problem
+from forecast_platform.evaluation.conformal import Calibration
+from forecast_platform.evaluation.scores import Scores
+from forecast_platform.forecaster.backtest import Backtest, backtest, calibrate, scores_of
+from forecast_platform.forecaster.bags import Blend
+from forecast_platform.training.feed import CPU, Feed
+from forecast_platform.workflow.experiment import Experiment
+from forecast_platform.workflow.roster import finished
+from forecast_platform.workflow.session import bag_of
+
+
+def baseline_scores(experiment: Experiment, feed: Feed, part: Part) -> dict[str, Scores]:
+    attempts = sorted(finished(experiment.attempts("baseline")), key=lambda attempt: attempt.job.number)
+    return {a.job.model: scores_of(Blend((bag_of(experiment, [a]),)), feed, part) for a in attempts}
+
+
+def assess(
+    problem: Problem, blend: Blend, parts: Sequence[Part], levels: Sequence[float], gpu: bool
+) -> tuple[Calibration, dict[Part, Backtest]]:
+    """Calibrate the intervals on validation, then score each part."""
+    device = torch.device("cuda", 0) if gpu and torch.cuda.is_available() else CPU
+    feed = Feed(problem, device)
+    try:
+        calibration = calibrate(blend.to(device), feed)
+        return calibration, {part: backtest(blend, feed, part, calibration, levels) for part in parts}
+    finally:
+        blend.to(CPU)
+
+
+def window_counts(problem: Problem, blend: Blend) -> dict[str, int]:
+    """Training windows depend on the look-back: these are of the blend's weightiest member."""
+    lookback = max(blend.bags, key=lambda bag: bag.weight).shape.lookback
+    parts: tuple[Part, ...] = ("validation", "test")
+    return {"train": len(problem.training_windows(lookback))} | {p: len(problem.windows(p)) for p in parts}

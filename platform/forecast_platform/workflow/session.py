@@ -1,0 +1,89 @@
+"""One process's work on an experiment: where its records go, and who hears of them."""
+
+import contextlib
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import torch
+
+from forecast_platform.data.problem import Problem
+from forecast_platform.errors import WorkError
+from forecast_platform.forecaster.bags import Bag
+from forecast_platform.models.recipe import Recipe
+from forecast_platform.tracking import Tracker
+from forecast_platform.training.feed import CPU
+from forecast_platform.training.fitting import shape_of
+from forecast_platform.training.jobs import Trainer, unpack
+from forecast_platform.training.records import Attempt, Check, Job, Outcome
+from forecast_platform.workflow.experiment import Experiment
+from forecast_platform.workflow.progress import Listener
+
+
+@dataclass
+class Session:
+    experiment: Experiment
+    tracker: Tracker
+    listener: Listener
+    notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def trainer(self) -> Trainer:
+        """For what is worked out in the driver itself."""
+        return Trainer(self.experiment.problem, CPU)
+
+    @property
+    def elapsed(self) -> float:
+        return time.time() - self.listener.began
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+            self.listener.note(text)
+
+    def started(self, job: Job) -> None:
+        self.tracker.started(job)
+        self.listener.started(job)
+
+    def checked(self, job: Job, check: Check) -> None:
+        self.tracker.checked(job, check)
+        self.listener.checked(job, check)
+
+    def ended(self, outcome: Outcome) -> None:
+        self.experiment.record(outcome)
+        self.tracker.ended(outcome.attempt)
+        self.listener.ended(outcome.attempt)
+
+
+def saved_forecast(experiment: Experiment, attempt: Attempt) -> torch.Tensor:
+    return experiment.arrays(attempt.job, lambda arrays: unpack(arrays, "saved")["forecast"])
+
+
+def bag_of(
+    experiment: Experiment, attempts: list[Attempt], weight: float = 1.0, whole: Problem | None = None
+) -> Bag:
+    """The stored replicas of one configuration; given the whole problem, their refits."""
+    recipe = Recipe.of(attempts[0].job.model, attempts[0].job.settings)
+    part = "refit" if whole else "weights"
+    states = (experiment.arrays(attempt.job, lambda arrays: unpack(arrays, part)) for attempt in attempts)
+    return Bag.restore(recipe, shape_of(recipe, whole or experiment.problem), states, weight)
+
+
+@contextlib.contextmanager
+def log_folder(experiment: Experiment) -> Iterator[Path]:
+    """Where Ray's and MLflow's chatter goes. For an experiment in S3, it is sent there at the end."""
+    if experiment.folder.local:
+        (experiment.folder.local / "logs").mkdir(exist_ok=True)
+        yield experiment.folder.local / "logs"
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            yield Path(scratch)
+        finally:
+            stamp = time.strftime("%Y%m%d-%H%M%S")
+            with contextlib.suppress(WorkError):
+                for log in Path(scratch).glob("*.log"):
+                    experiment.folder.write(f"logs/{stamp}-{log.name}", log.read_bytes())

@@ -1,0 +1,124 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from forecast_platform.data.task import METRICS
+from forecast_platform.evaluation.conformal import Calibration
+from forecast_platform.evaluation.scores import (
+    Actuals,
+    NotFinite,
+    QuantileTally,
+    StepTally,
+    Tally,
+    Yardstick,
+    term_weights,
+)
+
+STD, NAIVE = np.array([1.0, 4.0, 0.5]), np.array([2.0, 0.0, 0.25])
+YARDSTICK = Yardstick(STD, NAIVE)
+
+
+def case(seed):
+    """Whole numbers, so that zeros occur in both; NaN is a missing actual."""
+    random = np.random.default_rng(seed)
+    series = np.concatenate([[0, 1, 2], random.integers(3, size=17)])
+    actual, forecast = random.integers(-2, 6, (2, 20, 4)).astype(float)
+    actual[3:][random.random((17, 4)) < 0.2] = np.nan
+
+    def scaled(values):
+        return torch.tensor(np.nan_to_num((values - 1) / STD[series, None]), dtype=torch.float32)
+
+    raw, observed = torch.tensor(np.nan_to_num(actual)).float(), torch.tensor(~np.isnan(actual)).float()
+    return series, actual, forecast, Actuals(torch.tensor(series), scaled(actual), raw, observed), scaled
+
+
+@given(st.integers(0, 10_000))
+def test_scores_follow_their_definitions(seed):
+    series, actual, forecast, actuals, scaled = case(seed)
+    tally, steps = Tally(YARDSTICK), StepTally(YARDSTICK, 4)
+    tally.add(actuals, scaled(forecast))
+    steps.add(actuals, scaled(forecast))
+    error, size = np.abs(forecast - actual), np.abs(actual)
+    both = size + np.abs(forecast)
+    expected = {
+        "scaled_mse": np.nanmean((error / STD[series, None]) ** 2),
+        "scaled_mae": np.nanmean(error / STD[series, None]),
+        "mae": np.nanmean(error),
+        "rmse": np.sqrt(np.nanmean(error**2)),
+        "mape": np.mean(error[size > 0] / size[size > 0]),
+        "smape": np.mean(2 * error[both > 0] / both[both > 0]),
+        "wape": np.nansum(error) / np.nansum(size),
+        "mase": np.mean([np.nanmean(error[series == s]) / NAIVE[s] for s in (0, 2)]),
+        "mase_left_out": 1,
+    }
+    expected |= {
+        f"{m}_left_out": n for m, n in (("mape", (size == 0).sum()), ("smape", (both == 0).sum())) if n
+    }
+    assert tally.scores() == pytest.approx(expected, rel=1e-5)
+    np.testing.assert_allclose(
+        tally.by_series()["mae"], [np.nanmean(error[series == s]) for s in range(3)], 1e-5
+    )
+    np.testing.assert_allclose(steps.by_step()["rmse"], np.sqrt(np.nanmean(error**2, 0)), 1e-5)
+
+
+@pytest.mark.parametrize("metric", [metric for metric in METRICS if metric != "smape"])
+def test_term_weights_are_in_proportion_to_the_metric(metric):
+    _, _, forecast, actuals, scaled = case(1)
+    weights, power = term_weights(metric, actuals, YARDSTICK)
+    ratios = []
+    for candidate in (scaled(forecast), scaled(forecast[::-1] * 2)):
+        tally = Tally(YARDSTICK, [metric])
+        tally.add(actuals, candidate)
+        total = float((weights * (candidate - actuals.scaled).abs() ** power).sum())
+        ratios.append(tally.score(metric) ** (2 if metric == "rmse" else 1) / total)
+    assert ratios[0] == pytest.approx(ratios[1], rel=1e-4)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_forecast_that_is_not_finite_is_an_error(metric, value):
+    _, _, forecast, actuals, scaled = case(0)
+    broken = scaled(forecast)
+    broken[0, 0] = value
+    with pytest.raises(NotFinite):
+        Tally(YARDSTICK, [metric]).add(actuals, broken)
+
+
+def test_coverage_and_quantile_loss():
+    _, actual, forecast, actuals, scaled = case(2)
+    tally = QuantileTally(YARDSTICK)
+    tally.add(actuals, {80.0: (scaled(forecast - 2), scaled(forecast + 1))}, {0.9: scaled(forecast)})
+
+    def loss(level, values):
+        return 2 * np.nansum(np.maximum(level * (actual - values), (level - 1) * (actual - values)))
+
+    size, inside = np.nansum(np.abs(actual)), (forecast - 2 <= actual) & (actual <= forecast + 1)
+    assert tally.scores() == pytest.approx(
+        {
+            "coverage_80": inside.sum() / (~np.isnan(actual)).sum(),
+            "quantile_loss_80": (loss(0.1, forecast - 2) + loss(0.9, forecast + 1)) / 2 / size,
+            "p90_loss": loss(0.9, forecast) / size,
+        }
+    )
+
+
+@pytest.mark.parametrize("level", [50, 80, 87.5, 95])
+def test_intervals_cover_each_series_and_step_at_their_level(level):
+    random, series = np.random.default_rng(0), np.repeat([0, 1], 4000)
+    spread = np.array([1.0, 5.0])[series, None] * np.arange(1, 6)
+    fitted, fresh = np.abs(random.standard_normal((2, 8000, 5)) * spread).astype(np.float32)
+    calibration = Calibration.fit(fitted, series, np.array([800.0, 800.0]), window=1)
+    inside = fresh <= calibration.half_width(level, torch.tensor(series), torch.ones(8000, 1)).numpy()
+    np.testing.assert_allclose(inside.reshape(2, 4000, 5).mean(1), level / 100, atol=0.03)
+
+
+def test_short_data_is_pooled_and_intervals_never_cross():
+    residuals = np.abs(np.random.default_rng(0).standard_normal((2, 12))).astype(np.float32)
+    residuals[:, 3] = np.nan
+    calibration = Calibration.fit(residuals, np.array([0, 0]), np.array([1.0, 0.0]), window=1)
+    index = torch.tensor([0, 1, -1])
+    widths = torch.stack([calibration.half_width(level, index, torch.ones(3, 1)) for level in range(1, 100)])
+    assert (widths > 0).all() and (widths.diff(dim=0) >= 0).all()
+    assert (widths == widths[..., :1]).all()
