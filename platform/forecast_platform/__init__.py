@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from forecast_platform.models.network import Network
     from forecast_platform.models.registry import register
     from forecast_platform.models.settings import Settings
+    from forecast_platform.workflow.benchmarking import benchmark
     from forecast_platform.workflow.browsing import Inspection, inspect, list_models, ui
     from forecast_platform.workflow.browsing import list_experiments as list  # noqa: F401
     from forecast_platform.workflow.result import Evaluation, Result
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "workflow.training": ("run", "search", "ensemble", "fit", "resume"),
+    "workflow.benchmarking": ("benchmark",),
     "workflow.using": ("forecast", "evaluate"),
     "workflow.browsing": ("inspect", "list", "list_models", "ui", "Inspection"),
     "workflow.result": ("Result", "Evaluation"),
@@ -46,6 +48,7 @@ __all__ = [
     "Shape",
     "WorkError",
     "__version__",
+    "benchmark",
     "ensemble",
     "evaluate",
     "fit",

@@ -88,6 +88,14 @@ COMMANDS = {
         _DATA,
         required=True,
     ),
+    "benchmark": _Command(
+        "Run a suite of files and horizons, and compare the scores.",
+        "benchmarking.benchmark",
+        "benchmark",
+        kinds.BenchmarkOptions,
+        ("SUITE", "A YAML file, or long-horizon."),
+        required=True,
+    ),
     "models": _Command(
         "List the models, or the settings of one.",
         "browsing.list_models",

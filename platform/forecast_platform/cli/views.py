@@ -163,6 +163,17 @@ def _experiments(table: pd.DataFrame, _: Options) -> None:
     _table("", list(table.columns), table.assign(created=created).itertuples(index=False))
 
 
+def _benchmark(table: pd.DataFrame, _: Options) -> None:
+    for (data, metric, part), cells in table.groupby(["data", "metric", "part"], sort=False):
+        scores = (
+            cells.set_index("horizon").drop(columns=["data", "metric", "part", "experiment"]).astype(float)
+        )
+        scores = scores.dropna(axis=1, how="all")
+        if len(scores) > 1:
+            scores.loc["mean"] = scores.mean(skipna=False)
+        _table(f"{data}: {metric} on {part}", ["", *map(str, scores.index)], scores.T.itertuples())
+
+
 def _models(table: pd.DataFrame, _: Options) -> None:
     joint = {"never": "", "optional": "if aligned", "required": "always"}
     rows = ([m.model, m.about, m.uses, joint[m.joint], m.presets] for m in table.itertuples())
@@ -191,5 +202,6 @@ VIEWS = {
     "forecast": View(_forecast, _forecast_json),
     "experiments": View(_experiments, lambda table, _: {"experiments": _records(table)}),
     "models": View(_models, lambda table, _: {"models": _records(table)}),
+    "benchmark": View(_benchmark, lambda table, _: {"cells": _records(table)}),
     "nothing": View(lambda *_: None),
 }
