@@ -30,7 +30,8 @@ def log(runs: Runs, packed: Message) -> str:
         with tempfile.TemporaryDirectory() as folder:
             record = Model(run_id=run_id, model_uuid=model.model_id, model_id=model.model_id)
             client.log_model_artifacts(model.model_id, str(_save(Path(folder), packed, record)))
-        if model.model_id not in {output.model_id for output in client.get_run(run_id).outputs.model_outputs}:
+        outputs = client.get_run(run_id).outputs
+        if not outputs or model.model_id not in {output.model_id for output in outputs.model_outputs}:
             client.log_outputs(run_id, [LoggedModelOutput(model.model_id, 0)])
         client.finalize_logged_model(model.model_id, "READY")
     return str(model.model_id)

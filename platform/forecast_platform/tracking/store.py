@@ -1,6 +1,5 @@
 """Open MLflow's store, and find things in it. Imported by child processes only."""
 
-import itertools
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
@@ -50,7 +49,8 @@ def _create(database: Path, side: Path) -> None:
 
 def experiment_id(client: MlflowClient, group: str, uri: str, workspace: Path) -> str:
     """A deleted experiment keeps its name, so its successor is numbered."""
-    for number in itertools.count(1):
+    number = 1
+    while True:
         name = group if number == 1 else f"{group} ({number})"
         experiment = client.get_experiment_by_name(name)
         if experiment is None:
@@ -63,8 +63,8 @@ def experiment_id(client: MlflowClient, group: str, uri: str, workspace: Path) -
                 if (experiment := client.get_experiment_by_name(name)) is None:
                     raise
         if experiment.lifecycle_stage == "active":
-            break
-    return str(experiment.experiment_id)
+            return str(experiment.experiment_id)
+        number += 1
 
 
 def pages(search: Callable[..., Any], *args: Any, **kwargs: Any) -> Iterator[Any]:

@@ -55,7 +55,7 @@ class Tracker:
         self._uri = uri
         self._log = log
         self._sent: list[Message] = []
-        self._problem = ""
+        self._problem = self._failure = ""
         self._delivery: Delivery | None = None
         self._mirror: Child | None = None
         self._send(
@@ -144,8 +144,12 @@ class Tracker:
         mirror, began = self._mirror, time.monotonic()
         if mirror is None:
             return {"problem": f"Nothing was sent to MLflow: {self._failure}."}
+        last_up = began
         while not (ended := mirror.wait(0.05)):
-            if time.monotonic() - began > _GRACE_SECONDS + (0 if mirror.said.get("down") else seconds):
+            now = time.monotonic()
+            if not mirror.said.get("down"):
+                last_up = now
+            if now > min(last_up, began + seconds) + _GRACE_SECONDS:
                 break
         mirror.stop()
         said = mirror.said

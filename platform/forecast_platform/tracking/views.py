@@ -20,7 +20,7 @@ def trials(params: Iterable[Mapping[str, str]], created: int) -> str:
     varied = sorted((n for n in values if len(set(values[n])) > 1), key=lambda name: -len(values[name]))
     everyone = max(map(len, values.values()), default=0)
     axes = ["model", *(name for name in varied if len(values[name]) == everyone)][:_MOST_AXES]
-    charts = [
+    charts: list[dict[str, Any]] = [
         {"type": "PARALLEL", "selectedParams": axes, "selectedMetrics": ["score"], "showAllRuns": True},
         {
             "type": "LINE",
