@@ -89,7 +89,11 @@ class Calendar:
         """Dates in the data's zone, or integers. With an id for each position, in that series' own phase."""
         instants = self.instants(positions)
         if self.phases and ids is not None:
-            instants = instants + pd.Series(ids).map(self.phases).fillna(0).to_numpy(np.int64)
+            phases = pd.Series(ids).map(self.phases).fillna(0).to_numpy(np.int64)
+            if isinstance(self.grid, Months):
+                instants = self.grid.at(np.asarray(positions, np.int64).ravel(), phases)
+            else:
+                instants = instants + phases
         if not self.dated:
             return pd.Index(instants)
         index = pd.DatetimeIndex(instants.astype("M8[us]"))

@@ -167,10 +167,12 @@ class Months:
     def season(self) -> int:
         return 12 // self.every * len(self.days) if 12 % self.every == 0 else 1
 
-    def at(self, positions: Ints) -> Ints:
+    def at(self, positions: Ints, phases: Ints | int = 0) -> Ints:
+        """A phase is `32 * months later + day of the month`; 0 is the grid's own."""
         periods, slot = np.divmod(positions, len(self.days))
-        months = self.origin + periods * self.every
-        days = np.minimum(first_day_of(months) + np.array(self.days)[slot], first_day_of(months + 1)) - 1
+        months = self.origin + periods * self.every + phases // 32
+        day = np.where(phases % 32, phases % 32, np.array(self.days)[slot])
+        days = np.minimum(first_day_of(months) + day, first_day_of(months + 1)) - 1
         if self.business:
             weekday = weekday_of(days)
             days = days + np.where(weekday < 5, 0, 4 - weekday if self.days[-1] == 31 else 7 - weekday)

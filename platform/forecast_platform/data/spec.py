@@ -17,6 +17,8 @@ class DataSpec(BaseModel):
     past: tuple[str, ...] = ()
     static: tuple[str, ...] = ()
     static_file: str | None = None
+    ignore: tuple[str, ...] = ()
+    """Columns to leave out."""
 
     freq: str | None = None
     timezone: str | None = None
@@ -28,5 +30,6 @@ class DataSpec(BaseModel):
     separator: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    """A workbook's sheet, or a file in a zip archive."""
     header_row: int | None = None
     """The line that holds the column names, from 1; 0 says that there is none."""

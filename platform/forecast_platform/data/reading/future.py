@@ -1,0 +1,107 @@
+"""Known covariates for the horizon, from a table of their own."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from forecast_platform.data.panel import Ints, Panel, offsets_of, ranges
+from forecast_platform.data.reading import limits
+from forecast_platform.data.reading.assembly import spread
+from forecast_platform.data.reading.covariates import read_covariates
+from forecast_platform.data.reading.numbers import Numbers
+from forecast_platform.data.reading.placing import Placed, place
+from forecast_platform.data.reading.reader import with_times
+from forecast_platform.data.reading.repeats import merge_repeats
+from forecast_platform.data.reading.roles import Roles
+from forecast_platform.data.reading.series import Groups, group_rows
+from forecast_platform.data.reading.sources import Source, load_table
+from forecast_platform.data.reading.table import Table
+from forecast_platform.data.reading.wording import Notes, listed
+from forecast_platform.data.spec import DataSpec
+from forecast_platform.errors import InputError
+
+
+def with_future(panel: Panel, source: Source, spec: DataSpec) -> Panel:
+    """The panel with the known covariates that `source` gives past each series' end.
+
+    A table without ids serves all series. One without times holds the steps that follow the end, in order.
+    """
+    if not panel.known.names:
+        raise InputError(
+            "The model has no known covariates, so --future has no use. Leave it out, or fit with --known."
+        )
+    notes: Notes = []
+    spec = spec.model_copy(update=dict.fromkeys(("separator", "encoding", "sheet", "header_row")))
+    table = load_table(source, spec, notes)
+    if absent := [name for name in panel.known.names if not table.match(name)]:
+        raise InputError(
+            f"{table.name} lacks the known covariate {listed(absent, 20)}; it has {listed(table.columns, 20)}. "
+            "Add it, or fit with it as --past."
+        )
+    known = table.find(panel.known.names, "--known")
+    ids = tuple(filter(None, map(table.match, spec.id_col))) or tuple(
+        filter(None, [table.match("unique_id")])
+    )
+    timed = tuple(filter(None, map(table.match, spec.time_col)))
+    roles = Roles(timed if len(timed) == len(spec.time_col) else (), ids, (), known, (), (), ())
+    table, _, times = with_times(table, roles, spec, panel, notes)
+    groups = group_rows(table, ids, notes)
+    owners = _owners(panel, table, groups, spec)
+    given = read_covariates(table, Numbers(table, spec), known, panel.known, notes)
+    like = panel if times is not None else None
+    placed = place(times, groups.codes, np.ones(len(table), bool), spec if like else DataSpec(), like, notes)
+    placed, _, (given,) = merge_repeats(placed, given.values.T, [given], spec, notes)
+    first = _first_steps(
+        panel, placed, owners, counted_from_end=times is None or (spec.freq == "rows" and not times.dated)
+    )
+    reach = np.full(placed.groups.max() + 2, np.iinfo(np.int64).min // 2)
+    np.maximum.at(reach, placed.groups, placed.positions + 1)
+    offered = np.where(owners < 0, 0, np.maximum(reach[owners] - first, 0))
+    if not offered.any():
+        end = panel.calendar.stamps([panel.ends.max() - 1])[0]
+        raise InputError(
+            f"{table.name} has no rows after the data's end, {end}. Give the steps that follow it."
+        )
+    limits.check_steps(offered.sum(dtype=float), len(table) * len(panel), panel.calendar.freq)
+    ahead = np.maximum(panel.ahead, offered)
+    offsets = offsets_of(panel.lengths + ahead)
+    values = np.full((offsets[-1], len(known)), np.nan)
+    values[ranges(offsets[:-1], panel.lengths + panel.ahead)] = panel.known.values
+    rows = ranges(offsets[:-1] + panel.lengths, offered)
+    fresh = spread(given, placed, owners, first, offered).values
+    values[rows] = np.where(np.isnan(fresh), values[rows], fresh)
+    calendar = (
+        replace(panel.calendar, grid=placed.calendar.grid)
+        if like and not panel.calendar.listed and panel.calendar.dated
+        else panel.calendar
+    )
+    return replace(panel, calendar=calendar, known=replace(given, values=values), ahead=ahead)
+
+
+def _owners(panel: Panel, table: Table, groups: Groups, spec: DataSpec) -> Ints:
+    """The group of rows for each series, or -1."""
+    if not groups.parts:
+        return np.zeros(len(panel), np.int64)
+    keys = [panel.keys[name] for name in spec.id_col if table.match(name) and name in panel.keys]
+    names = ["/".join(parts) for parts in zip(*keys, strict=True)] if keys else list(panel.ids)
+    owners = pd.Index(groups.names).get_indexer(names)
+    if (owners < 0).all():
+        raise InputError(
+            f"No id in {table.name}, such as {groups.names[0]!r}, is that of a series, such as {names[0]!r}. "
+            "Give the rows the data's ids."
+        )
+    return owners
+
+
+def _first_steps(panel: Panel, placed: Placed, owners: Ints, *, counted_from_end: bool) -> Ints:
+    """For each series, the placed position that follows its end."""
+    if counted_from_end:
+        return np.zeros(len(panel), np.int64)
+    if not panel.calendar.listed:
+        return panel.ends
+    listed_here = np.frombuffer(placed.calendar.listed, np.int64)
+    after = np.searchsorted(listed_here, panel.calendar.instants(panel.ends - 1), side="right")
+    lowest = np.full(placed.groups.max() + 2, len(listed_here))
+    np.minimum.at(lowest, placed.groups, placed.positions)
+    return np.maximum(after, lowest[owners])

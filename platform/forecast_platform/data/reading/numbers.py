@@ -1,0 +1,269 @@
+"""From cells to numbers, however they are spelt."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from forecast_platform.data.panel import Floats
+from forecast_platform.data.reading.table import Table, is_text
+from forecast_platform.data.reading.wording import Notes, counted, listed, shown
+from forecast_platform.data.spec import DataSpec
+from forecast_platform.errors import InputError
+
+MISSING = frozenset(
+    "|na|n/a|n.a.|n.a|n/d|nd|n.d.|k.a.|nan|-nan|nat|<na>|null|(null)|\\n|none|nil|missing|no data|not available"
+    "|-|--|---|–|—|−|.|..|...|…|?|:|*|**|***|#n/a|#na|#nv|#n/d|#value!|#div/0!|#ref!|#num!|#name?|#null!|n/e"
+    "|(blank)|(na)|undefined".split("|")
+)
+_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_SCALES = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "T": 1e12}
+_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿¢₴₦₱￥]|USD|EUR|GBP|CHF|JPY|CNY|INR|AUD|CAD|BRL|SEK|NOK|DKK|PLN|kr\.?|zł|Kč|Rs\.?)"
+_GAP = "[ \xa0\u202f\u2009]"
+_GROUP = "[ \xa0\u202f\u2009'’]"
+# The same pattern serves Python and Arrow.
+_DRESSED = (
+    rf"^'?(?P<open>\(?)(?P<sign>[-+−–]?){_GAP}*(?P<before>{_CURRENCY}?){_GAP}*(?P<inner>[-+−–(]?)"
+    rf"(?P<digits>(?:\d{{1,3}}(?:{_GROUP}\d{{3}})+(?:[.,]\d+)?|[.,]?\d[\d.,]*)(?:[eE][-+]?\d+)?)"
+    rf"(?P<scale>[kKMBT]?)(?P<close>\)?){_GAP}*(?P<after>(?:{_CURRENCY}|%|°[CF]?|[kMG]Wh?|kg|km|mm)?)"
+    rf"(?P<end>[-)]?)(?P<flag>\*+| [bcdefprsu]{{1,3}}| ?\([a-zA-Z]\))?$"
+).replace(f"{_CURRENCY}?", f"(?:{_CURRENCY})?")
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+_STYLES = {
+    ".": rf"^(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d{{2,3}})*,\d{{3}})(?:\.\d*)?|\.\d+){_EXPONENT}$",
+    ",": rf"^(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d*)?|,\d+){_EXPONENT}$",
+}
+_COULD_BE_GROUPED = re.compile(r"[-+]?(\d{1,3}|[1-9]\d{0,2}\.\d{3})")
+_NO_ROWS = np.empty(0, np.int64)
+
+
+def looks_like_number(cell: str) -> bool:
+    if cell.isascii() and cell.replace(".", "", 1).isdecimal():
+        return True
+    found = re.match(_DRESSED, cell)
+    digits = re.sub(_GROUP, "", found["digits"]) if found else ""
+    return any(re.match(style, digits) for style in _STYLES.values()) or cell.lower().lstrip("+-") == "inf"
+
+
+@dataclass(frozen=True)
+class Parsed:
+    values: Floats
+    bad: np.ndarray = field(default_factory=lambda: _NO_ROWS)
+    """The rows that hold neither a number nor a spelling of missing."""
+    decimal: str | None = None
+    """The mark that the cells show to be the decimal one."""
+    other: Floats | None = None
+    """Where either mark could be the decimal one, `values` takes the point and this the comma."""
+    remarks: tuple[str, ...] = ()
+    truth: bool = False
+
+
+class Numbers:
+    """The columns of a table as numbers. The decimal mark is settled from all of them together."""
+
+    def __init__(self, table: Table, spec: DataSpec) -> None:
+        self._table = table
+        self._decimal = spec.decimal
+        self._parsed: dict[str, Parsed | None] = {}
+        entries = [entry.strip() for entry in spec.missing_value]
+        commas = spec.decimal == "," or (spec.decimal is None and table.separator == ";")
+        entries = [e.replace(",", ".") if commas and re.fullmatch(r"[-−]?\d+,\d+", e) else e for e in entries]
+        pieces = {piece.strip().replace("−", "-").lower() for entry in entries for piece in entry.split(",")}
+        self.codes = [float(piece) for piece in pieces if re.fullmatch(r"[-+]?\d+\.?\d*(e[-+]?\d+)?", piece)]
+        self.missing_words = pieces
+        self._words = MISSING | pieces
+        self._missing = pa.array(sorted(self._words))
+        self._marks: set[str] | None = None
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether most of a column's filled cells are numbers or truth values, or none is filled."""
+        return self._parse(name) is not None
+
+    def is_measure(self, name: str) -> bool:
+        parsed = self._parse(name)
+        return parsed is not None and not parsed.truth and name not in self._table.categorical
+
+    def rough(self, name: str) -> Floats:
+        """A numeric column with no questions asked, for guessing roles."""
+        parsed = self._parse(name)
+        return np.full(len(self._table), np.nan) if parsed is None else parsed.values
+
+    def read(self, names: tuple[str, ...], notes: Notes) -> Floats:
+        """[columns, rows], with NaN for missing."""
+        matrix = np.empty((len(names), len(self._table)))
+        remarks: dict[str, list[str]] = {}
+        for index, name in enumerate(names):
+            parsed = self._parse(name) or self._dressed(self._table.columns[name])
+            if len(parsed.bad):
+                raise self._not_a_number(name, parsed.bad)
+            matrix[index], remark = self._settle(name, parsed)
+            for text in filter(None, (*parsed.remarks, remark)):
+                remarks.setdefault(text, []).append(name)
+        notes += [text.format(listed(columns)) for text, columns in remarks.items()]
+        if (infinite := np.isinf(matrix)).any():
+            notes.append(f"Warning: {counted(infinite.sum(), 'infinite value')} taken as missing.")
+            matrix[infinite] = np.nan
+        for code in self.codes:
+            # Single precision does not hold a code such as -999.9 exactly.
+            matrix[(matrix == code) | (matrix == float(np.float32(min(code, 3e38))))] = np.nan
+        return matrix
+
+    def _not_a_number(self, name: str, bad: np.ndarray) -> InputError:
+        cell = str(self._table.columns[name][bad[0]].as_py())
+        remedy = (
+            "Write all the column's numbers with one decimal mark, and give it with --decimal."
+            if looks_like_number(cell)
+            else f"If it means a missing value, add --missing-value {shown(cell)}; else mend the cell, or "
+            "choose other columns with --target or --ignore."
+        )
+        return InputError(
+            f"The column {name!r} has {counted(len(bad), 'cell')} that cannot be read as numbers, first "
+            f"{shown(cell)} at {self._table.where(bad[0])}. {remedy}"
+        )
+
+    def _settle(self, name: str, parsed: Parsed) -> tuple[Floats, str | None]:
+        comma = "Read the comma as the decimal mark in {}."
+        if parsed.other is None:
+            return parsed.values, comma if parsed.decimal == "," and not self._decimal else None
+        if self._marks is None:
+            everything = map(self._parse, self._table.columns)
+            self._marks = {other.decimal for other in everything if other and other.decimal}
+        cells = self._table.columns[name]
+        example = cells.filter(pc.match_substring_regex(cells, r"\d[.,]\d"))[0].as_py()
+        if self._marks == {","}:
+            return parsed.other, comma
+        if self._marks == {"."} or ("." in example and self._table.separator != ";" and not self._marks):
+            return parsed.values, None if "." in example else "Read commas as thousands separators in {}."
+        if self._table.separator in (",", None) and not self._marks:
+            return (
+                parsed.values,
+                "Read commas as thousands separators in {}; --decimal , makes them decimal marks.",
+            )
+        raise InputError(
+            f"In the column {name!r} of {self._table.name}, {shown(example)} could have three decimals or a "
+            "thousands separator. Give the decimal mark: --decimal . or --decimal ,"
+        )
+
+    def _parse(self, name: str) -> Parsed | None:
+        if name not in self._parsed:
+            cells = self._table.columns[name]
+            if is_text(cells):
+                self._parsed[name] = self._text(cells)
+            elif pa.types.is_temporal(cells.type):
+                self._parsed[name] = None
+            else:
+                self._parsed[name] = Parsed(_floats(cells), truth=pa.types.is_boolean(cells.type))
+        return self._parsed[name]
+
+    def _text(self, cells: pa.Array) -> Parsed | None:
+        sample = cells[:12].to_pylist()
+        if self._decimal != "," and all(_is_float(cell) or cell.lower() in self._words for cell in sample):
+            plain = self._plain(cells, sample)
+            if plain is not None:
+                return plain
+        distinct = pc.unique(cells.take(np.linspace(0, len(cells) - 1, min(len(cells), 400)).astype(int)))
+        filled = [cell for cell in distinct.to_pylist() if cell.lower() not in self._words]
+        if filled and not any(looks_like_number(cell) or cell.lower() in _TRUTH for cell in filled):
+            return None
+        parsed = self._dressed(cells)
+        return parsed if len(parsed.bad) <= np.count_nonzero(~np.isnan(parsed.values)) else None
+
+    def _plain(self, cells: pa.Array, sample: list[str]) -> Parsed | None:
+        """The fast path, for numbers as programs write them."""
+        try:
+            values = _floats(cells)
+        except pa.ArrowInvalid:
+            try:
+                values = _floats(pc.if_else(pc.is_in(pc.ascii_lower(cells), self._missing), None, cells))
+            except pa.ArrowInvalid:
+                return None
+        if self._decimal or any(
+            "." in cell[1:-1] and not _COULD_BE_GROUPED.fullmatch(cell) for cell in sample
+        ):
+            return Parsed(values, decimal=".")
+        return None if pc.any(pc.match_substring(cells, ".")).as_py() else Parsed(values)
+
+    def _dressed(self, cells: pa.Array) -> Parsed:
+        """Numbers with signs of currency, separators, brackets and flags. Each spelling is parsed once."""
+        encoded = cells.cast(pa.string()).fill_null("").dictionary_encode()
+        codes, texts = encoded.indices.to_numpy(), encoded.dictionary
+        lower = pc.utf8_lower(texts)
+        missing = _mask(pc.is_in(lower, self._missing)) | _matches(
+            texts, rf"^(: ?[a-z]+|{_CURRENCY} *-|- *{_CURRENCY})$"
+        )
+        if (truth := _mask(pc.is_in(lower, pa.array(list(_TRUTH))))).any() and (truth | missing).all():
+            return Parsed(
+                np.array([_TRUTH.get(text, np.nan) for text in lower.to_pylist()])[codes], truth=True
+            )
+        found = pc.extract_regex(texts, _DRESSED)
+        part = {key.name: pc.struct_field(found, key.name).fill_null("") for key in found.type}
+        digits = pc.replace_substring_regex(part["digits"], _GROUP, "")
+        signs = pc.binary_join_element_wise(part["open"], part["sign"], part["inner"], part["end"], "")
+        factor = np.where(_matches(signs, r"[-−–(]"), -1.0, 1.0)
+        for letter, scale in _SCALES.items():
+            factor[_mask(pc.equal(part["scale"], letter))] *= scale
+        fits = {mark: _matches(digits, style) & ~missing for mark, style in _STYLES.items()}
+        infinite = _matches(lower, r"^[-+]?(inf|infinity|∞)$")
+
+        def values(mark: str) -> Floats:
+            bare = pc.replace_substring(digits, "," if mark == "." else ".", "")
+            numbers = _floats(pc.if_else(fits[mark], pc.replace_substring(bare, ",", "."), None))
+            return np.where(infinite, np.inf, numbers * factor)[codes]
+
+        only = {".": (fits["."] & ~fits[","]).sum(), ",": (fits[","] & ~fits["."]).sum()}
+        mark = self._decimal or (max(only, key=only.__getitem__) if any(only.values()) else None)
+        marked = fits["."] & _matches(digits, "[.,]")
+        mark = mark or _mark_by_habit(digits, fits["."], marked)
+        units = {unit for key in ("before", "after") for unit in pc.unique(part[key]).to_pylist() if unit}
+        remarks = [
+            f"Left out the sign {unit} and kept the numbers as written in {{}}." for unit in sorted(units)
+        ]
+        if len(units) > 1:
+            remarks = [
+                f"Warning: the units {' and '.join(sorted(units))} are mixed in {{}}, and were not converted."
+            ]
+        if (abs(factor) > 1).any():
+            remarks.append("Read K, M, B and T as thousands, millions, billions and trillions in {}.")
+        if _matches(part["flag"], ".").any():
+            remarks.append("Left out the flags that follow some numbers in {}.")
+        bad = np.flatnonzero(~(fits[mark or "."] | missing | infinite)[codes])
+        other = values(",") if mark is None and marked.any() else None
+        return Parsed(values(mark or "."), bad, mark, other, tuple(remarks))
+
+
+def _mark_by_habit(digits: pa.Array, fits: np.ndarray, marked: np.ndarray) -> str | None:
+    """The decimal mark, where every mark has three digits after it.
+
+    No format writes both 987 and 1.230 for decimals, and one that groups thousands never writes 1234.
+    """
+    if not marked.any():
+        return None
+    seen, unseen = (".", ",") if _matches(digits, r"\.")[marked].any() else (",", ".")
+    bare = fits & ~marked
+    if _matches(digits, r"^\d{4}")[bare].any():
+        return seen
+    return (
+        unseen if _matches(digits, r"^\d{3}$")[bare].any() and _matches(digits, "0$")[marked].any() else None
+    )
+
+
+def _is_float(cell: str) -> bool:
+    try:
+        float(cell)
+    except ValueError:
+        return False
+    return True
+
+
+def _floats(cells: pa.Array) -> Floats:
+    return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+
+
+def _mask(truths: pa.Array) -> np.ndarray:
+    return truths.to_numpy(zero_copy_only=False)
+
+
+def _matches(texts: pa.Array, pattern: str) -> np.ndarray:
+    return _mask(pc.match_substring_regex(texts, pattern))

@@ -1,0 +1,182 @@
+"""From delimited text to cells."""
+
+import csv
+import re
+from collections import Counter
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from forecast_platform.data.reading import limits
+from forecast_platform.data.reading.cells import Cells, kind_of
+from forecast_platform.data.reading.encodings import to_utf8
+from forecast_platform.data.reading.table import PADDING
+from forecast_platform.data.reading.wording import Notes
+from forecast_platform.data.spec import DataSpec
+from forecast_platform.errors import InputError
+
+_NAMES = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}
+_NO_SEPARATOR = "\x1f"
+_SAMPLE_BYTES = 1 << 19
+
+
+def read_text(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells:
+    content = to_utf8(content, name, spec.encoding, notes)
+    if re.match(rb'\s*(\{\s*["\n]|\[\s*[{\[]|<[!?]?[a-zA-Z]+[\s>].*[<>])', content[:200], re.S):
+        raise InputError(
+            f"{name} holds JSON, XML or a web page, not a table. Save the data as CSV, Excel or Parquet."
+        )
+    if content.startswith(b"version https://git-lfs"):
+        raise InputError(f"{name} is a Git LFS pointer, not the data. Fetch it with `git lfs pull`.")
+    separator = _given(spec.separator)
+    if declared := re.match(rb'"?sep=(.)"?[,;\t]*(?=\n)', content, re.I):
+        separator, content = separator or declared[1].decode("latin-1"), content[declared.end() :]
+    lines = _sample(content)
+    if not lines:
+        raise InputError(f"{name} is empty. Give a table with at least one row of values.")
+    limits.check_shape(1, max(max(map(line.count, "\t;|,")) for line in lines), name)
+    if separator is None:
+        separator = _guess_separator(lines, spec)
+        if separator not in (",", _NO_SEPARATOR):
+            notes.append(f"The cells are separated by {_NAMES[separator]}s.")
+    delimiter = separator
+    if separator == " ":
+        content, delimiter = _spaces_to_tabs(content, lines), "\t"
+    elif padded := re.compile(rb"(?<=%s) +(?=\")" % re.escape(separator.encode())):
+        content = padded.sub(b"", content) if padded.search(content, 0, _SAMPLE_BYTES) else content
+    width = _width(_sample(content), delimiter)
+    limits.check_shape(content.count(b"\n"), width, name)
+    columns, widths = _parse(content, delimiter, width, name)
+    return Cells(name, columns, separator, widths)
+
+
+def _given(separator: str | None) -> str | None:
+    if separator is None:
+        return None
+    separator = {"\\t": "\t", **{word: mark for mark, word in _NAMES.items()}}.get(separator, separator)
+    if len(separator) != 1 or not separator.isascii() or separator in '"\r\n\x00':
+        raise InputError(f"--separator {separator!r} cannot part cells. Give one character, or tab or space.")
+    return separator
+
+
+def _sample(content: bytes) -> list[str]:
+    """The first lines that have something in them, without comments."""
+    end = _SAMPLE_BYTES
+    for _ in range(4):
+        end = content.find(b"\n", end) + 1 or len(content)
+    lines = [line for line in content[:end].decode().split("\n", 1000)[:1000] if line.strip(PADDING)]
+    plain = [line for line in lines if not line.startswith("#")]
+    return (plain if len(plain) > 1 else lines)[:400]
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return re.findall(r'"[^"]*"|\S+', line)
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+    return line.split(separator)
+
+
+def _guess_separator(lines: list[str], spec: DataSpec) -> str:
+    """The one that gives rows of one width, whose cells are values."""
+    lines = lines[-120:]
+    whole = [kind_of(line.strip(PADDING + '"')) if len(line) < 50 else "text" for line in lines]
+    single = sum(kind != "text" for kind in whole) >= max(1, 0.9 * (len(lines) - 1))
+    if single and (spec.decimal == "," or not all("," in line for line in lines)):
+        return _NO_SEPARATOR
+    scores = {}
+    for separator in _NAMES:
+        rows = [row for line in lines if len(row := _split(line, separator)) > 1]
+        if not rows or (separator == " " and scores and max(scores.values()) > 0.4):
+            continue
+        cells = [cell.strip(PADDING + '"') for row in rows[-30:] for cell in row[:30]]
+        valued = sum(any(kind_of(cell.strip(PADDING)) != "text" for cell in row[:30]) for row in rows[-30:])
+        uncut = sum(not re.search(r"[\t;|]", cell) for cell in cells) / len(cells)
+        steady = Counter(map(len, rows)).most_common(1)[0][1] / len(rows)
+        if valued or separator != " ":
+            share = (len(rows) / len(lines)) ** 0.5
+            scores[separator] = share * uncut**2 * (1 + steady) / 2 * (1 + valued / len(rows[-30:])) / 2
+    best = max(scores, key=scores.__getitem__, default=_NO_SEPARATOR)
+    return best if scores.get(best, 0) > 0.25 else _NO_SEPARATOR
+
+
+def _spaces_to_tabs(content: bytes, lines: list[str]) -> bytes:
+    """Columns lined up with spaces. A lone space stays within its cell where that fits the header."""
+    ways = (r"[ \t]+", r"[ \t]+(?![ \t]|\d\d?:\d\d|[AP]M\b)", r"[ \t]{2,}")
+
+    def agreement(way: str) -> int:
+        widths = [len(re.split(way, re.sub(r'"[^"]*"', "x", line.strip()))) for line in lines]
+        return widths.count(widths[len(widths) // 2]) if widths[len(widths) // 2] > 1 else 0
+
+    gap = max(ways, key=agreement).encode()
+    content = re.sub(rb"(?m)^(#[ \t]*|[ \t]+)|[ \t]+$", b"", content)
+    if b'"' not in content:
+        return re.sub(gap, b"\t", content)
+    return re.sub(rb'("[^"\n]*")|' + gap, lambda found: found[1] or b"\t", content)
+
+
+def _width(lines: list[str], separator: str) -> int:
+    """That of most rows, or of the header above them where rows leave their last cells off."""
+    rows = [_split(line, separator) for line in lines]
+    counts = Counter(len(row) for row in rows if len(row) > 1)
+    usual = max(counts, key=lambda width: (counts[width], width), default=1)
+    first = next((index for index, row in enumerate(rows) if len(row) == usual), 0)
+    if all(kind_of(cell.strip()) in ("text", "empty") for cell in rows[first][:30]):
+        return usual
+    return max(map(len, rows[: first + 1]))
+
+
+def _parse(content: bytes, separator: str, width: int, name: str) -> tuple[list[pa.Array], dict[int, int]]:
+    ragged: dict[int, str] = {}
+
+    def set_aside(row: arrow_csv.InvalidRow) -> str:
+        ragged[row.number - 1] = row.text
+        return "skip"
+
+    names = [str(index) for index in range(width)]
+    quoted = b'"' in content
+    table = arrow_csv.read_csv(
+        pa.BufferReader(content if content.endswith(b"\n") else content + b"\n"),
+        # Rows are numbered only when one thread reads. Each block costs something for every column.
+        arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=max(1 << 24, width << 12)),
+        arrow_csv.ParseOptions(
+            delimiter=separator,
+            newlines_in_values=quoted,
+            ignore_empty_lines=False,
+            invalid_row_handler=set_aside,
+        ),
+        arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+    )
+    if quoted and content.count(b"\n") - len(table) - len(ragged) > 20:
+        _check_quotes(table, ragged, separator, name)
+    rows = {index: _split(text.replace("\n", " "), separator) for index, text in ragged.items()}
+    widths = {
+        index: len(row)
+        for index, row in rows.items()
+        if len(row) < width or "".join(row[width:]).strip(PADDING)
+    }
+    if rows:
+        padded = zip(*((row + [""] * width)[:width] for row in rows.values()), strict=True)
+        order = np.insert(np.arange(len(table)), np.array(list(rows)) - np.arange(len(rows)), -1)
+        order[order < 0] = len(table) + np.arange(len(rows))
+        table = pa.concat_tables([table, pa.table(list(padded), schema=table.schema)]).take(order)
+    columns = table.columns
+    del table
+    for index, column in enumerate(columns):
+        columns[index] = pc.utf8_trim(column, PADDING).combine_chunks()
+    return columns, widths
+
+
+def _check_quotes(table: pa.Table, ragged: dict[int, str], separator: str, name: str) -> None:
+    """A quote that is never closed would swallow the rows after it in silence."""
+    swallowed = [text for text in ragged.values() if text.count("\n") > 20]
+    for column in table.columns:
+        swallowed += column.filter(pc.greater(pc.count_substring(column, "\n"), 20)).to_pylist()
+    for text in swallowed:
+        if text.count(separator) >= text.count("\n"):
+            raise InputError(f"{name} has a quote that is not closed, at {text[:40]!r}. Close or remove it.")

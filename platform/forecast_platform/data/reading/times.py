@@ -1,0 +1,341 @@
+"""From the time columns to an instant for each row."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from forecast_platform.data.grids import DAY, HOUR, MINUTE, SECOND, first_day_of, month_of
+from forecast_platform.data.panel import Floats, Ints, Panel
+from forecast_platform.data.reading import dates
+from forecast_platform.data.reading.names import is_date_name, part_of
+from forecast_platform.data.reading.numbers import MISSING
+from forecast_platform.data.reading.table import Table, as_text, encode
+from forecast_platform.data.reading.wording import Notes, listed, shown
+from forecast_platform.data.reading.zones import NO_OFFSET, offset_of
+from forecast_platform.data.spec import DataSpec
+from forecast_platform.errors import InputError
+
+NO_TIME = dates.NO_DAY
+_EXCEL_EPOCH = 25569
+_ORDERS = {
+    "dmy": "day first",
+    "mdy": "month first",
+    "ymd": "year first",
+    "dMy": "day first",
+    "yMd": "year first",
+}
+
+
+@dataclass(frozen=True)
+class Times:
+    wall: Ints
+    """What the clock showed, or the counter's number, or NO_TIME."""
+    offsets: Ints | None = None
+    """How far ahead of UTC each is, where the data says."""
+    zone: str | None = None
+    dated: bool = True
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(
+            self, wall=self.wall[rows], offsets=None if self.offsets is None else self.offsets[rows]
+        )
+
+
+def read_times(
+    table: Table, names: tuple[str, ...], spec: DataSpec, like: Panel | None, notes: Notes
+) -> Times:
+    """Several columns are a date's parts, then the time of day or its parts."""
+    clocks = [name for name in names[1:] + names[:1] if _is_clock(table, name)][: len(names) - 1]
+    days = [name for name in names if name not in clocks]
+    cells = table.columns[days[0]] if len(days) == 1 else _joined(table, days)
+    if len(clocks) == 1 and looks_like_clock(table.columns[clocks[0]]):
+        day = read_times(table, tuple(days), spec, like, notes)
+        codes, texts = encode(table.columns[clocks[0]])
+        rest, clock, offsets = _split_clock(texts)
+        clock[pc.binary_length(rest).to_numpy() > 0] = NO_TIME
+        clock[pc.binary_length(texts).to_numpy() == 0] = NO_TIME
+        wall = _add(np.where(day.wall == NO_TIME, NO_TIME, day.wall // DAY * DAY), clock[codes])
+        return Times(wall, None if offsets is None else offsets[codes], day.zone)
+    times = _column(cells, days[0], spec, like, notes)
+    for name in clocks:
+        times = replace(times, wall=_add(times.wall, _clock_part(table, name, len(clocks), notes)))
+    return times
+
+
+def looks_like_clock(cells: pa.Array) -> bool:
+    sample = [re.sub(dates.INTERVAL, r"\1", cell) for cell in as_text(cells[:20]).to_pylist() if cell]
+    found = [re.match(dates.CLOCK, _colons(cell)) for cell in sample]
+    return sum(bool(each and not each["date"].strip()) for each in found) > len(sample) / 2
+
+
+def _colons(cell: str) -> str:
+    return re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", cell) if cell.endswith(".00") else cell
+
+
+def _is_clock(table: Table, name: str) -> bool:
+    part, cells = part_of(name), table.columns[name]
+    if part in ("hour", "minute", "second") or looks_like_clock(cells):
+        return True
+    numeric = all(re.fullmatch(r"\d{1,4}|0?\.\d+|", cell) for cell in as_text(cells[:20]).to_pylist())
+    return part is None and numeric and re.search(r"time|period|interval|zeit", name, re.I) is not None
+
+
+def _add(wall: Ints, clock: Ints) -> Ints:
+    return np.where((wall == NO_TIME) | (clock == NO_TIME), NO_TIME, wall + clock)
+
+
+def _clock_part(table: Table, name: str, parts: int, notes: Notes) -> Ints:
+    codes, texts = encode(table.columns[name])
+    numbers = _floats(pc.replace_substring_regex(texts, r"(?i)^(?:he|h|hr|hour)[ _]?", ""))
+    top, part = np.nanmax(numbers, initial=0), part_of(name)
+    if part in ("minute", "second"):
+        clock = numbers * (MINUTE if part == "minute" else SECOND)
+    elif top <= 1 and (numbers % 1 > 0).any():
+        clock = np.rint(numbers * 86400) * SECOND
+    elif top <= 25:
+        clock = (numbers - (parts == 1 and np.nanmin(numbers, initial=1) == 1 and top >= 24)) * HOUR
+        if parts == 1 and top >= 24:
+            notes.append(f"Read {name!r} as the hours of the day, each dated by its start.")
+    elif top <= 100:
+        minutes = 30 if top <= 50 else 15
+        clock = (numbers - np.nanmin(numbers)) * minutes * MINUTE
+        notes.append(f"Read {name!r} as the {minutes}-minute periods of the day, each dated by its start.")
+    else:
+        clock = np.where(numbers % 100 < 60, numbers // 100 * HOUR + numbers % 100 * MINUTE, np.nan)
+    return _whole(clock)[codes]
+
+
+def _joined(table: Table, names: list[str]) -> pa.Array:
+    """The parts of a date as one text, in an order and with letters that leave no doubt."""
+    rank = {"year": 0, "quarter": 1, "month": 1, "week": 1, "doy": 1, "day": 2, "weekday": 2}
+    parts = {name: part_of(name) or "" for name in names}
+    if all(part in rank for part in parts.values()) or "year" in parts.values():
+        names = sorted(names, key=lambda name: rank.get(parts[name], 1))
+    pieces = []
+    for name in names:
+        codes, texts = encode(table.columns[name])
+        if parts[name] == "year":
+            texts = pc.replace_substring_regex(texts, r"^([0-4]\d)$", r"20\1")
+            texts = pc.replace_substring_regex(texts, r"^([5-9]\d)$", r"19\1")
+        elif parts[name] == "doy" or (parts[name] == "day" and len(names) == 2 and "year" in parts.values()):
+            texts = pc.utf8_lpad(texts, 3, "0")
+        elif parts[name] in ("quarter", "week") or (parts[name] == "month" and len(names) == 2):
+            texts = pc.replace_substring_regex(texts, r"^(\d\d?)$", rf"{parts[name][0]}\1")
+        pieces.append(texts.take(codes))
+    return pc.binary_join_element_wise(*pieces, " ")
+
+
+def _column(cells: pa.Array, name: str, spec: DataSpec, like: Panel | None, notes: Notes) -> Times:
+    if pa.types.is_timestamp(cells.type):
+        index = pd.DatetimeIndex(cells.to_pandas()).as_unit("us")
+        wall = index.tz_localize(None).asi8
+        return Times(wall, wall - index.asi8, cells.type.tz) if cells.type.tz else Times(wall)
+    codes, texts = encode(cells)
+    filled = ~pc.is_in(pc.utf8_lower(texts), pa.array(sorted(MISSING))).to_numpy(zero_copy_only=False)
+    numbers = _floats(texts)
+    if np.isfinite(numbers).sum() > filled.sum() / 2:
+        times = _from_numbers(numbers, texts, name, spec, like, notes)
+    else:
+        times = _from_text(texts, name, spec, like, notes)
+        if (times.wall == NO_TIME).all():
+            numbered = pc.replace_substring_regex(
+                texts, r"(?i)^(?:d|day|w|week|t|v|m|month|period|step)[ _-]?", ""
+            )
+            times = Times(_whole(_floats(numbered)), dated=False)
+    return times.take(codes)
+
+
+def _floats(texts: pa.Array) -> Floats:
+    numeric = pc.match_substring_regex(texts, r"^-?\d+([.,]\d*)?([eE][-+]?\d+)?$")
+    plain = pc.if_else(numeric, pc.replace_substring(texts, ",", "."), None)
+    return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _whole(numbers: Floats) -> Ints:
+    usable = abs(numbers) < 2.5e17
+    return np.where(usable, np.rint(np.where(usable, numbers, 0)).astype(np.int64), NO_TIME)
+
+
+def _from_numbers(
+    numbers: Floats, texts: pa.Array, name: str, spec: DataSpec, like: Panel | None, notes: Notes
+) -> Times:
+    present = numbers[np.isfinite(numbers)]
+    low, high = (
+        np.quantile(present, [0.02, 0.98], method="nearest")
+        if len(present) > 50
+        else (np.median(present),) * 2
+    )
+    whole = bool((present % 1 == 0).all())
+    if like is None or like.calendar.dated:
+        if _mostly(texts, r"^(0?[1-9]|1[0-2])\.(19|20)\d\d$", 1) or (
+            _mostly(texts, r"^(19|20)\d\d\.(0[1-9]|1[0-2])$", 1) and part_of(name) != "year"
+        ):
+            return _from_text(texts, name, spec, like, notes)
+        earliest = 1000 if part_of(name) == "year" else 1600
+        if earliest <= present.min() and present.max() < 2200:
+            notes.append(f"Read {name!r} as years{'' if whole else ' with fractions'}.")
+            return Times(_from_years(numbers))
+        if whole and _mostly(texts, r"^(1[7-9]|2[01])\d\d(\d\d|\d{4}|\d{6}|\d{8}|\d{10})$", 0.9):
+            spaced = pc.replace_substring_regex(texts, r"^(\d{8})(\d\d)$", r"\1 \2:00")
+            spaced = pc.replace_substring_regex(spaced, r"^(\d{8})(\d\d)(\d\d)$", r"\1 \2:\3")
+            spaced = pc.replace_substring_regex(spaced, r"^(\d{8})(\d\d)(\d\d)(\d\d)$", r"\1 \2:\3:\4")
+            remarks: Notes = []
+            times = _from_text(spaced, name, spec, like, remarks)
+            if (times.wall != NO_TIME).sum() >= 0.9 * len(present):
+                notes += remarks
+                return times
+        for unit, size in (
+            ("seconds", 1e6),
+            ("milliseconds", 1e3),
+            ("microseconds", 1),
+            ("nanoseconds", 1e-3),
+        ):
+            if 1e14 <= high * size < 5e15 and (
+                len(present) < 3 or np.ptp(present) * size >= 1000 * (len(present) - 1)
+            ):
+                notes.append(f"Read {name!r} as {unit} since 1970, in UTC.")
+                return Times(_whole(np.round(numbers * size, -3)), np.zeros(len(numbers), np.int64), "UTC")
+        if low >= 10_000 and high < 80_000 and (is_date_name(name) or part_of(name) or like is not None):
+            notes.append(f"Read {name!r} as Excel's date numbers.")
+            return Times(_whole(np.rint((numbers - _EXCEL_EPOCH) * 86400) * SECOND))
+    if not whole:
+        step = np.median(np.diff(np.unique(present))) if len(present) > 1 else 1.0
+        notes.append(f"{name!r} is not a date, and was counted in steps of {step:g}.")
+        numbers = numbers / step
+    return Times(_whole(numbers), dated=False)
+
+
+def _mostly(texts: pa.Array, pattern: str, share: float) -> bool:
+    numeric = texts.filter(pc.match_substring_regex(texts, r"^\d"))
+    return bool(
+        (pc.sum(pc.match_substring_regex(numeric, pattern)).as_py() or 0) >= max(1, share * len(numeric))
+    )
+
+
+def _from_years(years: Floats) -> Ints:
+    """1949.25 is April 1949. Fractions finer than months are days."""
+    known = np.isfinite(years)
+    months = np.where(known, years - 1970, 0) * 12
+    gaps = np.diff(np.unique(months[known]))
+    if len(gaps) and np.median(gaps) < 0.8:
+        start, end = (first_day_of((months // 12 + later).astype(np.int64) * 12) for later in (0, 1))
+        days = start + np.floor(months % 12 / 12 * (end - start) + 0.25).astype(np.int64)
+    else:
+        days = first_day_of(np.floor(months + 0.2).astype(np.int64))
+    return np.where(known, days * DAY, NO_TIME)
+
+
+def _split_clock(texts: pa.Array) -> tuple[pa.Array, Ints, Ints | None]:
+    """The text of the date, the time of day, and the offsets if there are any."""
+    texts = pc.replace_substring_regex(texts, dates.INTERVAL, r"\1")
+    texts = (
+        pc.replace_substring_regex(texts, r"(^|\d\s)(\d\d?)\.(\d\d)\.(\d\d)$", r"\1\2:\3:\4")
+        if _dotted(texts)
+        else texts
+    )
+    texts = pc.replace_substring_regex(
+        texts, r"^(\d{8})[T ](\d\d)(\d\d)(\d\d)?(Z|[-+]\d{4})?$", r"\1 \2:\3:\4\5"
+    )
+    texts = pc.replace_substring_regex(
+        texts, r"^(\d{4}-\d\d-\d\d)[T ](\d\d)(Z)?$|^(\d{8} \d\d:\d\d):(Z|[-+]\d{4})?$", r"\1\4 \2:00\3\5"
+    )
+    texts = pc.replace_substring_regex(texts, r"(\d\d:\d\d) :00", r"\1")
+    found = pc.extract_regex(texts, dates.CLOCK)
+    part = {key.name: pc.struct_field(found, key.name).fill_null("") for key in found.type}
+    hour, minute, second = (np.nan_to_num(_floats(part[key])) for key in ("hour", "minute", "second"))
+    half = pc.utf8_lower(pc.binary_join_element_wise(part["half"], part["alone"], ""))
+    morning, evening = (pc.starts_with(half, letter).to_numpy(zero_copy_only=False) for letter in "ap")
+    hour = np.where(morning, hour % 12, np.where(evening, hour % 12 + 12, hour))
+    clock = _whole(hour * HOUR + minute * MINUTE + second * SECOND)
+    clock[(clock > DAY) | (minute > 59) | (second >= 61)] = NO_TIME
+    rest = pc.utf8_trim_whitespace(pc.binary_join_element_wise(part["date"], part["rest"], " "))
+    codes, zones = encode(part["zone"])
+    offsets = np.array([offset_of(zone) for zone in zones.to_pylist()], np.int64)
+    return (
+        pc.if_else(found.is_valid(), rest, texts),
+        clock,
+        offsets[codes] if (offsets != NO_OFFSET).any() else None,
+    )
+
+
+def _dotted(texts: pa.Array) -> bool:
+    """Whether times are written 18.00.00, which could otherwise be a date."""
+    return _mostly(texts, r"^(\S+\s)?\d\d?\.\d\d\.00$", 0.9) or _mostly(
+        texts, r"^\S+\s\d\d?\.\d\d\.\d\d$", 0.9
+    )
+
+
+def _from_text(texts: pa.Array, name: str, spec: DataSpec, like: Panel | None, notes: Notes) -> Times:
+    try:
+        return Times(texts.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy())
+    except pa.ArrowInvalid:
+        rest, clock, offsets = _split_clock(texts)
+    codes, distinct = encode(rest)
+    written = distinct.to_pylist()
+    options = dates.candidates(written)
+    way = _choose(options, written, len(np.unique(clock)) > 2, name, spec, like)
+    if way in _ORDERS and not spec.date_order:
+        notes.append(f"Read the dates in {name!r} {_ORDERS[way]}; --date-order changes that.")
+    elif way.endswith("weeks"):
+        notes.append(f"Read {name!r} as {way}, each dated by its first day.")
+    days = options[way]
+    return Times(_add(np.where(days == NO_TIME, NO_TIME, days * DAY)[codes], clock), offsets)
+
+
+def _choose(
+    options: dict[str, Ints],
+    written: list[str],
+    intraday: bool,
+    name: str,
+    spec: DataSpec,
+    like: Panel | None,
+) -> str:
+    """The way of reading that fits the most dates, and then the one that makes them the most regular."""
+    if spec.date_order and (given := [way for way in options if way.lower() == spec.date_order]):
+        return given[0]
+    fitting = {way: np.count_nonzero(days != NO_TIME) for way, days in options.items()}
+    ways = [way for way in options if fitting[way] == max(fitting.values())]
+    if "years" in ways and len(written) > 1:
+        return "years"
+    if ways[0] not in ("dmy", "mdy", "ymd") or not fitting[ways[0]]:
+        return ways[0]
+    ways = [
+        way
+        for index, way in enumerate(ways)
+        if not any((options[way] == options[w]).all() for w in ways[:index])
+    ]
+    if len(ways) == 1:
+        return ways[0]
+    days = {way: np.unique(options[way][options[way] != NO_TIME]) for way in ways}
+    fill = {way: _fill(days[way], intraday) for way in ways}
+    ways = [way for way in ways if fill[way] > max(fill.values()) * 0.6]
+    if len(ways) > 1 and like is not None and like.calendar.dated:
+        end = like.calendar.instants([like.ends.max()])[0] // DAY
+        away = {way: abs(days[way] - end).min() + abs(_pace(days[way], like) - 1) * 30 for way in ways}
+        ways = [way for way in ways if away[way] <= 2 * min(away.values()) + 2]
+    example = next(text for text, *each in zip(written, *options.values(), strict=True) if len(set(each)) > 1)
+    if len(ways) > 1 and not ("dmy" in ways and re.search(r"\d\.\d+\.\d", example)):
+        raise InputError(
+            f"The dates in {name!r}, such as {shown(example)}, could be {' or '.join(_ORDERS[way] for way in ways)}. "
+            f"Give --date-order, one of {listed(ways)}."
+        )
+    return ways[0]
+
+
+def _fill(days: Ints, intraday: bool) -> float:
+    """The share of an evenly spaced calendar that these days fill."""
+    if len(days) < 2:
+        return 1.0
+    months = month_of(days * DAY)
+    steps = np.diff(months) if not intraday and (np.diff(months) > 0).all() else np.diff(days)
+    return float(len(steps) * (1 if intraday else steps.min()) / steps.sum())
+
+
+def _pace(days: Ints, like: Panel) -> float:
+    """How many of a known calendar's steps, or days, lie between these dates."""
+    return float(np.diff(days).min() * DAY / max(like.calendar.grid.step, DAY)) if len(days) > 1 else 1.0

@@ -1,0 +1,197 @@
+"""Which columns tell the time, and which rows have none."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from forecast_platform.data.panel import Ints
+from forecast_platform.data.reading import names
+from forecast_platform.data.reading.dates import looks_like_date
+from forecast_platform.data.reading.numbers import MISSING, looks_like_number
+from forecast_platform.data.reading.table import Table, as_text, fold, is_text
+from forecast_platform.data.reading.times import NO_TIME, Times, looks_like_clock
+from forecast_platform.data.reading.wording import Notes, counted, listed, shown
+from forecast_platform.errors import InputError
+
+_COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?|1\d{9}(\d{3}){0,3}|(1[6-9]|20)\d\d")
+
+
+def _sample(cells: pa.Array, size: int = 40) -> list[str]:
+    rows = np.unique(np.linspace(0, len(cells) - 1, size).astype(int))
+    return [cell for cell in as_text(cells.take(rows)).to_pylist() if cell.lower() not in MISSING]
+
+
+def _distinct(cells: pa.Array) -> int:
+    return int(pc.count_distinct(cells).as_py())
+
+
+def date_columns(table: Table) -> list[str]:
+    """Those that plainly hold dates, by their type or their text."""
+    found = []
+    for name, cells in table.columns.items():
+        if pa.types.is_timestamp(cells.type):
+            found.append(name)
+        elif is_text(cells) and not looks_like_number(cells[len(cells) // 2].as_py()):
+            sample = _sample(cells)
+            dated = sum(not looks_like_number(cell) and looks_like_date(cell) for cell in sample)
+            if dated > 0.6 * len(sample) and not looks_like_clock(cells):
+                found.append(name)
+    return found
+
+
+def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
+    free = [name for name in table.columns if name not in taken]
+    parts = {part: name for name in reversed(free) if (part := names.part_of(name))}
+    dated = [name for name in date_columns(table) if name not in taken]
+    dated = dated or [
+        name for name in free if names.is_date_name(name) and _holds_times(table, name, strict=True)
+    ]
+    chosen: list[str] = []
+    if dated:
+        finest = max(_distinct(table.columns[name]) for name in dated)
+        fine = [
+            name for name in dated if _distinct(table.columns[name]) >= 0.9 * finest or fold(name) == "ds"
+        ]
+        chosen = [min(fine, key=lambda name: (fold(name) != "ds", names.is_end_name(name)))]
+    elif "year" in parts and _holds_times(table, parts["year"]):
+        finer = next(
+            (
+                keys
+                for keys in (("month", "day"), ("doy",), ("week",), ("month",), ("quarter",), ("day",))
+                if set(keys) <= set(parts)
+            ),
+            (),
+        )
+        chosen = [parts[key] for key in ("year", *finer)]
+        if not finer:
+            coded = (name for name in free if fold(name) == "period")
+            chosen += [
+                name
+                for name in coded
+                if re.fullmatch(r"[MQ]\d\d?|[A-Za-z]{3,9}", "".join(_sample(table.columns[name])[:1]))
+            ]
+    if chosen:
+        chosen += _time_of_day(table, chosen, [name for name in free if name not in chosen], parts)
+    else:
+        chosen = [name for name in free if names.is_time_name(name) and _holds_times(table, name)][:1]
+        chosen = chosen or [name for name in free[:1] if _evidently_time(table.columns[name])]
+    if chosen:
+        notes.append(f"The time is in {listed(chosen)} (--time-col).")
+    elif suspects := [name for name in free if names.is_date_name(name) and _is_wordy(table.columns[name])]:
+        raise InputError(
+            f"The column {suspects[0]!r} of {table.name} holds {shown(_sample(table.columns[suspects[0]])[0])}, "
+            "which cannot be read as a date. Write dates with their year, as in 2024-01-31, or give --time-col, "
+            f"or take the rows in their order with --ignore {shown(suspects[0])}."
+        )
+    else:
+        notes.append(
+            "No column holds the time (--time-col), so the rows are taken in order as equally spaced."
+        )
+    return tuple(chosen)
+
+
+def _is_wordy(cells: pa.Array) -> bool:
+    sample = _sample(cells)
+    return bool(sample) and not any(map(looks_like_number, sample)) and not looks_like_clock(cells)
+
+
+def _holds_times(table: Table, name: str, *, strict: bool = False) -> bool:
+    """Whether a column with the name of a time holds numbers that could be times; if strict, dates."""
+    cells = table.columns[name]
+    sample = [
+        re.sub(r"(?i)^(d|day|w|week|t|v|m|month|period|step)[ _-]?", "", cell) for cell in _sample(cells)
+    ]
+    numbers = [
+        float(cell.replace(",", "."))
+        for cell in sample
+        if re.fullmatch(r"-?\d+([.,]\d+)?([eE]\+?\d+)?", cell)
+    ]
+    if len(numbers) <= 0.6 * len(sample):
+        return False
+    if strict:
+        return bool(np.median(numbers) >= 10_000)
+    steps = np.diff(numbers)
+    return (
+        all(number % 1 == 0 for number in numbers)
+        or max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.8
+        or (_distinct(cells) <= len(cells) / 2)
+    )
+
+
+def _evidently_time(cells: pa.Array) -> bool:
+    """Whether numbers under any name are years, compact dates or epoch times, at even steps."""
+    sample = as_text(cells[:60]).to_pylist()
+    if len(sample) < 4 or not all(map(_COMPACT.fullmatch, sample)):
+        return False
+    steps = np.diff([int(cell) for cell in sample])
+    usual = np.median(steps)
+    return bool(usual and np.mean(steps == usual) > 0.6 and (len(sample[0]) > 4 or abs(usual) == 1))
+
+
+def _time_of_day(table: Table, chosen: list[str], free: list[str], parts: dict[str, str]) -> list[str]:
+    """The columns that complete a date which has no time of its own."""
+    cells = table.columns[chosen[0]]
+    if any(re.search(r"\d:\d\d", re.sub(r"\b0?0:00(:00)?\b", "", cell)) for cell in _sample(cells)):
+        return []
+    if len(cells) > 1 and _distinct(cells) > 0.75 * len(cells):
+        return []
+    clocks = [
+        name for name in free[:20] if is_text(table.columns[name]) and looks_like_clock(table.columns[name])
+    ]
+    if clocks:
+        return [min(clocks, key=names.is_end_name)]
+    if "hour" in parts:
+        return [parts[key] for key in ("hour", "minute", "second") if key in parts]
+    numbered = [
+        name
+        for name in free
+        if re.fullmatch(r"time|hhmm|(settlement|trading)?[ _]?(period|interval)", fold(name))
+    ]
+    return [
+        name
+        for name in numbered
+        if _distinct(table.columns[name]) > 1
+        and all(re.fullmatch(r"\d{1,4}|0?\.\d+", cell) for cell in _sample(table.columns[name]))
+    ][:1]
+
+
+def timed_rows(table: Table, columns: tuple[str, ...], times: Times, notes: Notes) -> Ints | None:
+    """The rows that have a time, or None for all. Totals and notes are left out; a faulty date is an error."""
+    lacking = np.flatnonzero(times.wall == NO_TIME)
+    if not len(lacking):
+        return None
+    rows = np.flatnonzero(times.wall != NO_TIME)
+    texts = pc.binary_join_element_wise(
+        *(as_text(table.columns[name].take(lacking)) for name in columns), " "
+    )
+    blank = 0
+    for row, raw in zip(lacking, texts.to_pylist(), strict=True):
+        text = raw.strip()
+        worded = re.search(r"[^\W\d_]{4}", text) is not None and not re.match(r"\d", text)
+        if all(word in MISSING for word in text.lower().split()):
+            blank += 1
+        elif not len(rows) or not (
+            names.is_total(text)
+            or re.search(r"\bM13$", text)
+            or (worded and (row > rows[-1] or _is_alone(table, row)))
+        ):
+            raise InputError(
+                f"{shown(text)} in {listed(columns)}, at {table.where(row)}, cannot be read as a time like the "
+                "others. Mend it, or give --time-col or --date-order."
+            )
+    if blank > len(rows):
+        raise InputError(
+            f"Most rows of {table.name} have no time in {listed(columns)}. Fill it in, or give --time-col."
+        )
+    notes.append(
+        f"{'Warning: left' if blank else 'Left'} out {counted(len(lacking), 'row')} with no time, such as "
+        f"{shown(texts[0].as_py().strip())} at {table.where(lacking[0])}."
+    )
+    return rows
+
+
+def _is_alone(table: Table, row: int) -> bool:
+    """Whether a row is a heading or a remark: it holds no number."""
+    return not any(looks_like_number(str(cells[row].as_py())) for cells in list(table.columns.values())[:50])

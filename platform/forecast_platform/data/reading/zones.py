@@ -1,0 +1,102 @@
+"""Time zones: naming them, and telling which instant a local time means."""
+
+import re
+import zoneinfo
+
+import numpy as np
+import pandas as pd
+
+from forecast_platform.data.calendar import wall_clock
+from forecast_platform.data.grids import HOUR, MINUTE
+from forecast_platform.data.panel import Ints
+from forecast_platform.data.reading.wording import Notes, moment
+from forecast_platform.errors import InputError, suggest
+
+NO_OFFSET = np.iinfo(np.int64).min
+_HOURS = {
+    **dict.fromkeys(("Z", "UTC", "GMT", "UT", "WET"), 0),
+    **dict.fromkeys(("CET", "MEZ", "BST", "WEST"), 1),
+    **dict.fromkeys(("CEST", "MESZ", "EET"), 2),
+    **{"EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
+    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+}
+_LIKELY = (
+    "Europe/Berlin Europe/London Europe/Athens America/New_York America/Chicago America/Denver "
+    "America/Los_Angeles Australia/Sydney Australia/Adelaide Pacific/Auckland"
+).split()
+
+
+def offset_of(text: str) -> int:
+    """Of `+01:00`, `UTC-5` or a well-known abbreviation; else NO_OFFSET."""
+    if found := re.fullmatch(r"(?:UTC|GMT)?\s?([-+])(\d\d?):?(\d\d)?", text.upper()):
+        offset = int(found[2]) * HOUR + int(found[3] or 0) * MINUTE
+        return NO_OFFSET if offset > 18 * HOUR else offset if found[1] == "+" else -offset
+    return _HOURS[text.upper()] * HOUR if text.upper() in _HOURS else NO_OFFSET
+
+
+def zone_named(text: str) -> str:
+    known = {name.lower(): name for name in zoneinfo.available_timezones()}
+    if text.strip().lower() in known:
+        return known[text.strip().lower()]
+    if (offset := offset_of(text.strip())) != NO_OFFSET:
+        return _fixed(offset)
+    cities = [name for name in known.values() if name.lower().endswith("/" + text.lower().replace(" ", "_"))]
+    advice = f"Did you mean {cities[0]!r}?" if cities else suggest(text, known.values(), most=0)
+    raise InputError(
+        f"--timezone {text!r} is not known. "
+        + (
+            advice
+            if advice.startswith("Did")
+            else "Give a name such as Europe/Paris, or an offset such as +01:00."
+        )
+    )
+
+
+def _fixed(offset: int) -> str:
+    hours, minutes = divmod(abs(offset) // MINUTE, 60)
+    return f"{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}" if offset else "UTC"
+
+
+def zone_fitting(instants: Ints, offsets: Ints, notes: Notes) -> str:
+    """A zone whose clocks have these offsets at these UTC instants."""
+    if np.ptp(offsets) == 0:
+        return _fixed(int(offsets[0]))
+    distinct, first = np.unique(instants, return_index=True)
+    changes = np.flatnonzero(np.diff(offsets[first]))[:200]
+    rows = first[np.concatenate([changes, changes + 1, np.linspace(0, len(distinct) - 1, 200).astype(int)])]
+    for zone in (*_LIKELY, *sorted(name for name in zoneinfo.available_timezones() if "/" in name)):
+        if (wall_clock(instants[rows], zone) - instants[rows] == offsets[rows]).all():
+            notes.append(
+                f"The stamps' offsets change as they do in {zone}, which was taken as the zone (--timezone)."
+            )
+            return zone
+    notes.append(
+        "The stamps' offsets fit no one zone, so times are given in UTC; --timezone chooses another."
+    )
+    return "UTC"
+
+
+def to_utc(wall: Ints, groups: Ints, zone: str) -> Ints:
+    """Local times as UTC. Of a series' two stamps in the hour that clocks repeat, the earlier row is the first."""
+    index = pd.DatetimeIndex(wall.astype("M8[us]"))
+    lost = 0
+    # A stamp that marks the end of its step belongs to the moment before.
+    for nudge in (0, 1):
+        local = index - pd.Timedelta(nudge, "us")
+        early, late = (
+            local.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT")
+            for summer in (True, False)
+        )
+        if not early.hasnans:
+            instants = early.asi8.copy()
+            twice = np.flatnonzero(early != late)
+            rows = pd.DataFrame({"group": groups[twice], "wall": wall[twice]})
+            newest_first = np.count_nonzero(np.diff(wall) < 0) > np.count_nonzero(np.diff(wall) > 0)
+            second = twice[rows.duplicated(keep="last" if newest_first else "first").to_numpy()]
+            instants[second] = late.asi8[second]
+            return instants + nudge
+        lost = lost or int(wall[early.isna()][0])
+    raise InputError(
+        f"The time {moment(lost)} does not exist in {zone}, where clocks skipped it. If the data's clock never "
+        "changes, give its offset instead, as in --timezone +01:00, or leave --timezone out."
+    )
