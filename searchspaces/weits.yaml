@@ -11,7 +11,7 @@ settings:
   depth: {choices: [1, 2, 3], source: ours}
   head_depth: {choices: [0, 1], source: ours}
   hidden_size: {choices: [16, 32, 64], source: ours}
-  dropout: {choices: [0.0, 0.1, 0.2], source: ours}
+  dropout: {choices: [0.0, 0.05, 0.1, 0.2], source: ours}
   loss: {choices: [mae, huber, mse], source: ours}
   revin: {choices: [true, false], source: ours}
   normalisation: {choices: [standard, mean, last], when: {revin: true}, source: ours}

@@ -8,7 +8,15 @@ from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.models.weits_convolution import BatchNorm, CausalConvolution, Pooling
 
-SMALL = {"stacks": 3, "blocks": 3, "depth": 2, "hidden_size": 5, "dropout": 0.0, "informer_size": 8}
+SMALL = {
+    "stacks": 3,
+    "blocks": 3,
+    "depth": 2,
+    "head_depth": 1,
+    "hidden_size": 5,
+    "dropout": 0.0,
+    "informer_size": 8,
+}
 
 
 def build(lookback=21, horizon=4, **settings):

@@ -71,7 +71,7 @@ def product(a: Tensor, b: Tensor) -> Tensor:
 
 @cache
 def _onednn_is_faster() -> bool:
-    """On AMD processors MKL, torch's choice for fp32, runs at about half the rate of oneDNN's AVX-512 code."""
+    """On AMD processors MKL, torch's choice for fp32, runs at half the rate of oneDNN's AVX-512 code."""
     return (
         torch.backends.mkldnn.is_available()
         and hasattr(torch.ops.mkldnn, "_linear_pointwise")

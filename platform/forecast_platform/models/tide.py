@@ -125,7 +125,7 @@ class Tide(Network):
         return forecast.unflatten(0, batch.history.shape[:2])
 
     def _covariates(self, batch: Batch) -> tuple[Tensor | None, Tensor | None]:
-        """All that the encoder sees beside the look-back [M, width], and the horizon's projections [M, H, width]."""
+        """What the encoder sees beside the look-back [M, C], and the horizon's projections [M, H, C]."""
         context, future = [], None
         if self.known is not None:
             known = _project(batch.known, self.known, self.recent + self.horizon)

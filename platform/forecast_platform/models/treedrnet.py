@@ -19,7 +19,7 @@ from forecast_platform.models.settings import Count, Rate, Settings
 
 
 class TreeDRNetConfig(Settings):
-    hidden_size: Count = 64
+    hidden_size: Count = 32
     """The width of every hidden layer."""
     tree_depth: int = Field(2, ge=1, le=6)
     """Levels of the tree."""
@@ -31,7 +31,7 @@ class TreeDRNetConfig(Settings):
     """Hidden layers in a block."""
     gate_depth: Count = 2
     """Layers in a gate, the last included."""
-    dropout: Rate = 0.1
+    dropout: Rate = 0.0
     """Dropout on a block's features; the paper has none."""
     covariates: bool = True
     """Mix the data's covariates into the input, by a convolution of size 1."""
@@ -104,7 +104,7 @@ class TreeDRNet(Network):
 class _Mix(nn.Module):
     """Equation 13: one weighted sum of the target and the covariates at each step.
 
-    With known covariates the result runs on through the horizon, where the target and the past covariates are 0.
+    With known covariates the result runs on through the horizon, where the other channels are 0.
     """
 
     def __init__(self, shape: Shape) -> None:

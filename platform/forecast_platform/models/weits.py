@@ -21,7 +21,7 @@ _FIXED_BY_VARIANT: dict[int, tuple[str, float]] = {2: ("stacks", 2), 4: ("alpha"
 
 class WeitsConfig(Settings):
     variant: int = Field(1, ge=1, le=4)
-    """1: dense stacks. 2: two Informer stacks. 3: an Informer, then dense stacks. 4: dense, with `alpha` 1."""
+    """1: dense stacks. 2: two Informers. 3: an Informer, then dense stacks. 4: dense, with `alpha` 1."""
     alpha: float = Field(0.35, ge=0, le=1)
     """The share of a stack's input that is its wavelet band; the rest is the residual."""
     stacks: int = Field(4, ge=1, le=12)
@@ -38,16 +38,18 @@ class WeitsConfig(Settings):
     """Give the last stack `kernel_size`, and each earlier one 2 more than the next."""
     batch_norm: bool = False
     """Batch-normalise the convolution's output."""
-    blocks: Count = 5
+    blocks: Count = 2
     """Blocks in a dense stack."""
-    depth: Count = 3
+    depth: Count = 1
     """Layers in a block's trunk."""
-    head_depth: Annotated[int, Field(ge=0)] = 1
+    head_depth: Annotated[int, Field(ge=0)] = 0
     """Layers from the trunk to the backcast's coefficients, and to the forecast's."""
-    hidden_size: Count = 16
+    hidden_size: Count = 32
     """The width of those layers."""
-    dropout: Rate = 0.1
+    dropout: Rate = 0.05
     """Dropout after each layer of a trunk, and in an Informer."""
+    initialisation: Literal["small", "xavier"] = "small"
+    """Xavier's, or with a tenth of it where a dense stack meets the look-back and the horizon."""
     informer_size: Count = 32
     """The width of an Informer stack."""
     heads: Count = 4
@@ -92,6 +94,7 @@ class Weits(Network):
             "hidden_size": 16,
             "dropout": 0.1,
             "batch_norm": True,
+            "initialisation": "xavier",
             "revin": False,
             "loss": "mse",
             "learning_rate": 1e-4,
@@ -165,5 +168,6 @@ def _stack(config: WeitsConfig, shape: Shape, index: int) -> nn.Module:
         width=config.hidden_size,
         depth=config.depth,
         head_depth=config.head_depth,
+        gain=0.1 if config.initialisation == "small" else 1.0,
         dropout=config.dropout,
     )

@@ -36,32 +36,40 @@ def _lags(kernel: int, dilation: int, x: Tensor) -> range:
 
 
 class _Convolve(torch.autograd.Function):
+    """x + ReLU(c) is max(x, x + c), so a layer is computed in place and leaves only its output to keep."""
+
     @staticmethod
     def forward(ctx: Any, x: Tensor, taps: Tensor, bias: Tensor, dilations: tuple[int, ...]) -> Tensor:
         ctx.lags = [_lags(taps.shape[1], dilation, x) for dilation in dilations]
-        flat, saved = x.view(-1), []
-        for (present, *earlier), offset, lags in zip(taps, bias, ctx.lags, strict=True):
-            active = (flat * present).add_(offset)
+        states = [x.view(-1)]
+        # Torch vectorises an operation on one scalar but not on two, so the bias becomes a row.
+        rows = bias[:, None].repeat(1, x.shape[1])
+        for present, earlier, row, lags in zip(taps[:, 0] + 1, taps[:, 1:], rows, ctx.lags, strict=True):
+            before = states[-1]
+            after = torch.addcmul(row, before.view_as(x), present).view(-1)
             for tap, lag in zip(earlier, lags, strict=False):
-                active[lag:].addcmul_(flat[:-lag], tap)
-            saved += [flat, active.relu_()]
-            flat = flat + active
-        ctx.save_for_backward(taps, *saved)
-        return flat.view(x.shape)
+                after[lag:].addcmul_(before[:-lag], tap)
+            states.append(after.clamp_min_(before))
+        ctx.save_for_backward(taps, *states)
+        return states[-1].view_as(x)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
-        taps, *saved = ctx.saved_tensors
+        taps, *states = ctx.saved_tensors
         grad = grad_output.clone(memory_format=torch.contiguous_format).view(-1)
-        grad_taps, grad_bias = torch.zeros_like(taps), taps.new_empty(len(taps))
+        inner, grad_taps, grad_bias = (
+            torch.empty_like(grad),
+            torch.zeros_like(taps),
+            torch.empty_like(taps[:, 0]),
+        )
         for layer in reversed(range(len(taps))):
-            flat, active = saved[2 * layer : 2 * layer + 2]
-            inner = torch.ops.aten.threshold_backward(grad, active, 0)
+            before, lags = states[layer], (0, *ctx.lags[layer])
+            torch.gt(states[layer + 1], before, out=inner).mul_(grad)
             torch.sum(inner, 0, out=grad_bias[layer])
-            for tap, grad_tap, lag in zip(taps[layer], grad_taps[layer], (0, *ctx.lags[layer]), strict=False):
-                later, end = inner[lag:], len(flat) - lag
-                torch.dot(later, flat[:end], out=grad_tap)
+            for tap, grad_tap, lag in zip(taps[layer], grad_taps[layer], lags, strict=False):
+                later, end = inner[lag:], len(inner) - lag
+                torch.dot(later, before[:end], out=grad_tap)
                 grad[:end].addcmul_(later, tap)
         return grad.view(grad_output.shape), grad_taps, grad_bias, None
 

@@ -26,7 +26,8 @@ class DenseStack(nn.Module):
     stack's input starts all the blocks, and block j reaches a later block k through the small matrix
     `entry[k] @ backcast[j]`. The residual is never formed at the look-back's length.
 
-    Hidden vectors carry a last element of 1, so a matrix's last column is its layer's bias.
+    Hidden vectors carry a last element of 1, so a matrix's last column is its layer's bias. `gain` scales
+    the first weights of the layers that meet the look-back or the horizon.
     """
 
     trunk: Tensor
@@ -43,19 +44,20 @@ class DenseStack(nn.Module):
         width: int,
         depth: int,
         head_depth: int,
+        gain: float,
         dropout: float,
         backcast: bool,
     ) -> None:
         super().__init__()
         self.blocks, self.width, self.depth, self.gives_backcast = blocks, width, depth, backcast
         casting = blocks if backcast else blocks - 1
-        self.entry = uniform(blocks * width, shape.lookback, bound=_xavier(shape.lookback, width))
+        self.entry = uniform(blocks * width, shape.lookback, bound=gain * _xavier(shape.lookback, width))
         self.entry_bias = nn.Parameter(torch.zeros(blocks * width, 1))
         self._add_layers("trunk", blocks, depth - 1, width)
         self._add_layers("backcast_head", casting, head_depth, width)
         self._add_layers("forecast_head", head_depth, blocks, width)
-        self._add_layers("backcast", shape.lookback, casting, bound=_xavier(width, shape.lookback))
-        self._add_layers("forecast", shape.horizon, blocks, bound=_xavier(width, shape.horizon))
+        self._add_layers("backcast", shape.lookback, casting, bound=gain * _xavier(width, shape.lookback))
+        self._add_layers("forecast", shape.horizon, blocks, bound=gain * _xavier(width, shape.horizon))
         self.dropout = Dropout(dropout)
 
     def _add_layers(self, name: str, *size: int, bound: float | None = None) -> None:
@@ -86,7 +88,7 @@ class _Blocks(torch.autograd.Function):
     """The part of a stack that must run in order. Its products are tiny, and autograd's bookkeeping for each
     would cost more than they do.
 
-    Takes `starts` [K, W, M], `coupling` [K, W, blocks with a backcast × (W + 1)], the `layers` after the first
+    Takes `starts` [K, W, M], `coupling` [K, W, backcasts × (W + 1)], the `layers` after the first
     [K, layers, W, W + 1] and the trunk's dropout `masks` [depth, K, W, M]. Returns each block's hidden vector
     and its backcast coefficients, both [K, W + 1, M].
     """
