@@ -33,6 +33,7 @@ def distances(series: Sequence[np.ndarray]) -> np.ndarray:
         one_way = (magnitude * part**2) @ seen.T - (magnitude * part) @ part.T
         total += one_way + one_way.T
         weight += (magnitude * seen) @ seen.T
+    weight = np.maximum(weight, weight.T)  # Rounding must not make the two directions differ.
     compared = weight > 0
     result = np.maximum(total, 0) / np.where(compared, weight, 1)
     result[~compared] = result.max()
