@@ -14,6 +14,7 @@ from itertools import count
 from typing import Any, Protocol
 
 import ray
+from ray._private.state import state
 
 from forecast_platform.cluster.desk import Desk, beside_driver
 from forecast_platform.cluster.plan import Plan
@@ -23,6 +24,7 @@ from forecast_platform.cluster.worker import Assignment, Kit
 from forecast_platform.data.problem import Problem
 from forecast_platform.errors import WorkError
 from forecast_platform.training.records import Attempt, Check, Job, Outcome, Status
+from forecast_platform.version import __version__
 
 _log = logging.getLogger("ray.platform")
 
@@ -30,6 +32,8 @@ _MOST_CRASHES = 3
 _MOST_LOSSES = 10
 """Losses include those that are not the job's doing: a node that vanishes, a group that restarts."""
 _WATCH_SECONDS = 0.5
+_BARREN_SECONDS = 120
+"""How long a cluster with no room for a worker is given to get a node back."""
 
 
 class Crew(Protocol):
@@ -47,9 +51,8 @@ class _Errand:
     started: float = 0.0
     crashes: int = 0
     losses: int = 0
-    worker: Any = None
-    pulse: Any = None
-    """A call to the worker, which fails if it dies."""
+    worker: str = ""
+    """Its actor's id. A handle would make the desk and the driver import Tune or Train."""
 
 
 def dispatch(
@@ -59,8 +62,8 @@ def dispatch(
     if not plan.left() or time.time() >= plan.deadline:
         return
     networks = pack_networks(models)
-    desk = ray.remote(Desk).options(**beside_driver(), max_concurrency=100_000).remote()
-    dispatcher, crew, done = _Dispatcher(plan, cluster.slots), None, False
+    desk: Any = ray.remote(Desk).options(**beside_driver(), max_concurrency=100_000).remote()
+    crew, done = None, False
     try:
         crew = hire(
             Kit(
@@ -71,22 +74,24 @@ def dispatch(
                 plan.prunes,
                 home=cluster.home,
                 shared_folder=str(cluster.scratch) if cluster.embedded else None,
+                version=__version__,
             )
         )
-        dispatcher.serve(desk, crew)
+        _Dispatcher(plan, cluster).serve(desk, crew)
         done = True
     except ray.exceptions.RayError as error:
-        raise WorkError(f"Ray failed: {_gist(error)}") from error
+        _log.exception("Ray failed.")
+        raise WorkError(f"Ray failed: {str(error).strip().splitlines()[-1]}") from error
     finally:
         ray.kill(desk)
-        dispatcher.recall()
         if crew is not None:
             crew.dismiss(gently=done)
 
 
 class _Dispatcher:
-    def __init__(self, plan: Plan, slots: int) -> None:
-        self._plan, self._slots = plan, slots
+    def __init__(self, plan: Plan, cluster: Cluster) -> None:
+        self._plan, self._cluster = plan, cluster
+        self._hopeful = time.monotonic()
         self._leases = count()
         self._out: dict[int, _Errand] = {}
         self._again: deque[_Errand] = deque()
@@ -113,15 +118,10 @@ class _Dispatcher:
                 self._abandon()
                 return
 
-    def recall(self) -> None:
-        """End the workers that are in the middle of a job."""
-        for errand in self._out.values():
-            ray.kill(errand.worker)
-
     def _demand(self) -> int:
         return len(self._out) + len(self._again) + self._plan.left()
 
-    def _claim(self, worker: Any) -> Assignment | None:
+    def _claim(self, worker: str) -> Assignment | None:
         self._troubles = 0
         while True:
             if self._again:
@@ -136,7 +136,7 @@ class _Dispatcher:
                 self._give_up(errand, "failed", "Its worker was lost, with no time left to try again.")
         if not errand.losses:
             self._plan.on_start(errand.job)
-        errand.started, errand.worker, errand.pulse = time.time(), worker, None
+        errand.started, errand.worker = time.time(), worker
         lease = next(self._leases)
         self._out[lease] = errand
         return Assignment(lease, errand.job, None if math.isinf(seconds) else seconds)
@@ -155,26 +155,31 @@ class _Dispatcher:
         """A worker failed outside any job. That is chance, unless it goes on with no worker getting ready."""
         self._troubles += 1
         _log.warning("A worker failed: %s", reason)
-        if self._troubles > 2 * self._slots and not self._out:
+        if self._troubles > 2 * self._cluster.slots and not self._out:
             raise WorkError(
-                f"The workers fail as they start: {reason.strip().splitlines()[-1]} "
+                f"The workers fail as they start: {reason.strip().splitlines()[-1].rstrip('.')}. "
                 "Check that every node has the same version of the project, and memory enough for the data."
             )
 
     def _watch(self) -> None:
+        if self._out or self._cluster.has_room():
+            self._hopeful = time.monotonic()
+        elif time.monotonic() - self._hopeful > _BARREN_SECONDS:
+            raise WorkError(
+                "The cluster has lost its workers, and has no autoscaler to replace them. Add a node."
+            )
         for lease, errand in list(self._out.items()):
-            if errand.pulse is not None:
-                if not ray.wait([errand.pulse], timeout=0)[0]:
-                    continue
-                try:
-                    ray.get(errand.pulse)
-                except ray.exceptions.RayError as error:
-                    crashed = isinstance(error, ray.exceptions.OutOfMemoryError) or "SYSTEM_ERROR" in str(
-                        error
-                    )
-                    self._lose(lease, _gist(error), crashed=crashed)
-                    continue
-            errand.pulse = errand.worker.__ray_ready__.remote()
+            actor = state.actor_table(errand.worker)
+            if actor.get("State", "DEAD") != "DEAD":
+                continue
+            cause = str(actor.get("DeathCause"))
+            _log.warning("A worker died: %s", cause)
+            if "oom_context" in cause:
+                self._lose(lease, "Ray killed it because its machine ran out of memory.", crashed=True)
+            elif "SYSTEM_ERROR" in cause:
+                self._lose(lease, "It crashed or was killed, most often for lack of memory.", crashed=True)
+            else:
+                self._lose(lease, "Its node was lost, or its group was restarted.", crashed=False)
 
     def _lose(self, lease: int, reason: str, *, crashed: bool) -> None:
         if (errand := self._out.pop(lease, None)) is None:
@@ -197,13 +202,3 @@ class _Dispatcher:
             job=errand.job, status=status, reason=reason, started=errand.started, seconds=seconds
         )
         self._plan.on_outcome(Outcome(attempt))
-
-
-def _gist(error: Exception) -> str:
-    """Ray's errors run to many lines; the log has them whole."""
-    _log.warning("%s", error)
-    if isinstance(error, ray.exceptions.OutOfMemoryError):
-        return "Ray killed it because its machine ran out of memory."
-    if "SYSTEM_ERROR" in str(error):
-        return "The process crashed or was killed, most often for lack of memory."
-    return str(error).strip().rpartition("\n")[2][:300]

@@ -87,7 +87,8 @@ def chatter_to(log: Path) -> Iterator[None]:
     logger, show = logging.getLogger("ray"), warnings.showwarning
 
     def relay(data: dict[str, Any], *_: object, **__: object) -> None:
-        logger.warning("(%s) %s", data.get("pid"), "\n".join(data["lines"]))
+        if text := "\n".join(data["lines"]).strip():
+            logger.warning("(%s) %s", data.get("pid"), text)
 
     def warn(message: Warning | str, category: type[Warning], filename: str, *rest: Any) -> None:
         if {"ray", "optuna"} & {*Path(filename).parts, category.__module__.partition(".")[0]}:

@@ -52,6 +52,15 @@ class Cluster:
         waiting = f", {self.slots - self._ready} of them yet to be started" * (self._ready < self.slots)
         return f"{workers} with {device} each on {'this machine' if self.embedded else place}{waiting}"
 
+    def has_room(self) -> bool:
+        """Whether a trial could still run, on the nodes that are left or on those that may be started."""
+        if self.embedded:
+            return True
+        return any(
+            sum(machine.slots(self.gpus_per_worker) for machine in machines) >= self.workers_per_trial
+            for machines in (_running_machines(), autoscaled_machines())
+        )
+
     def share(self, value: object) -> Any:
         """A reference to `value` in the object store, which it enters only once."""
         import ray
@@ -97,13 +106,16 @@ def connect(
             stack.enter_context(startup.embedded(scratch, log, workers))
         elif not ray.is_initialized():
             stack.enter_context(startup.joined(address))
-        running = [
-            Machine(*(node["Resources"].get(name, 0) for name in ("CPU", "GPU", "memory")))
-            for node in ray.nodes()
-            if node["Alive"]
-        ]
+        running = _running_machines()
         possible = [] if embedded else autoscaled_machines()
         capacity = capacity_of(running, possible, gpus_per_worker, workers, workers_per_trial)
         cluster = Cluster(capacity, workers_per_trial, len(running), scratch, embedded)
         stack.callback(cluster._shared.clear)
         yield cluster
+
+
+def _running_machines() -> list[Machine]:
+    import ray
+
+    resources = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+    return [Machine(*(node.get(name, 0) for name in ("CPU", "GPU", "memory"))) for node in resources]

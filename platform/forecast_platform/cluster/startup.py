@@ -16,7 +16,7 @@ import ray
 import torch
 from ray._private import ray_constants, utils
 from ray._private.node import Node
-from ray._raylet import AuthenticationTokenLoader
+from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
 from forecast_platform.cluster.manners import environment, replaced, signals_kept
 from forecast_platform.errors import InputError, WorkError

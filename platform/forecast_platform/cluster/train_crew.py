@@ -8,14 +8,16 @@ import ray
 from forecast_platform.cluster.desk import beside_driver
 from forecast_platform.cluster.manners import handlers_kept
 from forecast_platform.cluster.session import Cluster
-from forecast_platform.cluster.worker import Kit, Worker
+from forecast_platform.cluster.worker import Kit
 from forecast_platform.errors import WorkError
 
 with handlers_kept():
-    from ray.train import FailureConfig, Result, RunConfig, ScalingConfig
+    from ray.train import Result
     from ray.train.v2._internal.callbacks import DatasetsCallback
     from ray.train.v2._internal.callbacks.placement_group_callback import PlacementGroupCleanerCallback
     from ray.train.v2._internal.execution.controller import TrainController
+    from ray.train.v2._internal.execution.scaling_policy import FixedScalingPolicy
+    from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
     from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
 
 _CONTROLLER_VARIABLES = {
@@ -27,8 +29,21 @@ _MOST_RESTARTS = 1000
 _FAREWELL_SECONDS = 3
 
 
+class _OneMachine(FixedScalingPolicy):
+    """Asks no autoscaler for machines. Ray would start a process to do so, and wait for it."""
+
+    def after_controller_start(self, train_run_context: Any) -> None:
+        pass
+
+    def _maybe_send_resource_request(self) -> None:
+        pass
+
+
 class _BackgroundTrainer(DataParallelTrainer):
     """A trainer whose `fit` returns at once, so that the driver can serve the workers and keep Ctrl-C."""
+
+    embedded = False
+    scaling_config: Any
 
     def _create_default_callbacks(self) -> list[Any]:
         # Each starts a process of 200 MB: one for Ray Data, and one to tidy up what `dismiss` tidies up.
@@ -36,8 +51,10 @@ class _BackgroundTrainer(DataParallelTrainer):
         return [call for call in super()._create_default_callbacks() if not isinstance(call, needless)]
 
     def _initialize_and_run_controller(self, **arguments: Any) -> Result:
+        if self.embedded:
+            arguments["scaling_policy"] = _OneMachine(self.scaling_config)
         options = {**beside_driver(), "runtime_env": {"env_vars": _CONTROLLER_VARIABLES}}
-        self.controller = ray.remote(**options)(TrainController).remote(**arguments)
+        self.controller: Any = ray.remote(**options)(TrainController).remote(**arguments)
         self.running = self.controller.run.remote()
         return Result(metrics=None, checkpoint=None, error=None, path="")
 
@@ -50,8 +67,8 @@ class TrainCrew:
 
     @classmethod
     def independent(cls, cluster: Cluster, kit: Kit, workers: int) -> "TrainCrew":
-        """One elastic Train job, whose workers each train models of their own."""
-        return cls(cluster, kit, [(1, workers)], parallel=False)
+        """One Train job whose workers each train models of their own. It grows and shrinks with a cluster."""
+        return cls(cluster, kit, [workers if cluster.embedded else (1, workers)], parallel=False)
 
     @classmethod
     def parallel(cls, cluster: Cluster, kit: Kit, groups: int) -> "TrainCrew":
@@ -73,8 +90,18 @@ class TrainCrew:
 
 
 def _start(cluster: Cluster, kit: Kit, size: int | tuple[int, int], parallel: bool) -> _BackgroundTrainer:
+    fields = vars(kit)
+
     def serve() -> None:
-        Worker(kit, parallel=parallel).serve()
+        # This travels by value, so that a node without the project can say so. Train would retry in silence.
+        try:
+            from forecast_platform.cluster import worker
+
+            ready = worker.Worker(worker.Kit(**fields), parallel=parallel)
+        except Exception as error:
+            ray.get(fields["desk"].ask.remote("trouble", f"{type(error).__name__}: {error}"))
+            raise
+        ready.serve()
 
     trainer = _BackgroundTrainer(
         serve,
@@ -88,5 +115,6 @@ def _start(cluster: Cluster, kit: Kit, size: int | tuple[int, int], parallel: bo
             failure_config=FailureConfig(max_failures=_MOST_RESTARTS),
         ),
     )
+    trainer.embedded = cluster.embedded
     trainer.fit()
     return trainer

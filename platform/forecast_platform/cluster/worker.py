@@ -2,7 +2,6 @@
 
 import os
 import time
-import traceback
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
@@ -10,7 +9,9 @@ from typing import Any
 
 import ray
 
+from forecast_platform.errors import WorkError
 from forecast_platform.training.records import Check, Job, Outcome
+from forecast_platform.version import __version__
 
 _IDLE_SECONDS = 0.2
 # A busy driver does not hold training up: a verdict that is late takes effect at the next check.
@@ -31,6 +32,7 @@ class Kit:
     """The user's HOME, where Ray runs under another."""
     shared_folder: str | None
     """A folder that all the workers see, if they are on one machine."""
+    version: str
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,7 @@ class Worker:
     def __init__(self, kit: Kit, *, parallel: bool = False) -> None:
         self._kit = kit
         self._rank, self._peers = 0, None
-        try:
-            self._trainer = self._open(parallel)
-        except Exception:
-            self._ask("trouble", traceback.format_exc())
-            raise
+        self._trainer = self._open(parallel)
 
     def serve(self) -> None:
         """Train jobs until the driver closes its desk."""
@@ -88,7 +86,7 @@ class Worker:
         message: list[Any] = ["closed"]
         if not self._rank:
             with suppress(ray.exceptions.RayActorError):
-                message = [self._ask("claim", ray.get_runtime_context().current_actor)]
+                message = [self._ask("claim", ray.get_runtime_context().get_actor_id())]
         if self._peers is not None:
             import torch.distributed as dist
 
@@ -105,6 +103,8 @@ class Worker:
             dist.barrier(self._peers)
 
     def _open(self, parallel: bool) -> Any:
+        if self._kit.version != __version__:
+            raise WorkError(f"A node has version {__version__}, and the driver {self._kit.version}.")
         if self._kit.home is not None:
             os.environ["HOME"] = self._kit.home
         import torch

@@ -35,7 +35,7 @@ def _importances(attempts: Sequence[Attempt]) -> dict[str, float]:
     distributions: dict[str, BaseDistribution] = {}
     params: list[dict[str, Any]] = [{} for _ in attempts]
     for key in sorted({key for attempt in attempts for key in attempt.job.searched}):
-        values = [attempt.job.searched.get(key, attempt.job.settings.get(key)) for attempt in attempts]
+        values: list[Any] = [a.job.searched.get(key, a.job.settings.get(key)) for a in attempts]
         labels = [json.dumps(value) for value in values]
         if len(set(labels)) < 2:
             continue

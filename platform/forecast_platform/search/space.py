@@ -114,6 +114,8 @@ def _layers(model: str, users: Mapping[str, Document]) -> list[Document]:
 
 def _build(model: str, layers: Sequence[Document], problem: Problem, pinned: Mapping[str, Any]) -> Space:
     fields = fields_of(config_of(model))
+    if problem.task.lookback and "lookback" in fields:
+        pinned = {"lookback": problem.task.lookback, **pinned}
     defaults = suited(Recipe.of(model, pinned), problem).settings
     owners = {key: document for document in layers for key in document.settings}
     dimensions: dict[str, Choice | Range] = {}
@@ -158,16 +160,19 @@ def _dimension(entry: Any, annotation: Any) -> Choice | Range:
             raise InputError(f"there is no key {key!r}. {suggest(key, _DIMENSION_KEYS)}")
     if ("choices" in entry) == bool({"low", "high", "log"} & entry.keys()):
         raise InputError("give either `choices`, or `low` and `high`.")
+    if "choices" not in entry and not (_admits(annotation, int) or _admits(annotation, float)):
+        raise InputError("it is not a number, so give `choices`.")
+    whole = _admits(annotation, int) and not _admits(annotation, float)
     try:
-        return Choice(**entry) if "choices" in entry else Range(**entry, integer=_is_whole(annotation))
+        return Choice(**entry) if "choices" in entry else Range(**entry, integer=whole)
     except ValidationError as error:
         first = error.errors()[0]
         where = "".join(f"{part}: " for part in first["loc"])
         raise InputError(f"{where}{first['msg'].removeprefix('Value error, ')}.") from None
 
 
-def _is_whole(annotation: Any) -> bool:
-    return annotation is int or any(map(_is_whole, get_args(annotation)))
+def _admits(annotation: Any, kind: type) -> bool:
+    return annotation is kind or any(_admits(part, kind) for part in get_args(annotation))
 
 
 def _check_conditions(model: str, dimension: Choice | Range, defaults: Mapping[str, Any]) -> None:

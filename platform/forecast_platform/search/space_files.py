@@ -9,8 +9,8 @@ from typing import Any
 import yaml
 
 from forecast_platform.errors import InputError, suggest
+from forecast_platform.version import FORMAT, refuse_newer
 
-FORMAT = 1
 _KEYS = ("format", "model", "settings")
 _PACKAGE = Path(__file__).parents[1]
 
@@ -79,11 +79,7 @@ def _document(origin: str, content: object) -> Document:
     if not isinstance(content, dict):
         raise InputError(f"{origin} is not a search space. Give it the keys format, model and settings.")
     version = content.get("format", FORMAT)
-    if type(version) is int and version > FORMAT:
-        raise InputError(
-            f"{origin} has format {version}, from a newer version; this one reads {FORMAT}. "
-            "Upgrade the project."
-        )
+    refuse_newer(version, origin)
     if version != FORMAT:
         raise InputError(f"{origin}: format is {version!r}. Write `format: {FORMAT}`.")
     for key in content:

@@ -91,7 +91,8 @@ def run(kit: Kit, slots: int, resources: dict[str, float], scratch: str) -> None
         resources_per_trial=tune.PlacementGroupFactory([resources]),
         reuse_actors=True,
         stop=_Closing(kit.desk),
-        callbacks=[_Troubles(kit.desk)],
+        # Tune reads its results back when it ends, and complains of each that has no file.
+        callbacks=[_Troubles(kit.desk), tune.logger.JsonLoggerCallback()],
         raise_on_failed_trial=False,
         verbose=0,
     )

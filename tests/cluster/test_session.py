@@ -1,0 +1,187 @@
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import textwrap
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+from clusters import several_nodes
+from forecast_platform.cluster import connect
+from forecast_platform.errors import InputError
+
+TESTS = Path(__file__).parents[1]
+STAGES = """
+import math, signal, sys
+from pathlib import Path
+sys.path.insert(0, {tests!r})
+from clusters import QUICK, fragile_registered, small_problem
+from forecast_platform.cluster import connect
+from forecast_platform.cluster.parallel import train_parallel
+from forecast_platform.ensemble.replicas import train_replicas
+from forecast_platform.search.space import load_spaces
+from forecast_platform.search.tuning import search
+from forecast_platform.training.records import Job
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGTERM, signal.default_int_handler)
+log, problem, settings = Path("ray.log"), small_problem(), QUICK | {settings!r}
+job = Job(kind="replica", number=0, model="fragile", settings=settings, seed=0)
+calls = dict(on_start=id, on_check=lambda *_: print("training", flush=True), on_outcome=lambda _: None)
+try:
+    with fragile_registered(), connect(None, log=log, workers=2, workers_per_trial={ranks}) as cluster:
+        if "search" in sys.argv:
+            spaces = load_spaces(["fragile"], [], problem, dict(fragile=settings))
+            search(cluster, problem, spaces, trials=2, deadline=None, seed=0, done=[], **calls)
+        if "replicas" in sys.argv:
+            train_replicas(cluster, problem, [job], admit=lambda _: math.inf, **calls)
+        if "parallel" in sys.argv:
+            print(train_parallel(cluster, problem, job).attempt.status)
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+
+
+def plain_environment(home):
+    home.mkdir()
+    return {k: v for k, v in os.environ.items() if not k.startswith("RAY_")} | {"HOME": str(home)}
+
+
+def python(script, tmp_path):
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    done = subprocess.run(
+        command, cwd=tmp_path, env=plain_environment(tmp_path / "home"), capture_output=True, text=True
+    )
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+def alive(processes):
+    left = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            left += [process] * (process.status() != psutil.STATUS_ZOMBIE)
+    return left
+
+
+def test_connecting_twice_leaves_the_caller_as_it_was(tmp_path):
+    script = """
+        import logging, os, random, signal, sys, warnings
+        from pathlib import Path
+        import numpy, psutil
+        import forecast_platform.cluster.submitted, forecast_platform.ensemble.replicas
+        import forecast_platform.search.tuning
+        from forecast_platform.cluster import connect
+        assert "ray" not in sys.modules
+
+        def state():
+            handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+            logs = list(logging.root.handlers), logging.root.level, logging.getLogRecordFactory()
+            draws = random.getstate(), numpy.random.get_state()[1].tolist()
+            return dict(os.environ), handlers, logs, draws, sys.excepthook, warnings.showwarning
+
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        before = state()
+        for _ in range(2):
+            with connect(None, log=Path("ray.log"), workers=1) as cluster:
+                assert cluster.describe() == "1 worker with 1 CPU each on this machine"
+                assert cluster.call(os.getpid) == os.getpid()
+                assert signal.getsignal(signal.SIGTERM) is signal.default_int_handler
+                assert os.environ["HOME"] == before[0]["HOME"]
+            assert state() == before
+            assert not psutil.Process().children(recursive=True)
+            assert not cluster.scratch.exists()
+    """
+    python(script, tmp_path)
+    assert (tmp_path / "ray.log").read_text().count("Started a local Ray") == 2
+    assert not list((tmp_path / "home").iterdir())
+
+
+def test_an_address_that_cannot_be_joined_is_bad_input(tmp_path):
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        place = f"127.0.0.1:{closed.getsockname()[1]}"
+        for address, cause in [
+            (place, "No Ray cluster answers"),
+            (f"http://{place}", "job submit"),
+            ("head", "PORT"),
+        ]:
+            with pytest.raises(InputError, match=cause), connect(address, log=tmp_path / "ray.log"):
+                pass
+
+
+@pytest.mark.slow
+def test_the_callers_ray_is_used_and_left_running(tmp_path):
+    import ray
+
+    with several_nodes({"num_cpus": 3}) as nodes:
+        ray.init(nodes.address)
+        try:
+            with connect(None, log=tmp_path / "ray.log") as cluster:
+                assert cluster.slots == 3
+            assert ray.get(ray.put(1)) == 1
+        finally:
+            ray.shutdown()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("stage", "number"), [("search", signal.SIGINT), ("replicas", signal.SIGTERM), ("search", signal.SIGKILL)]
+)
+def test_a_signal_leaves_no_process_behind(tmp_path, stage, number):
+    endless = {"fault": "slow", "max_steps": 10**6, "patience": 10**6}
+    script = STAGES.format(tests=str(TESTS), settings=endless, ranks=1)
+    with subprocess.Popen(
+        [sys.executable, "-c", script, stage],
+        cwd=tmp_path,
+        env=plain_environment(tmp_path / "home"),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    ) as driver:
+        assert driver.stdout.readline() == "training\n"
+        family = psutil.Process(driver.pid).children(recursive=True)
+        # A terminal sends Ctrl-C to the whole group.
+        (os.killpg if number == signal.SIGINT else os.kill)(driver.pid, number)
+        _, errors = driver.communicate()
+    if number == signal.SIGKILL:
+        psutil.wait_procs(family, timeout=30)
+    else:
+        assert (driver.returncode, errors) == (130, "")
+    assert not alive(family)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+@pytest.mark.parametrize(("stages", "ranks"), [(["search", "replicas"], 1), (["parallel"], 2)])
+def test_the_embedded_ray_stays_on_loopback(tmp_path, stages, ranks):
+    trace = [
+        "strace",
+        "-f",
+        "--seccomp-bpf",
+        "-qq",
+        "-o",
+        "trace",
+        "-e",
+        "trace=connect,sendto,sendmsg,sendmmsg,listen",
+        "-yy",
+        "-s0",
+    ]
+    script = STAGES.format(tests=str(TESTS), settings={}, ranks=ranks)
+    subprocess.run(
+        [*trace, sys.executable, "-c", script, *stages],
+        cwd=tmp_path,
+        env=plain_environment(tmp_path / "home"),
+        check=True,
+    )
+    text = (tmp_path / "trace").read_text()
+    reached = set(re.findall(r'(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"', text))
+    listening = set(re.findall(r"listen\(\d+<TCP(?:v6)?:\[\[?([^>]*?)\]?:\d+\]>", text))
+    assert reached and listening
+    assert reached | listening <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}

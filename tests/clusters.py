@@ -1,0 +1,105 @@
+"""For tests that use Ray: guarded clusters of nodes, a small problem, and a network that misbehaves."""
+
+import os
+import signal
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import torch
+
+from forecast_platform.data.calendar import Calendar
+from forecast_platform.data.panel import Covariates, Panel
+from forecast_platform.data.problem import Problem
+from forecast_platform.data.task import Task
+from forecast_platform.models import registry
+from forecast_platform.models.network import Network
+from forecast_platform.models.settings import Settings
+
+QUICK = {"max_steps": 40, "check_every": 10, "batch_size": 16}
+
+
+@contextmanager
+def several_nodes(*nodes):
+    """A head with no CPU, and a node for each dict of `add_node` arguments, on loopback behind a token.
+
+    Yields the `ray.cluster_utils.Cluster`. Join it with `connect(cluster.address, ...)`; a command started
+    meanwhile inherits the token.
+    """
+    from ray.cluster_utils import Cluster
+
+    from forecast_platform.cluster.startup import lean_head, loopback_only
+
+    # A node that is removed is noticed in seconds rather than half a minute.
+    health = {
+        "health_check_initial_delay_ms": 0,
+        "health_check_period_ms": 1000,
+        "health_check_failure_threshold": 3,
+    }
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder, loopback_only():
+        cluster = Cluster()
+        try:
+            with lean_head(Path(folder)):
+                cluster.add_node(num_cpus=0, include_dashboard=False, temp_dir=folder, _system_config=health)
+                for node in nodes:
+                    cluster.add_node(**node)
+            yield cluster
+        finally:
+            cluster.shutdown()
+
+
+def small_problem(length=600, **task):
+    noise = np.random.default_rng(0).normal(0, 0.1, 2 * length)
+    panel = Panel(
+        ids=("a", "b"),
+        calendar=Calendar(),
+        starts=np.zeros(2, np.int64),
+        lengths=np.full(2, length),
+        values=np.sin(np.arange(2 * length) * np.pi / 6) + noise,
+        past=Covariates.none(2 * length),
+        known=Covariates.none(2 * length),
+        ahead=np.zeros(2, np.int64),
+        static=Covariates.none(2),
+    )
+    return Problem.of(panel, Task(horizon=6, season=12, **task))
+
+
+class FragileConfig(Settings):
+    fault: str = "none"
+    """`raise`, `die` or `slow`; `die once` does so only if it is the first to create `marker`."""
+    marker: str = ""
+    """A file. Without a fault, each process writes the sum of its latest weights beside it."""
+
+
+class Fragile(Network):
+    """A linear map. No worker can import this module, so it also shows that users' networks travel."""
+
+    Config = FragileConfig
+
+    def __init__(self, config, shape):
+        super().__init__(config, shape)
+        self.config = config
+        self.linear = torch.nn.Linear(shape.lookback, shape.horizon)
+
+    def forward(self, batch):
+        fault, marker = self.config.fault, Path(self.config.marker)
+        if fault == "raise":
+            raise ArithmeticError("as asked")
+        if fault == "die once" and not marker.exists():
+            marker.touch()
+            fault = "die"
+        if fault == "die":
+            os.kill(os.getpid(), signal.SIGKILL)
+        if fault == "slow" and self.training:
+            time.sleep(0.05)
+        if fault == "none" and self.config.marker and self.training:
+            with marker.with_suffix(f".{os.getpid()}").open("a") as file:
+                print(self.linear.weight.double().sum().item(), batch.history.sum().item(), file=file)
+        return self.linear(batch.history)
+
+
+def fragile_registered():
+    return mock.patch.dict(registry._added, fragile=Fragile)

@@ -1,0 +1,174 @@
+"""The search's decisions, against made-up results and a made-up clock."""
+
+import json
+import math
+import random
+import statistics
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+
+from clusters import small_problem
+from forecast_platform.search import schedule
+from forecast_platform.search.dimensions import Choice, Range
+from forecast_platform.search.importance import importances
+from forecast_platform.search.pruning import is_hopeless
+from forecast_platform.search.space import Space, load_spaces
+from forecast_platform.training.records import Attempt, Check, Outcome
+
+SPACES = load_spaces(["weits", "tide", "treedrnet"], [], small_problem(), {})
+
+
+@pytest.fixture(autouse=True)
+def clock(monkeypatch):
+    clock = SimpleNamespace(now=0.0, time=lambda: clock.now)
+    monkeypatch.setattr(schedule, "time", clock)
+    return clock
+
+
+def plan(spaces, trials=None, deadline=None, done=(), seed=0):
+    return schedule.Schedule(spaces, trials, deadline, 1, seed, done, id, lambda *_: None, id)
+
+
+def run(spaces, trials=None, deadline=None, *, done=(), seed=0, score=lambda job: 1.0, cost=lambda job: 1.0):
+    search, attempts = plan(spaces, trials, deadline, done, seed), []
+    while job := search.next():
+        seconds, value = min(cost(job), search.admit(job)), score(job)
+        schedule.time.now += seconds
+        status = "failed" if value is None else "finished"
+        attempt = Attempt(job=job, status=status, score=value, seconds=seconds)
+        attempts.append(Attempt.model_validate_json(attempt.model_dump_json()))
+        search.on_outcome(Outcome(attempt))
+    return attempts
+
+
+def points(attempts):
+    return {json.dumps([a.job.model, a.job.settings], sort_keys=True) for a in attempts}
+
+
+def curve(*scores):
+    return [Check(step=10 * (n + 1), loss=0, score=score) for n, score in enumerate(scores)]
+
+
+@pytest.mark.parametrize("deadline", [None, 10_000])
+def test_models_share_the_trials_and_start_at_and_near_their_defaults(deadline):
+    attempts = run(SPACES, 12, deadline, cost=lambda job: 100 if job.model == "tide" else 5)
+    assert Counter(attempt.job.model for attempt in attempts) == {"weits": 4, "tide": 4, "treedrnet": 4}
+    assert len(points(attempts)) == 12
+    for space, first, second in zip(SPACES, attempts, attempts[3:], strict=False):
+        assert first.job.settings == space.settings_at(space.start)
+        assert 1 <= sum(first.job.settings.get(k) != v for k, v in second.job.settings.items()) <= 4
+
+
+@pytest.mark.parametrize("trials", [None, 1000])
+def test_a_slow_model_cannot_eat_the_budget(clock, trials):
+    attempts = run(SPACES, trials, 600, cost=lambda job: 10_000 if job.model == "weits" else 10)
+    assert 570 <= clock.now <= 600
+    for space in SPACES:
+        assert 130 <= sum(a.seconds for a in attempts if a.job.model == space.model) <= 270
+
+
+def test_no_trial_starts_that_has_no_time():
+    assert run(SPACES, 5, deadline=1) == []
+
+
+def test_a_resumed_search_repeats_nothing_but_the_defaults_that_were_lost():
+    lost, *done = run(SPACES, 9)
+    more = run(SPACES, 15, done=done)
+    assert [attempt.job.number for attempt in more] == list(range(9, 16))
+    assert len(points(done + more)) == 15
+    assert points([lost]) <= points(more)
+    assert run(SPACES, 8, done=done) == []
+
+
+def distance(job):
+    """Best at a high learning rate and a low alpha; the other settings matter little."""
+    settings = job.settings
+    return math.log10(settings["learning_rate"] / 5e-3) ** 2 + (settings["alpha"] - 0.1) ** 2 / 4
+
+
+def test_a_resumed_search_goes_on_from_the_best_trial():
+    done = run(SPACES[:1], 30, score=distance)
+    best = min(done, key=lambda attempt: attempt.score).job.searched
+    (following,) = run(SPACES[:1], 31, done=done, score=distance)
+    assert sum(best.get(key) != value for key, value in following.job.searched.items()) <= 10
+    assert following.job.searched != best
+
+
+def test_a_short_search_beats_random_draws_where_the_defaults_are_mostly_right():
+    space = SPACES[0]
+
+    def score(settings):
+        wrong = sum(
+            settings.get(k, v) != v for k, v in space.start.items() if k not in ("alpha", "learning_rate")
+        )
+        return distance(SimpleNamespace(settings=settings)) + 0.05 * wrong
+
+    ours = [
+        min(a.score for a in run([space], 20, seed=n, score=lambda j: score(j.settings))) for n in range(8)
+    ]
+    generator = random.Random(0)
+    drawn = [min(score(space.random_point(generator)) for _ in range(20)) for _ in range(8)]
+    assert statistics.median(ours) < min(statistics.median(drawn), score(space.start)) * 0.7
+
+
+def test_a_search_finds_its_way_from_defaults_that_fail():
+    attempts = run(SPACES[:1], 20, score=lambda job: 1.0 if job.settings["learning_rate"] < 4e-4 else None)
+    assert attempts[0].status == "failed"
+    assert any(attempt.status == "finished" for attempt in attempts)
+
+
+def test_a_small_space_is_exhausted_before_any_point_gets_a_new_seed():
+    small = Space(
+        model="weits", settings={"stacks": Choice(choices=[3, 4, 5])}, fixed={}, start={"stacks": 3}
+    )
+    assert len(run([small], deadline=1000)) == 3
+    attempts = run([small], 5)
+    assert len(points(attempts[:3])) == 3
+    assert len({(a.job.settings["stacks"], a.job.seed) for a in attempts}) == 5
+
+
+def test_the_defaults_are_never_pruned():
+    search = plan(SPACES[:1], 4)
+    first, second, *peers = (search.next() for _ in range(4))
+    for job in peers:
+        search.on_outcome(Outcome(Attempt(job=job, status="finished", score=1, curve=curve(2, 1, 1))))
+    assert [search.on_check(first, check) for check in curve(9, 9, 9)] == [True, True, True]
+    assert [search.on_check(second, check) for check in curve(9, 9, 9)] == [True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("scores", "hopeless"),
+    [((3.0, 2.5, 2.0), False), ((2.0, 1.99, 1.98), True), ((1.5, 1.6, 1.7), True), ((0.9, 1.3, 1.4), False)],
+    ids=["slow learner", "crawling", "overfitting", "ahead"],
+)
+def test_only_a_trial_that_is_not_catching_up_is_pruned(scores, hopeless):
+    peers = [curve(1.2, 1.0, 1.1), curve(1.1, 1.0, 1.0)]
+    assert is_hopeless(curve(*scores), peers) == hopeless
+    assert not is_hopeless(curve(*scores), peers[:1])
+
+
+def test_importances_find_the_setting_that_matters(capfd):
+    settings = {
+        "learning_rate": Range(low=1e-4, high=1e-2, log=True),
+        "alpha": Range(low=0, high=1),
+        "quantiles": Choice(choices=[[0.5], [0.5, 0.9]]),
+    }
+    space = Space(
+        model="weits",
+        settings=settings,
+        fixed={},
+        start={"learning_rate": 1e-3, "alpha": 0.5, "quantiles": [0.5]},
+    )
+    template, generator, attempts = run(SPACES[:2], 2), random.Random(0), []
+    for _ in range(40):
+        point = space.random_point(generator)
+        job = template[0].job.model_copy(update={"settings": point, "searched": point})
+        attempts.append(Attempt(job=job, status="finished", score=distance(job)))
+    capfd.readouterr()
+    found = importances([*attempts, template[1]])
+    assert next(iter(found["weits"])) == "learning_rate"
+    assert sum(found["weits"].values()) == pytest.approx(1)
+    assert found["tide"] == {}
+    assert capfd.readouterr() == ("", "")
