@@ -25,12 +25,12 @@ def test_a_member_that_adds_nothing_gets_nothing():
     assert weights_for(lambda noise: [2 * noise[0], noise[0]]) == [0, 1]
 
 
-def test_a_narrow_win_on_a_short_validation_part_does_not_take_all():
+def test_a_narrow_win_that_rests_on_one_series_does_not_take_all():
     def errors(noise):
-        shared = 3 + 0 * noise[0]
-        return [shared + 0.1 * noise[1], shared + 0.1 * noise[2] + 0.005]
+        first_series = (torch.arange(noise.shape[1]) // 6 % 2 == 0).float()
+        return [2 - first_series, 1 + 1.1 * first_series]
 
-    assert min(weights_for(errors, steps=90)) > 0.15
+    assert min(weights_for(errors, metric="scaled_mae")) > 0.25
 
 
 def test_replicas_are_shared_by_the_root_of_the_weights():

@@ -28,7 +28,7 @@ def tide():
 
 
 def test_the_table_is_in_the_datas_units_and_continues_its_calendar():
-    table = waves().round(2).assign(time=lambda t: t["time"].dt.tz_localize("Asia/Tokyo"))
+    table = waves().round({"s1": 2}).assign(time=lambda t: t["time"].dt.tz_localize("Asia/Tokyo"))
     forecast = Forecaster(fitted_of(problem_of(table, horizon=30), "seasonal_naive")).predict(level=[95, 80])
     assert list(forecast) == ["unique_id", "ds", "forecast", "lo-80", "hi-80", "lo-95", "hi-95"]
     one = forecast[forecast["unique_id"] == "s1"]
@@ -51,7 +51,7 @@ def test_a_series_that_was_never_negative_is_not_forecast_below_zero():
 
 
 def test_a_short_series_gets_the_stated_fallback():
-    table = ragged([400, 10, 3]).round(2)
+    table = ragged([400, 10, 3]).round({"y": 2})
     forecast = Forecaster(fitted_of(problem_of(table), "dlinear", **QUICK)).predict()
     values, forecasts = (
         t.groupby("unique_id")[c].apply(list) for t, c in ((table, "y"), (forecast, "forecast"))

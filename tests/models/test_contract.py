@@ -174,10 +174,9 @@ def space_of(model):
 @pytest.mark.parametrize("model", SEARCHED)
 def test_every_searchable_setting_changes_the_result(model):
     space = space_of(model)
-    # Under mae, weighing by the metric differs from weighing equally.
-    feed = Feed(
-        problem_of(shops().assign(y=lambda t: t["y"] * (1 + t.index // 240)), 5, COVARIATES, metric="mae")
-    )
+    # Under mae, weighing by the metric differs from weighing equally. A tree needs series for its levels.
+    table = shops(series=40 if model == "catn" else 3).assign(y=lambda t: t["y"] * (1 + t.index // 240))
+    feed = Feed(problem_of(table, 5, COVARIATES, metric="mae"))
 
     def result(settings):
         recipe = suited(Recipe.of(model, settings | {"batch_size": 8, "precision": "fp32"}), feed.problem)

@@ -10,7 +10,7 @@ from forecast_platform.training.feed import CPU, Feed
 from forecast_platform.training.fitting import shape_of, suited
 from forecast_platform.training.inference import point
 from forecast_platform.training.jobs import Trainer, unpack
-from forecast_platform.training.loop import learning_rate
+from forecast_platform.training.optimiser import AdamW, learning_rate
 from forecast_platform.training.records import Job
 from forecast_platform.training.sampling import Sampler
 from made_up import COVARIATES, bag_of, problem_of, ragged, shops, trained, waves
@@ -164,6 +164,18 @@ def test_corruption_reaches_training(kind):
         trained(problem, "dlinear", corruption=kind, **QUICK).arrays
         != trained(problem, "dlinear", **QUICK).arrays
     )
+
+
+def test_the_optimiser_is_torchs_adamw():
+    ours, theirs = (torch.linspace(-1, 1, 7).requires_grad_() for _ in range(2))
+    fused, plain = AdamW([ours], weight_decay=0.1), torch.optim.AdamW([theirs], lr=0.05, weight_decay=0.1)
+    for _ in range(5):
+        fused.zero_grad()
+        plain.zero_grad()
+        (ours.exp().sum() + theirs.exp().sum()).backward()
+        fused.step(0.05)
+        plain.step()
+    torch.testing.assert_close(ours, theirs)
 
 
 def test_warm_up_then_linear_decay():

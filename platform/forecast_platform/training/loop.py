@@ -11,10 +11,10 @@ import torch
 from forecast_platform.errors import WorkError
 from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.models.settings import Settings
 from forecast_platform.training.corruption import corrupt
 from forecast_platform.training.feed import Feed
 from forecast_platform.training.fitting import shape_of
+from forecast_platform.training.optimiser import AdamW, learning_rate
 from forecast_platform.training.ranks import Ranks
 from forecast_platform.training.records import Check
 from forecast_platform.training.sampling import Sampler
@@ -57,9 +57,7 @@ class Learner:
         self.steps = 0
 
         self._weights = [weight for weight in self.model.parameters() if weight.requires_grad]
-        self._optimiser = torch.optim.AdamW(
-            self._weights, config.learning_rate, weight_decay=config.weight_decay, fused=True
-        )
+        self._optimiser = AdamW(self._weights, config.weight_decay)
         self._bf16 = config.precision == "bf16" or (
             config.precision == "auto" and recipe.network.gains_from_bf16 and has_bf16(feed.device)
         )
@@ -81,8 +79,7 @@ class Learner:
         self.ranks.average(weight.grad for weight in self._weights if weight.grad is not None)
         if config.clip:
             torch.nn.utils.clip_grad_norm_(self._weights, config.clip, foreach=True)
-        self._optimiser.param_groups[0]["lr"] = learning_rate(config, self.steps, self.planned)
-        self._optimiser.step()
+        self._optimiser.step(learning_rate(config, self.steps, self.planned))
         self.steps += 1
         if config.averaging and self.steps % _AVERAGE_EVERY == 0:
             # The average starts with a short memory, so that the random first weights are soon forgotten.
@@ -148,15 +145,6 @@ def train_for(learner: Learner, steps: int) -> Model:
     if not all(weight.isfinite().all() for weight in model.parameters()):
         raise Diverged("The weights of the refit are not finite.")
     return model
-
-
-def learning_rate(config: Settings, step: int, planned: int) -> float:
-    warmup = round(config.warmup * planned)
-    if step < warmup:
-        return config.learning_rate * (step + 1) / warmup
-    done = (step - warmup) / max(1, planned - warmup)
-    factors = {"constant": 1.0, "linear": 1 - done, "cosine": (1 + math.cos(math.pi * done)) / 2}
-    return config.learning_rate * factors[config.schedule]
 
 
 def has_bf16(device: torch.device) -> bool:

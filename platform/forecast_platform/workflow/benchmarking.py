@@ -49,7 +49,7 @@ class _Suite(BaseModel):
 
 
 def benchmark(suite: str | os.PathLike[str], **options: Unpack[BenchmarkOptions]) -> pd.DataFrame:
-    """Run a suite: a YAML file, or `long-horizon`. Returns our test scores beside the others, a row a cell."""
+    """Run a suite: a YAML file, or `long-horizon`. Returns our scores beside the others, a row a cell."""
     given, heard = checking.checked(BenchmarkOptions, options), listener()
     if "data_dir" not in given:
         raise InputError("Say where the suite's files are, with --data-dir.")

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
-from forecast_platform.data.reading import EXAMPLES, read_panel, summary
+from forecast_platform.data.reading import read_panel, summary
 from forecast_platform.errors import InputError
 from forecast_platform.workflow import checking
 from forecast_platform.workflow.options import DataOptions, ImportOptions, PlaceOptions, UiOptions
@@ -55,7 +55,7 @@ def inspect(data: str | os.PathLike[str] | pd.DataFrame, **options: Unpack[DataO
     """Show how a table is understood: its roles, frequency, range, gaps and every guess made."""
     given = checking.checked(DataOptions, options)
     reading = read_panel(data, checking.data_spec(given))
-    example = EXAMPLES.get(data) if isinstance(data, str) else None
+    example = checking.example_of(data)
     season = given.get("season", example.season if example else reading.panel.calendar.season)
     return Inspection(**summary(reading) | {"season": season})
 

@@ -11,8 +11,10 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
+from forecast_platform.data.reading.examples import EXAMPLES, Example
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError, suggest
+from forecast_platform.folder import Folder
 from forecast_platform.workflow.options import flags_of, spelling
 
 Options = dict[str, Any]
@@ -64,8 +66,13 @@ def data_spec(options: Options, base: DataSpec | None = None) -> DataSpec:
     if "missing_value" in given:
         given["missing_value"] = tuple(map(str, given["missing_value"]))
     if "static_file" in given:
-        given["static_file"] = str(given["static_file"])
+        given["static_file"] = str(Folder.at(given["static_file"]))
     return built(DataSpec, **(base.model_dump() if base else {}) | given)
+
+
+def example_of(data: object) -> Example | None:
+    named = isinstance(data, str) and data.startswith("example:")
+    return EXAMPLES.get(str(data).removeprefix("example:")) if named else None
 
 
 def levels(options: Options) -> tuple[float, ...]:

@@ -31,6 +31,7 @@ class ReadingOptions(TypedDict, total=False):
     time_col: Annotated[Names, Flag("COLUMNS", "The time column, or the columns that make it up.", True)]
     id_col: Annotated[Names, Flag("COLUMNS", "The columns that name a series, in a long table.", True)]
     target: Annotated[Names, Flag("COLUMNS", "What to forecast.", True)]
+    ignore: Annotated[Names, Flag("COLUMNS", "Columns to leave out.", True)]
     static_file: Annotated[Location, Flag("FILE", "A table of static covariates, one row a series.")]
     freq: Annotated[str, Flag("FREQ", "Such as 15min, h, D, B or MS; 'rows' takes rows as equally spaced.")]
     timezone: Annotated[str, Flag("ZONE", "The zone of the clock times, such as Europe/Berlin.")]

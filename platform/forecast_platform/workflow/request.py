@@ -12,7 +12,7 @@ import pandas as pd
 
 from forecast_platform.cluster.submitted import is_submitted_job
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import EXAMPLES, read_panel
+from forecast_platform.data.reading import read_panel
 from forecast_platform.data.store import fingerprint
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
@@ -69,14 +69,14 @@ class Request:
         if data is None:
             data = EXAMPLE
             self.note(f"No data was given, so this runs on the built-in example, {EXAMPLE}.")
-        example = EXAMPLES.get(data) if isinstance(data, str) else None
+        example = checking.example_of(data)
         task = {"horizon": example.horizon, "season": example.season} if example else {}
         task |= {key: self.options[key] for key in Task.model_fields if key in self.options}
         if not isinstance(task.get("split", ""), str):
             task["split"] = ",".join(map(str, self.options["split"]))
         spec = checking.data_spec(self.options)
         reading = read_panel(data, spec)
-        for note in reading.notes:
+        for note in () if example else reading.notes:
             self.note(note)
         if "horizon" not in task:
             raise InputError("Say how many steps ahead to forecast, with --horizon.")
@@ -193,7 +193,7 @@ def check_lasting(place: Place, uri: str) -> list[str]:
 
 def has_changed(source: Source) -> bool:
     """Whether the data's file is still there, and now holds something else."""
-    if source.location is None or source.location in EXAMPLES:
+    if source.location is None or checking.example_of(source.location):
         return False
     folder, _, name = source.location.rpartition("/")
     if not Folder(folder or "/").has(name):
