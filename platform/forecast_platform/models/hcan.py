@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from statistics import NormalDist
-from typing import Any
+from typing import Any, cast
 
 import torch
 from pydantic import Field, create_model
@@ -38,19 +38,19 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
 
 
 class HcanConfig(Frozen):
-    levels: int = Field(3, ge=1, le=8)
+    levels: int = Field(default=3, ge=1, le=8)
     """Levels of the hierarchy, with 1, 2, 4... classes. 1 is the backbone alone."""
-    branching: int = Field(2, ge=2)
+    branching: int = Field(default=2, ge=2)
     """Into how many classes the finest level splits each class of the level above."""
     hidden_size: Count = 512
     """The width of each level's features."""
-    classification: float = Field(1e-4, ge=0)
+    classification: float = Field(default=1e-4, ge=0)
     """The weight of the uncertainty-aware classification loss; 0 leaves it out."""
-    alpha: float = Field(1.0, ge=0)
+    alpha: float = Field(default=1.0, ge=0)
     """The weight of the loss on the offset within a class; 0 leaves it out."""
-    beta: float = Field(1.0, ge=0)
+    beta: float = Field(default=1.0, ge=0)
     """The weight of the consistency loss between levels; 0 leaves it out."""
-    gamma: float = Field(1.0, gt=0)
+    gamma: float = Field(default=1.0, gt=0)
     """The weight of the forecast's own loss."""
     attention: bool = True
     """Fuse the levels' features by attention across series; otherwise concatenate them."""
@@ -88,7 +88,8 @@ class Hcan(Model):
         super().__init__(network, config, shape)
         self.settings: HcanConfig = config.hcan
         classes = self.settings.classes
-        self.levels = nn.ModuleList(_Level(self.settings, count, shape.horizon) for count in classes)
+        levels = nn.ModuleList(_Level(self.settings, count, shape.horizon) for count in classes)
+        self.levels = cast(Sequence[_Level], levels)
         self.fusion = _Fusion(self.settings, shape.horizon) if classes else None
         finest = max(classes, default=1)
         normal = [NormalDist().inv_cdf(max(k / finest, 1e-3)) for k in range(finest)]
