@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from forecast_platform.data.reading import read_panel
 
 from forecast_platform.data.problem import Problem
+from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import Task
 from forecast_platform.forecaster.backtest import calibrate

@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from forecast_platform.data.reading import read_panel
 
 from forecast_platform.data.encoding import fill_forward
 from forecast_platform.data.history import continued, recent
+from forecast_platform.data.reading import read_panel
 from made_up import COVARIATES, problem_of, ragged, shops, waves
 
 nan = np.nan
