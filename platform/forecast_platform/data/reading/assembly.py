@@ -64,18 +64,13 @@ def lay_out(placed: Placed, targets: Floats, notes: Notes) -> Layout:
 def _note_gaps(placed: Placed, steps: int, rows: int, seen: int, series: int, notes: Notes) -> None:
     if steps == seen:
         return
-    causes = []
+    unit = _UNITS.get(placed.calendar.freq, "step") if series == 1 else "value"
+    note = counted(steps - seen, f"missing {unit}") + (f" in {series:,} series" if series > 1 else "")
     if steps > rows:
         before = np.flatnonzero((np.diff(placed.positions) > 1) & (np.diff(placed.groups) == 0))[0]
         first = placed.calendar.stamps([placed.positions[before] + 1])[0]
-        causes.append(f"{steps - rows:,} with no row, such as {first}")
-    if rows > seen:
-        causes.append(f"{rows - seen:,} with an empty cell")
-    unit = _UNITS.get(placed.calendar.freq, "step") if series == 1 else "value"
-    notes.append(
-        f"{counted(steps - seen, f'missing {unit}')}{f' over {series:,} series' if series > 1 else ''}: "
-        f"{' and '.join(causes)}. They are neither learnt from nor scored."
-    )
+        note += f" ({steps - rows:,} with no row, such as {first})" if rows > seen else f", such as {first}"
+    notes.append(f"{note}: never learnt from, never scored.")
     if steps - seen > steps / 2:
         notes.append(
             f"Warning: {1 - seen / steps:.0%} of the steps are missing. Check --freq; and if a missing row "

@@ -11,14 +11,29 @@ from forecast_platform.data.panel import Ints
 
 NO_DAY = np.iinfo(np.int64).min
 CLOCK = (
-    r"(?i)^(?P<date>|.*?[^\d:+]|\d{4}-\d\d-\d\d:|.*/\d{4}:)(?P<hour>\d{1,2})"
+    r"(?i)^(?P<date>|.*?[^\d:+]|\d{4}-\d\d-\d\d:|[^:]*\d{4}:)(?P<hour>\d{1,2})"
     r"(?:[:h](?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]\.?\s?m\b\.?)?|\s*(?P<alone>[ap]m)\b)"
     r"\s*(?:uhr|hrs|h\b)?\s*\(?(?P<zone>z\b|(?:utc|gmt)?\s?[-+]\d\d?(?::?\d\d)?|(?:utc|gmt|[a-z]{1,3}[tz])\b)?\)?"
     r"(?:\s?[a-z]{3,4}$|\s?\(.*\)$|\[.*\]$)?(?P<rest>[\s,].*|)$"
 )
 """Parts a time of day and its zone from the date around it. It serves both Python and Arrow."""
-INTERVAL = r"^(.*\d:\d\d.*?|\S{8,10})(?:\s+(?:-|–|to|bis)\s+\d.*\d:\d\d.*|\s+(?:-|–|to|bis)\s+\d\S{3,}|/\d{4}-\d\d-\d\d.*)$"
-"""A stretch of time; the group is its start."""
+REWRITES = (
+    # A stretch of time stands for its start.
+    (r"^(.*\d:\d\d.*?)\s*(?:\s-\s|–|\sto\s|\sbis\s)\s*\d.*\d?:\d\d.*$", r"\1"),
+    (r"^(\S{8,10})(?:\s+(?:-|–|to|bis)\s+\d\S{3,}|/\d{4}-\d\d-\d\d)$", r"\1"),
+    (r"^(\d\d:\d\d)-\d\d:\d\d$", r"\1"),
+    # Times written without colons.
+    (r"^(\d{8}|\d{4}-\d\d-\d\d)[T _]?(\d\d)(\d\d)(\d\d)(Z|[-+]\d{4}|)$", r"\1 \2:\3:\4\5"),
+    (r"^(\d{8}|\d{4}-\d\d-\d\d)[T _]?(\d\d)(\d\d)(Z|[-+]\d{4}|)$", r"\1 \2:\3\4"),
+    (r"^(\d{8}|\d{4}-\d\d-\d\d)[T _]?(\d\d)(Z?)$", r"\1 \2:00\3"),
+    (r"^(\S{6,}[\sT]\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3"),
+    (r"^(\S*\d[-./]\d\S+\s\d\d?)\.(\d\d)$", r"\1:\2"),
+)
+"""Replacements, for Python and Arrow, after which `CLOCK` finds the time of day."""
+NUMBERED = r"(?i)^(?:d|day|w|week|t|v|m|month|period|step)[ _-]?"
+"""The word before a counter's number."""
+MONTH_DOT_YEAR = r"^(0?[1-9]|1[0-2])\.(1[89]|20)\d\d$"
+PLAIN_NUMBER = r"^-?\d+([.,]\d*)?([eE][-+]?\d+)?$"
 
 _MONTH_NAMES = (
     "january januar janner janvier enero gennaio janeiro januari январь января",
@@ -35,10 +50,7 @@ _MONTH_NAMES = (
     "december dezember decembre diciembre dicembre dezembro декабрь декабря",
 )
 _FILLER = frozenset(
-    "monday tuesday wednesday thursday friday saturday sunday mon tue tues wed thu thur thurs fri sat sun "
-    "montag dienstag mittwoch donnerstag freitag samstag sonntag mo di mi do fr sa so "
-    "lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miercoles jueves viernes sabado domingo "
-    "st nd rd th er of de del at um fy cy yr year 年 月 日 년 월 일 г".split()
+    ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday", "mon", "tue", "tues", "wed", "thu", "thur", "thurs", "fri", "sat", "sun", "montag", "dienstag", "mittwoch", "donnerstag", "freitag", "samstag", "sonntag", "mo", "di", "mi", "do", "fr", "sa", "so", "lundi", "mardi", "mercredi", "jeudi", "vendredi", "samedi", "dimanche", "lunes", "martes", "miercoles", "jueves", "viernes", "sabado", "domingo", "st", "nd", "rd", "th", "er", "of", "de", "del", "at", "um", "fy", "cy", "yr", "year", "年", "月", "日", "년", "월", "일", "г"]
 )
 _PERIODS = {
     **dict.fromkeys(("q", "qtr", "quarter", "quartal", "k", "t", "trimestre"), 3),
@@ -73,12 +85,17 @@ def month_named(text: str) -> int | None:
     return MONTHS.get(_plain(text).rstrip("."))
 
 
+def rewritten(cell: str) -> str:
+    for pattern, replacement in REWRITES:
+        cell = re.sub(pattern, replacement, cell)
+    return cell
+
+
 def looks_like_date(cell: str) -> bool:
     """Whether a text is a date or a time of day, by any reading."""
     if len(cell) > 70:
         return False
-    cell = re.sub(INTERVAL, r"\1", cell)
-    if found := re.match(CLOCK, cell):
+    if found := re.match(CLOCK, cell := rewritten(cell)):
         cell = f"{found['date']} {found['rest']}".strip()
         if not cell:
             return True

@@ -12,12 +12,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_MIXED = "utf-8 with cp1252"
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "cp950", "gb18030"]
 
 
 def to_utf8(content: bytes, name: str, encoding: str | None, notes: Notes) -> bytes:
     """The text in UTF-8, with no byte-order mark and with plain line endings."""
     encoding = encoding or _detect(content, notes)
+    if encoding == _MIXED:
+        escaped = content.decode(errors="surrogateescape")
+        content, encoding = re.sub("[\udc80-\udcff]", _western, escaped).encode(), None
     try:
         if encoding:
             content = content.decode(encoding).encode()
@@ -28,8 +32,11 @@ def to_utf8(content: bytes, name: str, encoding: str | None, notes: Notes) -> by
             f"{name} is not in {encoding}: {error}. Give its encoding with --encoding."
         ) from None
     content = content.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
-    if b"\x00" in content[:65536]:
+    if content.count(0, 0, 65536) > content.count(b"\n", 0, 65536) * 20 or re.search(
+        rb"[\x01-\x07]", content[:2000]
+    ):
         raise InputError(f"{name} is not a table that can be read. Save it as CSV, Excel or Parquet.")
+    content = content.replace(b"\x00", b"")
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return content
@@ -46,9 +53,20 @@ def _detect(content: bytes, notes: Notes) -> str | None:
             return encoding
     if content.isascii() or _decodes(content, "utf-8"):
         return None
+    escaped = content[:4_000_000].decode(errors="surrogateescape")
+    stray = len(re.findall("[\udc80-\udcff]", escaped))
+    if len(re.findall("[^\x00-\x7f]", escaped)) > 3 * stray:
+        notes.append("The text is UTF-8 but for a few bytes, which were read as cp1252.")
+        return _MIXED
     encoding = _code_page(content)
-    notes.append(f"The text is not UTF-8 and was read as {encoding}. If names look wrong, give --encoding.")
+    notes.append(
+        f"The text is not UTF-8, and was guessed to be {encoding}. If names look wrong, give --encoding."
+    )
     return encoding
+
+
+def _western(escape: re.Match[str]) -> str:
+    return escape[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _code_page(content: bytes) -> str:

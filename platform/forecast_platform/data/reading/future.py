@@ -5,18 +5,22 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from forecast_platform.data.calendar import Calendar
+from forecast_platform.data.grids import DAY, WEEK, Sessions
 from forecast_platform.data.panel import Ints, Panel, offsets_of, ranges
 from forecast_platform.data.reading import limits
 from forecast_platform.data.reading.assembly import spread
 from forecast_platform.data.reading.covariates import read_covariates
+from forecast_platform.data.reading.frequency import with_closures
 from forecast_platform.data.reading.numbers import Numbers
-from forecast_platform.data.reading.placing import Placed, place
+from forecast_platform.data.reading.placing import Placed, place, takes_rows
 from forecast_platform.data.reading.reader import with_times
 from forecast_platform.data.reading.repeats import merge_repeats
 from forecast_platform.data.reading.roles import Roles
 from forecast_platform.data.reading.series import Groups, group_rows
 from forecast_platform.data.reading.sources import Source, load_table
 from forecast_platform.data.reading.table import Table
+from forecast_platform.data.reading.times import Times
 from forecast_platform.data.reading.wording import Notes, listed
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
@@ -48,13 +52,12 @@ def with_future(panel: Panel, source: Source, spec: DataSpec) -> Panel:
     table, _, times = with_times(table, roles, spec, panel, notes)
     groups = group_rows(table, ids, notes)
     owners = _owners(panel, table, groups, spec)
-    given = read_covariates(table, Numbers(table, spec), known, panel.known, notes)
-    like = panel if times is not None else None
+    given = read_covariates(table, Numbers(table, spec, newer=True), known, panel.known, notes)
+    counted = times is None or (takes_rows(spec) and not times.dated)
+    like = None if times is None else _with_next_holidays(panel, times)
     placed = place(times, groups.codes, np.ones(len(table), bool), spec if like else DataSpec(), like, notes)
     placed, _, (given,) = merge_repeats(placed, given.values.T, [given], spec, notes)
-    first = _first_steps(
-        panel, placed, owners, counted_from_end=times is None or (spec.freq == "rows" and not times.dated)
-    )
+    first = np.zeros(len(panel), np.int64) if counted else _first_steps(panel, placed, owners)
     reach = np.full(placed.groups.max() + 2, np.iinfo(np.int64).min // 2)
     np.maximum.at(reach, placed.groups, placed.positions + 1)
     offered = np.where(owners < 0, 0, np.maximum(reach[owners] - first, 0))
@@ -71,12 +74,27 @@ def with_future(panel: Panel, source: Source, spec: DataSpec) -> Panel:
     rows = ranges(offsets[:-1] + panel.lengths, offered)
     fresh = spread(given, placed, owners, first, offered).values
     values[rows] = np.where(np.isnan(fresh), values[rows], fresh)
-    calendar = (
-        replace(panel.calendar, grid=placed.calendar.grid)
-        if like and not panel.calendar.listed and panel.calendar.dated
-        else panel.calendar
-    )
+    calendar = panel.calendar if counted else _extended(panel, placed.calendar)
     return replace(panel, calendar=calendar, known=replace(given, values=values), ahead=ahead)
+
+
+def _with_next_holidays(panel: Panel, times: Times) -> Panel:
+    """Working days that the future skips just after the data's end are holidays, like those within it."""
+    calendar = panel.calendar
+    if not isinstance(calendar.grid, Sessions) or calendar.listed:
+        return panel
+    last = calendar.instants([panel.ends.max() - 1])
+    soon = times.wall[(times.wall > last) & (times.wall < last + WEEK)]
+    grid = with_closures(calendar.grid, np.append(last, soon), after=int(last[0] // DAY))
+    return replace(panel, calendar=replace(calendar, grid=grid))
+
+
+def _extended(panel: Panel, future: Calendar) -> Calendar:
+    """The panel's calendar, with the dates that the future's rows give."""
+    if not panel.calendar.listed:
+        return replace(panel.calendar, grid=future.grid)
+    own, later = (np.frombuffer(each.listed, np.int64) for each in (panel.calendar, future))
+    return replace(panel.calendar, listed=np.append(own, later[later > own[-1]]).tobytes())
 
 
 def _owners(panel: Panel, table: Table, groups: Groups, spec: DataSpec) -> Ints:
@@ -94,10 +112,8 @@ def _owners(panel: Panel, table: Table, groups: Groups, spec: DataSpec) -> Ints:
     return owners
 
 
-def _first_steps(panel: Panel, placed: Placed, owners: Ints, *, counted_from_end: bool) -> Ints:
+def _first_steps(panel: Panel, placed: Placed, owners: Ints) -> Ints:
     """For each series, the placed position that follows its end."""
-    if counted_from_end:
-        return np.zeros(len(panel), np.int64)
     if not panel.calendar.listed:
         return panel.ends
     listed_here = np.frombuffer(placed.calendar.listed, np.int64)

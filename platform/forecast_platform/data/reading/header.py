@@ -17,7 +17,7 @@ from forecast_platform.errors import InputError
 _HEAD_ROWS = 400
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[%°/€$£].*|units?|[kmgt]?wh?|[kcm]?m|[mk]?g|[hk]?pa|deg\s?[cfk]?|mbar|ppm|ppb|usd|eur|gbp"
-    r"|[ymdhs:. -]{6,}|ts|rn|utc|avg|smp|tot|\d+[sdn]|-+|[cfksvath]",
+    r"|[ymdhs:. -]{6,}|ts|rn|yr|mo|dy|hr|mn|utc|avg|smp|tot|\d+[sdn]|-+|[cfksvath]",
     re.I,
 )
 
@@ -157,11 +157,12 @@ def _header_row(cells: Cells, head: _Head, start: int, spec: DataSpec, notes: No
         return -1, start
 
     def merit(index: int) -> tuple[bool, ...]:
-        row, kinds = head.rows[index], head.kinds[index]
-        numbers = head.under(kinds, "number")
+        row, numbers = head.rows[index], head.under(head.kinds[index], "number")
+        timed = any(is_time_name(cell) for cell in row[:4]) and not _is_units(head, index)
         return (
-            numbers.count("number") <= len(numbers) / 2 or _are_years(row),
-            any(is_time_name(cell) for cell in row[:4]) and not _is_units(head, index),
+            "number" not in numbers or _are_years(row) or timed,
+            numbers != ["date"],
+            timed,
             len(set(filter(None, row))) == head.filled(index),
             not _is_units(head, index),
         )
@@ -212,7 +213,9 @@ def _names(cells: Cells, head: _Head, header: int, start: int, notes: Notes) -> 
     for index in below + above:
         other = _row(cells, index)
         given = list(filter(None, names))
-        if len(set(given)) < len(given):
+        if head.filled(index) == 1 and is_time_name(other[0]) and index > header:
+            names[0] = other[0]
+        elif len(set(given)) < len(given) and head.filled(index) > 1:
             # Merged cells leave their text in the first column that they span.
             spread = list(other)
             for column in range(1, len(spread)):
@@ -221,8 +224,6 @@ def _names(cells: Cells, head: _Head, header: int, start: int, notes: Notes) -> 
             pairs = zip(*((spread, names) if index < header else (names, spread)), strict=True)
             joined = ("/".join(filter(None, pair)) for pair in pairs)
             names = [both if repeats[name] > 1 else name for name, both in zip(names, joined, strict=True)]
-        elif head.filled(index) == 1 and is_time_name(other[0]) and index > header:
-            names[0] = other[0]
         if not _is_units(head, index):
             names = [name or cell for name, cell in zip(names, other, strict=True)]
     if below:

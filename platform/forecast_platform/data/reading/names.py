@@ -1,6 +1,7 @@
 """What the name of a column says about its role."""
 
 import re
+from collections.abc import Iterable
 
 from forecast_platform.data.reading.table import fold, words
 
@@ -18,16 +19,14 @@ _PARTS = {
 }
 _PART_OF = {word: part for part, known in _PARTS.items() for word in known.split()}
 _DATE = frozenset(
-    "ds date dates datetime timestamp time dt ts epoch unix unixtime period datum zeit zeitstempel uhrzeit "
-    "fecha dato tarih дата время 日期 时间 日付 yearmonth yyyymm yyyymmdd yearweek".split()
+    ["ds", "date", "dates", "datetime", "timestamp", "time", "dt", "ts", "epoch", "unix", "unixtime", "period", "datum", "zeit", "zeitstempel", "uhrzeit", "fecha", "dato", "tarih", "дата", "время", "日期", "时间", "日付", "yearmonth", "yyyymm", "yyyymmdd", "yearweek", "timeperiod"]
 )
-_COUNTER = frozenset("t step timestep idx timeidx timeindex tick".split())
+_COUNTER = frozenset(["t", "step", "timestep", "idx", "timeidx", "timeindex", "tick"])
 _ROW_NUMBER = re.compile(
-    r"column_1|unnamed: 0|index|level_0|rownames?|row( ?(id|number))?|id|no\.?|nr\.?|#|x|instant|\.\.\.1"
+    r"column_1|unnamed: 0|index|level_0|rownames?|row( ?(id|number))?|id|no\.?|nr\.?|#|x|instant|record|\.\.\.1"
 )
 _ID = frozenset(
-    "id code sku store shop item product dept department station site sensor meter device series ticker "
-    "symbol customer client zip region zone key number no nbr".split()
+    ["id", "code", "sku", "store", "shop", "item", "product", "dept", "department", "station", "site", "sensor", "meter", "device", "series", "ticker", "symbol", "customer", "client", "zip", "region", "zone", "key", "number", "no", "nbr"]
 )
 CONVENTIONAL_IDS = ("unique_id", "series_id", "item_id", "series", "series_name", "ticker", "symbol", "id")
 CONVENTIONAL_TARGETS = ("y", "target", "value", "obs_value", "values", "series_value")
@@ -41,6 +40,15 @@ def part_of(name: str) -> str | None:
     """Which part of a date a column of this name holds."""
     parts = [word for word in words(name) if word not in ("number", "num", "no", "calendar", "iso", "fiscal")]
     return _PART_OF.get("".join(parts))
+
+
+def parts_of(columns: Iterable[str]) -> dict[str, str | None]:
+    """As `part_of`, where `mm` after the hour is the minute."""
+    parts: dict[str, str | None] = {}
+    previous = None
+    for name in columns:
+        previous = parts[name] = "minute" if previous == "hour" and fold(name) == "mm" else part_of(name)
+    return parts
 
 
 def is_date_name(name: str) -> bool:

@@ -14,9 +14,7 @@ from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
 MISSING = frozenset(
-    "|na|n/a|n.a.|n.a|n/d|nd|n.d.|k.a.|nan|-nan|nat|<na>|null|(null)|\\n|none|nil|missing|no data|not available"
-    "|-|--|---|–|—|−|.|..|...|…|?|:|*|**|***|#n/a|#na|#nv|#n/d|#value!|#div/0!|#ref!|#num!|#name?|#null!|n/e"
-    "|(blank)|(na)|undefined".split("|")
+    ["", "na", "n/a", "n.a.", "n.a", "n/d", "nd", "n.d.", "k.a.", "nan", "-nan", "nat", "<na>", "null", "(null)", "\\n", "none", "nil", "missing", "no data", "not available", "-", "--", "---", "–", "—", "−", ".", "..", "...", "…", "?", ":", "*", "**", "***", "#n/a", "#na", "#nv", "#n/d", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "n/e", "(blank)", "(na)", "undefined"]
 )
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _SCALES = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "T": 1e12}
@@ -36,13 +34,15 @@ _STYLES = {
     ",": rf"^(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d*)?|,\d+){_EXPONENT}$",
 }
 _COULD_BE_GROUPED = re.compile(r"[-+]?(\d{1,3}|[1-9]\d{0,2}\.\d{3})")
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+"""From full-width characters."""
 _NO_ROWS = np.empty(0, np.int64)
 
 
 def looks_like_number(cell: str) -> bool:
     if cell.isascii() and cell.replace(".", "", 1).isdecimal():
         return True
-    found = re.match(_DRESSED, cell)
+    found = re.match(_DRESSED, cell.translate(_NARROW), re.ASCII)
     digits = re.sub(_GROUP, "", found["digits"]) if found else ""
     return any(re.match(style, digits) for style in _STYLES.values()) or cell.lower().lstrip("+-") == "inf"
 
@@ -63,9 +63,11 @@ class Parsed:
 class Numbers:
     """The columns of a table as numbers. The decimal mark is settled from all of them together."""
 
-    def __init__(self, table: Table, spec: DataSpec) -> None:
+    def __init__(self, table: Table, spec: DataSpec, *, newer: bool = False) -> None:
+        """For a `newer` table than the one that the flags were given for, --decimal only settles doubt."""
         self._table = table
-        self._decimal = spec.decimal
+        self._decimal = None if newer else spec.decimal
+        self._in_doubt = spec.decimal
         self._parsed: dict[str, Parsed | None] = {}
         entries = [entry.strip() for entry in spec.missing_value]
         commas = spec.decimal == "," or (spec.decimal is None and table.separator == ";")
@@ -129,7 +131,8 @@ class Numbers:
             return parsed.values, comma if parsed.decimal == "," and not self._decimal else None
         if self._marks is None:
             everything = map(self._parse, self._table.columns)
-            self._marks = {other.decimal for other in everything if other and other.decimal}
+            shown_marks = {other.decimal for other in everything if other and other.decimal}
+            self._marks = shown_marks or set(self._in_doubt or "")
         cells = self._table.columns[name]
         example = cells.filter(pc.match_substring_regex(cells, r"\d[.,]\d"))[0].as_py()
         if self._marks == {","}:
@@ -189,6 +192,8 @@ class Numbers:
         """Numbers with signs of currency, separators, brackets and flags. Each spelling is parsed once."""
         encoded = cells.cast(pa.string()).fill_null("").dictionary_encode()
         codes, texts = encoded.indices.to_numpy(), encoded.dictionary
+        if _matches(texts, "[\uff01-\uff5e]").any():
+            texts = pa.array([text.translate(_NARROW) for text in texts.to_pylist()])
         lower = pc.utf8_lower(texts)
         missing = _mask(pc.is_in(lower, self._missing)) | _matches(
             texts, rf"^(: ?[a-z]+|{_CURRENCY} *-|- *{_CURRENCY})$"

@@ -44,7 +44,7 @@ def read_panel(source: Source, spec: DataSpec, *, like: Panel | None = None) -> 
     table = unpivot(_load(source, spec, like, notes), spec, notes)
     roles = given_roles(table, spec, like)
     table, roles, times = with_times(table, roles, spec, like, notes)
-    numbers = Numbers(table, spec)
+    numbers = Numbers(table, spec, newer=like is not None)
     roles = complete_roles(table, numbers, times, roles, spec, like, notes)
     targets = numbers.read(roles.target, notes)
     observed = ~np.isnan(targets).all(axis=0)

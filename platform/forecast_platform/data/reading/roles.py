@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.reading import names
 from forecast_platform.data.reading.numbers import Numbers
-from forecast_platform.data.reading.table import Table, encode, fold, is_text
+from forecast_platform.data.reading.table import Table, encode, fold, is_text, words
 from forecast_platform.data.reading.times import Times, looks_like_clock
 from forecast_platform.data.reading.timing import date_columns
 from forecast_platform.data.reading.wording import Notes, listed
@@ -197,7 +197,9 @@ def _measures(table: Table, numbers: Numbers, roles: Roles, free: list[str]) -> 
             continue
         if names.is_row_number_name(name) and _numbers_rows(values, name):
             continue
-        if roles.time_col and names.part_of(name) and not (values % 1 > 0).any():
+        if roles.time_col and (
+            (names.part_of(name) and not (values % 1 > 0).any()) or "date" in words(name)[-1:]
+        ):
             continue
         if fold(name) in ("latitude", "longitude", "lat", "lon", "elevation") or names.is_id_name(name):
             if np.nanmin(values) == np.nanmax(values) and len(values) > 1:
@@ -230,7 +232,8 @@ def _guess_targets(table: Table, numbers: Numbers, roles: Roles, free: list[str]
     measures = _measures(table, numbers, roles, free)
     if not measures:
         texts = [name for name in free if is_text(table.columns[name])]
-        example = f": {texts[-1]!r} holds {listed(table.columns[texts[-1]][:2].to_pylist())}" if texts else ""
+        filled = {name: list(filter(None, table.columns[name][:50].to_pylist()))[:2] for name in texts[-1:]}
+        example = "".join(f": {name!r} holds {listed(cells) or 'nothing'}" for name, cells in filled.items())
         raise InputError(
             f"{table.name} has no column of numbers to forecast{example}. Check --separator, --header-row and "
             "--missing-value, or name the column with --target."

@@ -46,6 +46,11 @@ def group_rows(table: Table, columns: tuple[str, ...], notes: Notes) -> Groups:
 
 def _filled(table: Table, name: str, notes: Notes) -> tuple[Ints, list[str]]:
     codes, texts = labels(table.columns[name])
+    if len(alike := {fold(text): text for text in texts}) < len(texts):
+        first = next(text for text in texts if alike[fold(text)] != text)
+        notes.append(
+            f"Warning: {first!r} and {alike[fold(first)]!r} in {name!r} are taken as different series."
+        )
     if texts[0]:
         return codes, texts
     blank = codes == 0

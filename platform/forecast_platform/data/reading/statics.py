@@ -93,9 +93,7 @@ def _from_file(
         name for name in table.columns if name not in keys and data.match(name) not in roles.static
     )
     rows = group_rows(table, keys, notes)
-    found = _by_group(
-        table, Numbers(table, spec.model_copy(update={"decimal": None})), columns, rows, like, notes
-    )
+    found = _by_group(table, Numbers(table, spec, newer=True), columns, rows, like, notes)
     index = {name: row for row, name in enumerate(rows.names)}
     owned = Groups(groups.codes, {name: groups.parts[name] for name in shared or groups.parts}).names
     places = np.array(

@@ -13,13 +13,15 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from forecast_platform.data.export import GUARDED
 from forecast_platform.data.panel import Ints
 from forecast_platform.data.reading import limits
 from forecast_platform.data.reading.wording import Notes, listed
 from forecast_platform.errors import InputError, suggest
 
 PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
+
+
+_HARD_SPACE = "[\xa0\u2007\u202f]"
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,10 @@ def encode(cells: pa.Array) -> tuple[Ints, pa.Array]:
 def labels(cells: pa.Array) -> tuple[Ints, list[str]]:
     """Each cell's index into the column's sorted labels, and those labels."""
     codes, distinct = encode(cells)
-    texts = pc.utf8_normalize(pc.replace_substring_regex(distinct, GUARDED, r"\1"), "NFC").to_pylist()
+    distinct = pc.replace_substring_regex(
+        pc.replace_substring_regex(distinct, GUARDED, r"\1"), _HARD_SPACE, " "
+    )
+    texts = [unicodedata.normalize("NFC", text) for text in distinct.to_pylist()]
     ordered = sorted(set(texts), key=_natural)
     rank = {text: index for index, text in enumerate(ordered)}
     return np.array([rank[text] for text in texts], np.int64)[codes], ordered
@@ -130,8 +135,8 @@ def unique_names(names: Sequence[str], notes: Notes) -> list[str]:
     """Column names tidied: one for each column that has none, and a number on each repeat."""
     seen: dict[str, int] = {}
     for index, raw in enumerate(names):
-        name = re.sub(r"\s*[\r\n]\s*", " ", unicodedata.normalize("NFC", raw).strip(PADDING))
-        name = first = re.sub(GUARDED, r"\1", name) or f"column_{index + 1}"
+        name = re.sub(rf"\s*[\r\n]\s*|{_HARD_SPACE}", " ", unicodedata.normalize("NFC", raw).strip(PADDING))
+        name = first = name or f"column_{index + 1}"
         while name in seen:
             seen[first] += 1
             name = f"{first} ({seen[first]})"

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from forecast_platform.data.export import GUARDED
 from forecast_platform.data.reading import limits
 from forecast_platform.data.reading.cells import Cells, kind_of
 from forecast_platform.data.reading.encodings import to_utf8
@@ -24,7 +25,7 @@ _SAMPLE_BYTES = 1 << 19
 
 def read_text(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells:
     content = to_utf8(content, name, spec.encoding, notes)
-    if re.match(rb'\s*(\{\s*["\n]|\[\s*[{\[]|<[!?]?[a-zA-Z]+[\s>].*[<>])', content[:200], re.S):
+    if re.match(rb'\s*(\{\s*["\n]|\[\s*[{\[]|<(\?xml|!doctype|html|table))', content[:200], re.I):
         raise InputError(
             f"{name} holds JSON, XML or a web page, not a table. Save the data as CSV, Excel or Parquet."
         )
@@ -49,6 +50,8 @@ def read_text(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells:
     width = _width(_sample(content), delimiter)
     limits.check_shape(content.count(b"\n"), width, name)
     columns, widths = _parse(content, delimiter, width, name)
+    if b"'" in content:
+        columns = [pc.replace_substring_regex(column, GUARDED, r"\1") for column in columns]
     return Cells(name, columns, separator, widths)
 
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from forecast_platform.data.grids import DAY, HOUR, MINUTE, SECOND, first_day_of, month_of
 from forecast_platform.data.panel import Floats, Ints, Panel
 from forecast_platform.data.reading import dates
-from forecast_platform.data.reading.names import is_date_name, part_of
+from forecast_platform.data.reading.names import is_date_name, part_of, parts_of
 from forecast_platform.data.reading.numbers import MISSING
 from forecast_platform.data.reading.table import Table, as_text, encode
 from forecast_platform.data.reading.wording import Notes, listed, shown
@@ -50,35 +50,39 @@ def read_times(
     table: Table, names: tuple[str, ...], spec: DataSpec, like: Panel | None, notes: Notes
 ) -> Times:
     """Several columns are a date's parts, then the time of day or its parts."""
-    clocks = [name for name in names[1:] + names[:1] if _is_clock(table, name)][: len(names) - 1]
+    parts = parts_of(names)
+    clocks = [name for name in names[1:] + names[:1] if _is_clock(table, name, parts[name])][: len(names) - 1]
     days = [name for name in names if name not in clocks]
     cells = table.columns[days[0]] if len(days) == 1 else _joined(table, days)
     if len(clocks) == 1 and looks_like_clock(table.columns[clocks[0]]):
         day = read_times(table, tuple(days), spec, like, notes)
         codes, texts = encode(table.columns[clocks[0]])
-        rest, clock, offsets = _split_clock(texts)
+        rest, clock, offsets = _split_clock(_with_colons(texts))
         clock[pc.binary_length(rest).to_numpy() > 0] = NO_TIME
         clock[pc.binary_length(texts).to_numpy() == 0] = NO_TIME
         wall = _add(np.where(day.wall == NO_TIME, NO_TIME, day.wall // DAY * DAY), clock[codes])
         return Times(wall, None if offsets is None else offsets[codes], day.zone)
     times = _column(cells, days[0], spec, like, notes)
     for name in clocks:
-        times = replace(times, wall=_add(times.wall, _clock_part(table, name, len(clocks), notes)))
+        times = replace(times, wall=_add(times.wall, _clock_part(table, name, parts[name], like, notes)))
     return times
 
 
 def looks_like_clock(cells: pa.Array) -> bool:
-    sample = [re.sub(dates.INTERVAL, r"\1", cell) for cell in as_text(cells[:20]).to_pylist() if cell]
-    found = [re.match(dates.CLOCK, _colons(cell)) for cell in sample]
-    return sum(bool(each and not each["date"].strip()) for each in found) > len(sample) / 2
+    sample = [cell for cell in _with_colons(as_text(cells[:20])).to_pylist() if cell]
+    found = [re.match(dates.CLOCK, dates.rewritten(cell)) for cell in sample if len(cell) < 40]
+    return sum(bool(each and not (each["date"] + each["rest"]).strip()) for each in found) > len(sample) / 2
 
 
-def _colons(cell: str) -> str:
-    return re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", cell) if cell.endswith(".00") else cell
+def _with_colons(texts: pa.Array) -> pa.Array:
+    """18.00.00 is a time only where all the column's seconds are 0; else it may be a date."""
+    if not _mostly(texts, r"^\d\d?\.\d\d\.00$", 1):
+        return texts
+    return pc.replace_substring(texts, ".", ":")
 
 
-def _is_clock(table: Table, name: str) -> bool:
-    part, cells = part_of(name), table.columns[name]
+def _is_clock(table: Table, name: str, part: str | None) -> bool:
+    cells = table.columns[name]
     if part in ("hour", "minute", "second") or looks_like_clock(cells):
         return True
     numeric = all(re.fullmatch(r"\d{1,4}|0?\.\d+|", cell) for cell in as_text(cells[:20]).to_pylist())
@@ -89,22 +93,28 @@ def _add(wall: Ints, clock: Ints) -> Ints:
     return np.where((wall == NO_TIME) | (clock == NO_TIME), NO_TIME, wall + clock)
 
 
-def _clock_part(table: Table, name: str, parts: int, notes: Notes) -> Ints:
+def _clock_part(table: Table, name: str, part: str | None, like: Panel | None, notes: Notes) -> Ints:
     codes, texts = encode(table.columns[name])
-    numbers = _floats(pc.replace_substring_regex(texts, r"(?i)^(?:he|h|hr|hour)[ _]?", ""))
-    top, part = np.nanmax(numbers, initial=0), part_of(name)
+    texts = pc.replace_substring_regex(texts, r"(?i)^(?:he|h|hr|hour)[ _]?", "")
+    numbers = _floats(texts)
+    top = np.nanmax(numbers, initial=0)
+    step = like.calendar.grid.step if like else None
     if part in ("minute", "second"):
         clock = numbers * (MINUTE if part == "minute" else SECOND)
     elif top <= 1 and (numbers % 1 > 0).any():
         clock = np.rint(numbers * 86400) * SECOND
-    elif top <= 25:
-        clock = (numbers - (parts == 1 and np.nanmin(numbers, initial=1) == 1 and top >= 24)) * HOUR
-        if parts == 1 and top >= 24:
-            notes.append(f"Read {name!r} as the hours of the day, each dated by its start.")
-    elif top <= 100:
-        minutes = 30 if top <= 50 else 15
-        clock = (numbers - np.nanmin(numbers)) * minutes * MINUTE
-        notes.append(f"Read {name!r} as the {minutes}-minute periods of the day, each dated by its start.")
+    elif re.search("period|interval", name, re.I):
+        step = step or (
+            HOUR if top <= 25 else 30 * MINUTE if top <= 50 else 15 * MINUTE if top <= 100 else 5 * MINUTE
+        )
+        clock = (numbers - (not (numbers == 0).any())) * step
+        notes.append(
+            f"Read {name!r} as the {step // MINUTE}-minute periods of the day, each dated by its start."
+        )
+    elif top <= 25 and (part == "hour" or (not _mostly(texts, r"^\d{3}", 1) and (step or HOUR) >= HOUR)):
+        clock = numbers * HOUR
+        if top >= 24:
+            notes.append(f"Hour 24 in {name!r} is the midnight that ends its day.")
     else:
         clock = np.where(numbers % 100 < 60, numbers // 100 * HOUR + numbers % 100 * MINUTE, np.nan)
     return _whole(clock)[codes]
@@ -143,15 +153,13 @@ def _column(cells: pa.Array, name: str, spec: DataSpec, like: Panel | None, note
     else:
         times = _from_text(texts, name, spec, like, notes)
         if (times.wall == NO_TIME).all():
-            numbered = pc.replace_substring_regex(
-                texts, r"(?i)^(?:d|day|w|week|t|v|m|month|period|step)[ _-]?", ""
-            )
+            numbered = pc.replace_substring_regex(texts, dates.NUMBERED, "")
             times = Times(_whole(_floats(numbered)), dated=False)
     return times.take(codes)
 
 
 def _floats(texts: pa.Array) -> Floats:
-    numeric = pc.match_substring_regex(texts, r"^-?\d+([.,]\d*)?([eE][-+]?\d+)?$")
+    numeric = pc.match_substring_regex(texts, dates.PLAIN_NUMBER)
     plain = pc.if_else(numeric, pc.replace_substring(texts, ",", "."), None)
     return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
@@ -172,20 +180,18 @@ def _from_numbers(
     )
     whole = bool((present % 1 == 0).all())
     if like is None or like.calendar.dated:
-        if _mostly(texts, r"^(0?[1-9]|1[0-2])\.(19|20)\d\d$", 1) or (
-            _mostly(texts, r"^(19|20)\d\d\.(0[1-9]|1[0-2])$", 1) and part_of(name) != "year"
-        ):
+        if _mostly(texts, dates.MONTH_DOT_YEAR, 1):
             return _from_text(texts, name, spec, like, notes)
+        if _mostly(texts, r"^(1[89]|20)\d\d\.(0[1-9]|1[0-2]?)$", 1):
+            # As a number, October is written 1955.1.
+            return _from_text(pc.utf8_rpad(texts, 7, "0"), name, spec, like, notes)
         earliest = 1000 if part_of(name) == "year" else 1600
         if earliest <= present.min() and present.max() < 2200:
             notes.append(f"Read {name!r} as years{'' if whole else ' with fractions'}.")
             return Times(_from_years(numbers))
         if whole and _mostly(texts, r"^(1[7-9]|2[01])\d\d(\d\d|\d{4}|\d{6}|\d{8}|\d{10})$", 0.9):
-            spaced = pc.replace_substring_regex(texts, r"^(\d{8})(\d\d)$", r"\1 \2:00")
-            spaced = pc.replace_substring_regex(spaced, r"^(\d{8})(\d\d)(\d\d)$", r"\1 \2:\3")
-            spaced = pc.replace_substring_regex(spaced, r"^(\d{8})(\d\d)(\d\d)(\d\d)$", r"\1 \2:\3:\4")
             remarks: Notes = []
-            times = _from_text(spaced, name, spec, like, remarks)
+            times = _from_text(texts, name, spec, like, remarks)
             if (times.wall != NO_TIME).sum() >= 0.9 * len(present):
                 notes += remarks
                 return times
@@ -232,19 +238,10 @@ def _from_years(years: Floats) -> Ints:
 
 def _split_clock(texts: pa.Array) -> tuple[pa.Array, Ints, Ints | None]:
     """The text of the date, the time of day, and the offsets if there are any."""
-    texts = pc.replace_substring_regex(texts, dates.INTERVAL, r"\1")
-    texts = (
-        pc.replace_substring_regex(texts, r"(^|\d\s)(\d\d?)\.(\d\d)\.(\d\d)$", r"\1\2:\3:\4")
-        if _dotted(texts)
-        else texts
-    )
-    texts = pc.replace_substring_regex(
-        texts, r"^(\d{8})[T ](\d\d)(\d\d)(\d\d)?(Z|[-+]\d{4})?$", r"\1 \2:\3:\4\5"
-    )
-    texts = pc.replace_substring_regex(
-        texts, r"^(\d{4}-\d\d-\d\d)[T ](\d\d)(Z)?$|^(\d{8} \d\d:\d\d):(Z|[-+]\d{4})?$", r"\1\4 \2:00\3\5"
-    )
-    texts = pc.replace_substring_regex(texts, r"(\d\d:\d\d) :00", r"\1")
+    sample = texts.take(np.linspace(0, len(texts) - 1, 200).astype(int)).to_pylist()
+    for pattern, replacement in dates.REWRITES:
+        if any(re.match(pattern, cell[:100]) for cell in sample):
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
     found = pc.extract_regex(texts, dates.CLOCK)
     part = {key.name: pc.struct_field(found, key.name).fill_null("") for key in found.type}
     hour, minute, second = (np.nan_to_num(_floats(part[key])) for key in ("hour", "minute", "second"))
@@ -260,13 +257,6 @@ def _split_clock(texts: pa.Array) -> tuple[pa.Array, Ints, Ints | None]:
         pc.if_else(found.is_valid(), rest, texts),
         clock,
         offsets[codes] if (offsets != NO_OFFSET).any() else None,
-    )
-
-
-def _dotted(texts: pa.Array) -> bool:
-    """Whether times are written 18.00.00, which could otherwise be a date."""
-    return _mostly(texts, r"^(\S+\s)?\d\d?\.\d\d\.00$", 0.9) or _mostly(
-        texts, r"^\S+\s\d\d?\.\d\d\.\d\d$", 0.9
     )
 
 
@@ -296,11 +286,14 @@ def _choose(
     like: Panel | None,
 ) -> str:
     """The way of reading that fits the most dates, and then the one that makes them the most regular."""
-    if spec.date_order and (given := [way for way in options if way.lower() == spec.date_order]):
-        return given[0]
     fitting = {way: np.count_nonzero(days != NO_TIME) for way, days in options.items()}
     ways = [way for way in options if fitting[way] == max(fitting.values())]
-    if "years" in ways and len(written) > 1:
+    if given := [way for way in (ways if like else options) if way.lower() == spec.date_order]:
+        return given[0]
+    freq = like.calendar.grid.freq if like else ""
+    if "W-" in freq and (weeks := "epidemic weeks" if freq.endswith("SUN") else "ISO weeks") in ways:
+        return weeks
+    if "years" in ways and (len(written) > 1 or "Y" in freq):
         return "years"
     if ways[0] not in ("dmy", "mdy", "ymd") or not fitting[ways[0]]:
         return ways[0]
@@ -333,7 +326,10 @@ def _fill(days: Ints, intraday: bool) -> float:
         return 1.0
     months = month_of(days * DAY)
     steps = np.diff(months) if not intraday and (np.diff(months) > 0).all() else np.diff(days)
-    return float(len(steps) * (1 if intraday else steps.min()) / steps.sum())
+    fill = float(len(steps) * (1 if intraday else steps.min()) / steps.sum())
+    # Yearly figures are dated at a month's edge; on any other day, the "years" are really days.
+    mid_month = (month_of((days - 1) * DAY) == month_of((days + 1) * DAY)).any()
+    return fill / 12 if np.diff(days).min() > 360 and mid_month else fill
 
 
 def _pace(days: Ints, like: Panel) -> float:

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Ints
 from forecast_platform.data.reading import names
-from forecast_platform.data.reading.dates import looks_like_date
+from forecast_platform.data.reading.dates import MONTH_DOT_YEAR, NUMBERED, PLAIN_NUMBER, looks_like_date
 from forecast_platform.data.reading.numbers import MISSING, looks_like_number
 from forecast_platform.data.reading.table import Table, as_text, fold, is_text
 from forecast_platform.data.reading.times import NO_TIME, Times, looks_like_clock
@@ -43,11 +43,11 @@ def date_columns(table: Table) -> list[str]:
 
 def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
     free = [name for name in table.columns if name not in taken]
-    parts = {part: name for name in reversed(free) if (part := names.part_of(name))}
+    parts = {part: name for name, part in reversed(names.parts_of(free).items()) if part}
     dated = [name for name in date_columns(table) if name not in taken]
-    dated = dated or [
-        name for name in free if names.is_date_name(name) and _holds_times(table, name, strict=True)
-    ]
+    dated += [name for name in free if name not in dated and _holds_dates(table, name)]
+    if "year" in parts and all(_distinct(table.columns[name]) == 1 < len(table) for name in dated):
+        dated = []
     chosen: list[str] = []
     if dated:
         finest = max(_distinct(table.columns[name]) for name in dated)
@@ -97,26 +97,31 @@ def _is_wordy(cells: pa.Array) -> bool:
     return bool(sample) and not any(map(looks_like_number, sample)) and not looks_like_clock(cells)
 
 
-def _holds_times(table: Table, name: str, *, strict: bool = False) -> bool:
-    """Whether a column with the name of a time holds numbers that could be times; if strict, dates."""
+def _numbers(cells: pa.Array) -> list[float]:
+    """A sample of a column that holds numbers, perhaps after a word as in `d_17`; else nothing."""
+    sample = [re.sub(NUMBERED, "", cell) for cell in _sample(cells)]
+    numbers = [float(cell.replace(",", ".")) for cell in sample if re.fullmatch(PLAIN_NUMBER, cell)]
+    return numbers if len(numbers) > 0.6 * len(sample) else []
+
+
+def _holds_dates(table: Table, name: str) -> bool:
+    """Whether a column with the name of a date holds whole years, or numbers as large as coded dates are."""
+    numbers = _numbers(table.columns[name]) if names.is_date_name(name) else []
+    years = all(1600 <= number < 2200 and number % 1 == 0 for number in numbers)
+    months = bool(numbers) and all(re.match(MONTH_DOT_YEAR, cell) for cell in _sample(table.columns[name]))
+    return bool(numbers) and (years or months or np.median(numbers) >= 10_000)
+
+
+def _holds_times(table: Table, name: str) -> bool:
+    """Whether a column's numbers are in order, or come round again for each series."""
     cells = table.columns[name]
-    sample = [
-        re.sub(r"(?i)^(d|day|w|week|t|v|m|month|period|step)[ _-]?", "", cell) for cell in _sample(cells)
-    ]
-    numbers = [
-        float(cell.replace(",", "."))
-        for cell in sample
-        if re.fullmatch(r"-?\d+([.,]\d+)?([eE]\+?\d+)?", cell)
-    ]
-    if len(numbers) <= 0.6 * len(sample):
+    if not (numbers := _numbers(cells)):
         return False
-    if strict:
-        return bool(np.median(numbers) >= 10_000)
     steps = np.diff(numbers)
-    return (
-        all(number % 1 == 0 for number in numbers)
-        or max(np.mean(steps >= 0), np.mean(steps <= 0)) > 0.8
-        or (_distinct(cells) <= len(cells) / 2)
+    in_order = len(steps) < 2 or (steps >= 0).all() or (steps <= 0).all()
+    whole = all(number % 1 == 0 for number in numbers)
+    return bool(
+        in_order or _distinct(cells) <= len(cells) / 2 or (whole and np.ptp(numbers) < 2 * len(cells))
     )
 
 

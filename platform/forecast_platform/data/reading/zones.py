@@ -20,10 +20,7 @@ _HOURS = {
     **{"EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
     **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
 }
-_LIKELY = (
-    "Europe/Berlin Europe/London Europe/Athens America/New_York America/Chicago America/Denver "
-    "America/Los_Angeles Australia/Sydney Australia/Adelaide Pacific/Auckland"
-).split()
+_LIKELY = ["Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles", "Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland"]
 
 
 def offset_of(text: str) -> int:
