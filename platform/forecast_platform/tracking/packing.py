@@ -25,6 +25,7 @@ REQUIREMENTS = (
     "pandas",
     "pyarrow",
     "pydantic",
+    "python-calamine",
     "PyWavelets",
     "safetensors",
     "torch",

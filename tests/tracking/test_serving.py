@@ -1,0 +1,232 @@
+import json
+import re
+import subprocess
+import sys
+import urllib.error
+import urllib.request
+from importlib.metadata import packages_distributions, requires
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+import forecast_platform as fp
+from mlflow_server import Service, client_of, mlflow_server  # noqa: F401
+
+HORIZON = 4
+QUICK = {"horizon": HORIZON, "lookback": 14, "max_steps": 5}
+
+
+def sales(ids=("007", "12"), days=120):
+    """Whole numbers with a gap, then rows that hold only the known covariates."""
+    random, steps = np.random.default_rng(0), np.arange(days + HORIZON)
+    tables = []
+    for shop in ids:
+        price = random.integers(1, 5, len(steps))
+        sold = pd.array(50 + 10 * (steps % 7) - 5 * price + random.integers(0, 3, len(steps)), "Int64")
+        sold[days:] = sold[days - 3] = None
+        days_ = pd.date_range("2024-01-01", periods=len(steps)).strftime("%Y-%m-%d")
+        offer = random.choice(["none", "half"], len(steps))
+        tables.append(
+            pd.DataFrame({"shop": shop, "day": days_, "sold": sold, "price": price, "offer": offer})
+        )
+    return pd.concat(tables, ignore_index=True)
+
+
+def demand(hours=300):
+    stamps = pd.date_range("2024-03-19", periods=hours, freq="h", tz="Europe/Berlin")
+    return pd.DataFrame(
+        {"time": stamps, "north": np.sin(np.arange(hours) / 4), "south": np.arange(hours) % 24}
+    )
+
+
+def folder_of(result):
+    model = client_of(result.tracking_uri).get_logged_model(result.model_uri.removeprefix("models:/"))
+    return Path(urllib.request.url2pathname(model.artifact_location.removeprefix("file://")))
+
+
+@pytest.fixture(scope="module")
+def workspace(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("MLFLOW_TRACKING_URI", raising=False)
+        yield tmp_path_factory.mktemp("serving")
+
+
+@pytest.fixture(scope="module")
+def shops(workspace):
+    roles = {"id_col": "shop", "time_col": "day", "target": "sold", "known": "price,offer"}
+    return fp.fit(
+        sales(), model="tide", name="shops", register="shop's", workspace=workspace, **roles, **QUICK
+    )
+
+
+def test_the_logged_model_forecasts_its_own_example_and_holds_no_pickle(shops):
+    folder = folder_of(shops)
+    from mlflow.pyfunc import load_model
+
+    model = load_model(str(folder))
+    forecaster = fp.Forecaster.load(shops.bundle)
+    answer = model.predict(model.input_example, params={"level": [50, 95]})
+    pd.testing.assert_frame_equal(answer, forecaster.predict(forecaster.example(), level=[50, 95]))
+    assert set(answer["unique_id"]) == {"007", "12"}
+    assert not list(folder.rglob("*.pkl"))
+    assert (folder / "code" / "forecast_platform" / "forecaster" / "bundle.py").is_file()
+    assert not re.search(r"\+|\bray\b|forecast", (folder / "requirements.txt").read_text())
+
+
+def test_a_resume_logs_and_registers_the_model_no_second_time(shops, workspace):
+    again = fp.resume("shops", workspace=workspace)
+    assert (again.model_uri, again.model_version) == (shops.model_uri, "1")
+    client = client_of(shops.tracking_uri)
+    assert [version.name for version in client.search_model_versions()] == ["shop's"]
+    assert len(client.get_run(shops.mlflow_run_id).outputs.model_outputs) == 1
+
+
+ALONE = """
+import json, sys
+
+folder, hidden = sys.argv[1], json.loads(sys.argv[2])
+sys.modules.update(dict.fromkeys(set(hidden) - set(sys.modules)))
+from mlflow.pyfunc import load_model
+
+model = load_model(folder)
+assert len(model.predict(model.input_example))
+assert sys.modules["forecast_platform"].__file__.startswith(folder)
+"""
+
+
+def forecast_with_only_its_requirements(folder):
+    """In a process from which every other installed package is hidden."""
+    waiting = [Requirement(line) for line in (folder / "requirements.txt").read_text().splitlines()]
+    allowed = set()
+    while waiting:
+        if (name := canonicalize_name(waiting.pop().name)) not in allowed:
+            allowed.add(name)
+            needs = map(Requirement, requires(name) or [])
+            waiting += [need for need in needs if not need.marker or need.marker.evaluate({"extra": ""})]
+    hidden = [
+        module
+        for module, owners in packages_distributions().items()
+        if not allowed & set(map(canonicalize_name, owners))
+        and module not in {"forecast_platform", *sys.stdlib_module_names}
+    ]
+    assert "ray" in hidden
+    subprocess.run([sys.executable, "-I", "-c", ALONE, folder, json.dumps(hidden)], check=True)
+
+
+NETWORK = """
+import own_layers
+from forecast_platform import Network, register
+
+
+@register("own_line")
+class Line(Network):
+    def __init__(self, config, shape):
+        super().__init__(config, shape)
+        self.line = own_layers.Linear(shape.lookback, shape.horizon)
+
+    def forward(self, batch):
+        return self.line(batch.history)
+"""
+
+
+@pytest.mark.slow
+def test_a_model_carries_the_code_and_names_the_packages_that_it_needs(shops, workspace, tmp_path):
+    forecast_with_only_its_requirements(folder_of(shops))
+    (tmp_path / "own_network.py").write_text(NETWORK)
+    (tmp_path / "own_layers.py").write_text("import rich\nfrom torch.nn import Linear\n")
+    demand().to_parquet(tmp_path / "demand.parquet")
+    script = (
+        "import sys, forecast_platform as fp\n"
+        "result = fp.fit('demand.parquet', model='own_line', imports='own_network', horizon=4, max_steps=5,\n"
+        "                workspace=sys.argv[1])\n"
+        "open('model', 'w').write(result.model_uri)"
+    )
+    subprocess.run([sys.executable, "-c", script, workspace], cwd=tmp_path, check=True)
+    folder = folder_of(shops.model_copy(update={"model_uri": (tmp_path / "model").read_text()}))
+    assert "rich==" in (folder / "requirements.txt").read_text()
+    forecast_with_only_its_requirements(folder)
+
+
+@pytest.fixture
+def serving(tmp_path):
+    """Starts `mlflow models serve`, and gives a function that posts a table to it."""
+    services = []
+
+    def start(model, tracking_uri):
+        service = Service(tmp_path / "served", "models", "serve", "-m", model, "--env-manager", "local")
+        services.append(service)
+        service.start(MLFLOW_TRACKING_URI=tracking_uri)
+
+        def post(table, csv=False, **params):
+            records = json.loads(table.to_json(orient="records", date_format="iso", double_precision=15))
+            body = (
+                table.to_csv(index=False)
+                if csv
+                else json.dumps({"dataframe_records": records, "params": params})
+            )
+            kind = {"Content-Type": "text/csv" if csv else "application/json"}
+            with urllib.request.urlopen(
+                urllib.request.Request(f"{service.uri}/invocations", body.encode(), kind)
+            ) as answer:
+                return pd.DataFrame(json.load(answer)["predictions"])
+
+        return post
+
+    yield start
+    for service in services:
+        service.stop()
+
+
+def assert_same(answer, expected):
+    as_json = expected.assign(ds=[stamp.isoformat() for stamp in expected["ds"]])
+    pd.testing.assert_frame_equal(answer, as_json, check_dtype=False, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_real_server_answers_as_predict_does_with_covariates(shops, serving):
+    post, forecaster = serving("models:/shop's/1", shops.tracking_uri), fp.Forecaster.load(shops.bundle)
+    newer = sales(("007", "12", "unseen"), 130)
+    assert_same(post(newer, level=[50, 95]), forecaster.predict(newer, level=[50, 95]))
+    assert_same(post(sales(), csv=True), forecaster.predict())
+    twelve = newer[newer["shop"] == "12"]
+    assert_same(post(twelve.assign(shop=12)), forecaster.predict(twelve))
+
+    for table, params, cause in [
+        (newer.dropna(), {}, "known covariates"),
+        (newer.drop(columns="sold"), {}, "missing inputs ['sold']"),
+        (newer.drop(columns="price"), {}, "price"),
+        (newer.assign(price="dear"), {}, "dear"),
+        (newer.assign(day="soon"), {}, "soon"),
+        (newer, {"level": [150]}, "percentage"),
+    ]:
+        with pytest.raises(urllib.error.HTTPError) as caught:
+            post(table, **params)
+        assert caught.value.code == 400
+        assert cause in json.load(caught.value)["message"].rpartition("Error:")[2]
+
+
+@pytest.mark.slow
+def test_a_model_is_served_from_a_tracking_server_without_covariates(mlflow_server, serving, tmp_path):  # noqa: F811
+    uri = mlflow_server.uri.replace("://", "://me:hunter2@")
+    result = fp.fit(
+        demand(), model="ridge", tracking_uri=uri, register="demand", workspace=tmp_path / "runs", **QUICK
+    )
+    post, forecaster = serving("models:/demand/latest", mlflow_server.uri), fp.Forecaster.load(result.bundle)
+    assert_same(post(demand()), forecaster.predict())
+    assert_same(post(demand(330).tail(40), csv=True), forecaster.predict(demand(330)))
+    assert not [path for path in tmp_path.rglob("*") if path.is_file() and b"hunter2" in path.read_bytes()]
+
+
+@pytest.mark.slow
+def test_the_manuals_request_is_answered(workspace, serving):
+    manual = (Path(__file__).parents[2] / "docs" / "serving.md").read_text()
+    request = json.loads(re.search(r"-d '(.*?)'", manual, re.S)[1])
+    result = fp.fit("example:taylor", model="ridge", workspace=workspace)
+    post = serving(result.model_uri, result.tracking_uri)
+    answer = post(pd.DataFrame(request["dataframe_records"]), **request["params"])
+    assert list(answer.columns) == ["unique_id", "ds", "forecast", "lo-80", "hi-80", "lo-95", "hi-95"]
+    assert (len(answer), answer["ds"][0]) == (48, "2000-08-28T01:00:00")
