@@ -89,8 +89,8 @@ def growth(_: Path, scratch: Path) -> None:
     for name, pair in jobs.items():
         less, more = (platform(scratch, *job, *quick) for job in pair)
         print(
-            f"10× the {name}: {less.seconds:.0f} s to {more.seconds:.0f} s ({more.seconds / less.seconds:.1f}×), "
-            f"{less.gigabytes:.2f} GB to {more.gigabytes:.2f} GB ({more.gigabytes / less.gigabytes:.1f}×)"
+            f"10× the {name}: {less.seconds:.0f} s to {more.seconds:.0f} s, "
+            f"{less.gigabytes:.2f} GB to {more.gigabytes:.2f} GB"
         )
 
 

@@ -60,11 +60,12 @@ def measure(file: Path, scratch: Path) -> None:
             )
             for precision, learner in ours.items():
                 median, (flops, share) = statistics.median(seconds[precision]), _products(learner.step)
+                size = sum(weight.numel() for weight in learner.model.parameters())
                 print(
-                    f"our {recipe.model}, {precision}, {sum(p.numel() for p in learner.model.parameters()):,} "
-                    f"parameters: {spread(seconds[precision])}, {typical / median:.1f}× faster "
-                    f"({network / median:.1f}× its network alone); {flops / 1e9:.2f} GFLOP, "
-                    f"{flops / median / rates[precision]:.0%} of the rate; products take {share:.0%} of the profile"
+                    f"our {recipe.model}, {precision}, {size:,} parameters: {spread(seconds[precision])}, "
+                    f"{typical / median:.1f}× faster ({network / median:.1f}× its network alone); "
+                    f"{flops / 1e9:.2f} GFLOP, {flops / median / rates[precision]:.0%} of the rate; "
+                    f"products take {share:.0%} of the profile"
                 )
     torch.set_num_threads(threads)
 
