@@ -101,7 +101,7 @@ def test_an_empty_series_is_left_out_and_a_lone_value_kept():
 
 
 def test_static_columns_must_not_change():
-    with pytest.raises(InputError, match="'price' .* changes within the series '007'"):
+    with pytest.raises(InputError, match=r"'price' .* changes within the series '007'"):
         read_panel(SALES, DataSpec(target=("sold",), static=("price",)))
 
 

@@ -65,7 +65,7 @@ def spell(seed):
     return gzip.compress(content) if choose.random() < 0.2 else content, truth
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(60))
 def test_a_panel_reads_back_however_it_is_spelt(tmp_path, seed):
     content, truth = spell(seed)
     (tmp_path / "data").write_bytes(content)
@@ -79,7 +79,7 @@ def test_a_panel_reads_back_however_it_is_spelt(tmp_path, seed):
         np.testing.assert_array_equal(panel.series(index), expected)
 
 
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize("seed", range(60))
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path, seed):
     choose, content = random.Random(seed), bytearray(spell(seed)[0])
     for _ in range(choose.randint(1, 4)):

@@ -17,7 +17,7 @@ _NO_LABEL = MISSING - {"na", "none", "nil", "nd"}
 def read_covariates(
     table: Table, numbers: Numbers, columns: Sequence[str], like: Covariates | None, notes: Notes
 ) -> Covariates:
-    """One row for each of the table's. With `like`, the columns are its own, and keep their kinds and codes."""
+    """One row for each of the table's. With `like`, the columns keep its names, kinds and codes."""
     names = tuple(columns) if like is None else like.names
     values = np.empty((len(table), len(names)))
     categories = {}

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from forecast_platform.data.panel import Ints
+from forecast_platform.data.reading.wording import vocabulary
 
 NO_DAY = np.iinfo(np.int64).min
 CLOCK = (
@@ -49,8 +50,11 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro ноябрь ноября",
     "december dezember decembre diciembre dicembre dezembro декабрь декабря",
 )
-_FILLER = frozenset(
-    ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday", "mon", "tue", "tues", "wed", "thu", "thur", "thurs", "fri", "sat", "sun", "montag", "dienstag", "mittwoch", "donnerstag", "freitag", "samstag", "sonntag", "mo", "di", "mi", "do", "fr", "sa", "so", "lundi", "mardi", "mercredi", "jeudi", "vendredi", "samedi", "dimanche", "lunes", "martes", "miercoles", "jueves", "viernes", "sabado", "domingo", "st", "nd", "rd", "th", "er", "of", "de", "del", "at", "um", "fy", "cy", "yr", "year", "年", "月", "日", "년", "월", "일", "г"]
+_FILLER = vocabulary(
+    "monday tuesday wednesday thursday friday saturday sunday mon tue tues wed thu thur thurs fri "
+    "sat sun montag dienstag mittwoch donnerstag freitag samstag sonntag mo di mi do fr sa so "
+    "lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miercoles jueves viernes "
+    "sabado domingo st nd rd th er of de del at um fy cy yr year 年 月 日 년 월 일"
 )
 _PERIODS = {
     **dict.fromkeys(("q", "qtr", "quarter", "quartal", "k", "t", "trimestre"), 3),

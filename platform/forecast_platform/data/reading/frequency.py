@@ -112,8 +112,10 @@ def _step(stamps: Stamps, steps: Ints, typical: float) -> int:
     if shared == DAY or (typical <= 20 * shared and shared in _ROUND_STEPS):
         return shared
     raise InputError(
-        f"The times are not evenly spaced: they are about {alias_of(near)} apart, but often more or less. Give "
-        f"--freq {alias_of(near)} or another step to gather them into steps (--duplicates mean or sum says how), "
+        f"The times are not evenly spaced: they are about {alias_of(near)} apart, but often more or "
+        "less. Give "
+        f"--freq {alias_of(near)} or another step to gather them into steps (--duplicates mean or sum "
+        "says how), "
         "or --freq rows to take the rows as equally spaced."
     )
 

@@ -40,7 +40,8 @@ def with_future(panel: Panel, source: Source, spec: DataSpec) -> Panel:
     table = load_table(source, spec, notes)
     if absent := [name for name in panel.known.names if not table.match(name)]:
         raise InputError(
-            f"{table.name} lacks the known covariate {listed(absent, 20)}; it has {listed(table.columns, 20)}. "
+            f"{table.name} lacks the known covariate {listed(absent, 20)}; it has "
+            f"{listed(table.columns, 20)}. "
             "Add it, or fit with it as --past."
         )
     known = table.find(panel.known.names, "--known")

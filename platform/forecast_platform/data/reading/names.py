@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from forecast_platform.data.reading.table import fold, words
+from forecast_platform.data.reading.wording import vocabulary
 
 _PARTS = {
     "year": "year yr yy yyyy jahr année annee año ano anno jaar rok år год 年",
@@ -18,15 +19,19 @@ _PARTS = {
     "weekday": "weekday dow dayofweek wochentag",
 }
 _PART_OF = {word: part for part, known in _PARTS.items() for word in known.split()}
-_DATE = frozenset(
-    ["ds", "date", "dates", "datetime", "timestamp", "time", "dt", "ts", "epoch", "unix", "unixtime", "period", "datum", "zeit", "zeitstempel", "uhrzeit", "fecha", "dato", "tarih", "дата", "время", "日期", "时间", "日付", "yearmonth", "yyyymm", "yyyymmdd", "yearweek", "timeperiod"]
+_DATE = vocabulary(
+    "ds date dates datetime timestamp time dt ts epoch unix unixtime period datum zeit "
+    "zeitstempel uhrzeit fecha dato tarih дата время 日期 时间 日付 yearmonth "
+    "yyyymm yyyymmdd yearweek timeperiod"
 )
-_COUNTER = frozenset(["t", "step", "timestep", "idx", "timeidx", "timeindex", "tick"])
+_COUNTER = vocabulary("t step timestep idx timeidx timeindex tick")
 _ROW_NUMBER = re.compile(
-    r"column_1|unnamed: 0|index|level_0|rownames?|row( ?(id|number))?|id|no\.?|nr\.?|#|x|instant|record|\.\.\.1"
+    r"column_1|unnamed: 0|index|level_0|rownames?|row( ?(id|number))?|id|no\.?|nr\.?|#|x|instant|record"
+    r"|\.\.\.1"
 )
-_ID = frozenset(
-    ["id", "code", "sku", "store", "shop", "item", "product", "dept", "department", "station", "site", "sensor", "meter", "device", "series", "ticker", "symbol", "customer", "client", "zip", "region", "zone", "key", "number", "no", "nbr"]
+_ID = vocabulary(
+    "id code sku store shop item product dept department station site sensor meter device series "
+    "ticker symbol customer client zip region zone key number no nbr"
 )
 CONVENTIONAL_IDS = ("unique_id", "series_id", "item_id", "series", "series_name", "ticker", "symbol", "id")
 CONVENTIONAL_TARGETS = ("y", "target", "value", "obs_value", "values", "series_value")
@@ -55,11 +60,8 @@ def is_date_name(name: str) -> bool:
     """Whether the name is that of a time, as `order_date` is, rather than of a duration, as `lead_time` is."""
     parts = words(name)
     strong = set(parts) & (_DATE - {"time", "period", "dt", "ts", "zeit"})
-    return (
-        bool(strong)
-        or "".join(parts) in _DATE
-        or (len(parts) > 1 and parts[0] == "time" and len(parts[1]) < 5)
-    )
+    with_unit = len(parts) > 1 and parts[0] == "time" and len(parts[1]) < 5
+    return bool(strong) or "".join(parts) in _DATE or with_unit
 
 
 def is_time_name(name: str) -> bool:

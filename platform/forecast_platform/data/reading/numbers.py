@@ -9,16 +9,22 @@ import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Floats
 from forecast_platform.data.reading.table import Table, is_text
-from forecast_platform.data.reading.wording import Notes, counted, listed, shown
+from forecast_platform.data.reading.wording import Notes, counted, listed, shown, vocabulary
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
-MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "n.a", "n/d", "nd", "n.d.", "k.a.", "nan", "-nan", "nat", "<na>", "null", "(null)", "\\n", "none", "nil", "missing", "no data", "not available", "-", "--", "---", "–", "—", "−", ".", "..", "...", "…", "?", ":", "*", "**", "***", "#n/a", "#na", "#nv", "#n/d", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!", "n/e", "(blank)", "(na)", "undefined"]
+MISSING = vocabulary(
+    "|na|n/a|n.a.|n.a|n/d|nd|n.d.|k.a.|nan|-nan|nat|<na>|null|(null)|\\n|none|nil|missing|no data|"
+    "not available|-|--|---|–|—|−|.|..|...|…|?|:|*|**|***|#n/a|#na|#nv|#n/d|#value!|"
+    "#div/0!|#ref!|#num!|#name?|#null!|n/e|(blank)|(na)|undefined",
+    "|",
 )
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _SCALES = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "T": 1e12}
-_CURRENCY = r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿¢₴₦₱￥]|USD|EUR|GBP|CHF|JPY|CNY|INR|AUD|CAD|BRL|SEK|NOK|DKK|PLN|kr\.?|zł|Kč|Rs\.?)"
+_CURRENCY = (
+    r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿¢₴₦₱￥]|USD|EUR|GBP|CHF|JPY|CNY|INR|AUD|CAD|BRL|SEK|NOK|DKK|PLN"
+    r"|kr\.?|zł|Kč|Rs\.?)"
+)
 _GAP = "[ \xa0\u202f\u2009]"
 _GROUP = "[ \xa0\u202f\u2009'’]"
 # The same pattern serves Python and Arrow.
@@ -27,7 +33,7 @@ _DRESSED = (
     rf"(?P<digits>(?:\d{{1,3}}(?:{_GROUP}\d{{3}})+(?:[.,]\d+)?|[.,]?\d[\d.,]*)(?:[eE][-+]?\d+)?)"
     rf"(?P<scale>[kKMBT]?)(?P<close>\)?){_GAP}*(?P<after>(?:{_CURRENCY}|%|°[CF]?|[kMG]Wh?|kg|km|mm)?)"
     rf"(?P<end>[-)]?)(?P<flag>\*+| [bcdefprsu]{{1,3}}| ?\([a-zA-Z]\))?$"
-).replace(f"{_CURRENCY}?", f"(?:{_CURRENCY})?")
+)
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _STYLES = {
     ".": rf"^(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d{{2,3}})*,\d{{3}})(?:\.\d*)?|\.\d+){_EXPONENT}$",

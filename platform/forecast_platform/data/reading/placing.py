@@ -163,7 +163,8 @@ def _strays(instants: Ints, notes: Notes) -> np.ndarray:
     if strays.any():
         notes.append(
             f"Warning: left out {counted(strays.sum(), 'row')} with a stray stamp, such as "
-            f"{moment(instants[strays][0])}; the others run from {moment(distinct[first])} to {moment(distinct[last])}."
+            f"{moment(instants[strays][0])}; the others run from {moment(distinct[first])} to "
+            f"{moment(distinct[last])}."
         )
     return strays
 
@@ -226,12 +227,15 @@ def _on_grid(
         lost = shut & observed
         if shut.all() or (like is not None and not spec.freq and lost.sum() > max(1, 0.1 * len(lost))):
             raise InputError(
-                f"The frequency is {calendar.freq}, with days or hours off, but the data has rows then, such as "
-                f"{moment(instants[shut][0])}. Leave those rows out, or fit with a --freq that has no time off."
+                f"The frequency is {calendar.freq}, with days or hours off, but the data has rows "
+                "then, such as "
+                f"{moment(instants[shut][0])}. Leave those rows out, or fit with a --freq that has no "
+                "time off."
             )
         if lost.any():
             notes.append(
-                f"Warning: left out {counted(lost.sum(), 'row')} on days or hours that are otherwise off, such as "
+                f"Warning: left out {counted(lost.sum(), 'row')} on days or hours that are otherwise "
+                "off, such as "
                 f"{moment(instants[lost][0])}; --freq D or --freq rows keeps them."
             )
         rows, groups, positions, instants, off = (
@@ -247,7 +251,8 @@ def _on_grid(
         moved = np.flatnonzero((off != 0) & (phases[groups] == 0))
         if phases.any():
             notes.append(
-                f"{counted(np.count_nonzero(phases), 'series')} out of phase with the rest kept their own dates."
+                f"{counted(np.count_nonzero(phases), 'series')} out of phase with the rest kept their "
+                "own dates."
             )
         if len(moved):
             notes.append(

@@ -167,7 +167,7 @@ def _distinguishing(table: Table, candidates: list[str], moments: Ints, density:
             if count <= most:
                 options.append((_count(grouped, moments), -count, -len(options), name))
         best = max(options, default=(0, 0, 0, ""))
-        # Once nearly all rows are told apart, a further column would only split series at their repeats.
+        # Once nearly all rows are told apart, a further column would only split off repeats.
         if best[0] <= told or (told > 0.95 * rows and -best[1] > 1.1 * (series.max() + 1)):
             break
         told, series = best[0], _combine(series, codes[best[3]])[0]
@@ -201,9 +201,9 @@ def _measures(table: Table, numbers: Numbers, roles: Roles, free: list[str]) -> 
             (names.part_of(name) and not (values % 1 > 0).any()) or "date" in words(name)[-1:]
         ):
             continue
-        if fold(name) in ("latitude", "longitude", "lat", "lon", "elevation") or names.is_id_name(name):
-            if np.nanmin(values) == np.nanmax(values) and len(values) > 1:
-                continue
+        label = fold(name) in ("latitude", "longitude", "lat", "lon", "elevation") or names.is_id_name(name)
+        if label and len(values) > 1 and np.nanmin(values) == np.nanmax(values):
+            continue
         found.append(name)
     return found or [
         name for name in free if numbers.is_measure(name) and not np.isnan(numbers.rough(name)).all()
@@ -235,7 +235,8 @@ def _guess_targets(table: Table, numbers: Numbers, roles: Roles, free: list[str]
         filled = {name: list(filter(None, table.columns[name][:50].to_pylist()))[:2] for name in texts[-1:]}
         example = "".join(f": {name!r} holds {listed(cells) or 'nothing'}" for name, cells in filled.items())
         raise InputError(
-            f"{table.name} has no column of numbers to forecast{example}. Check --separator, --header-row and "
+            f"{table.name} has no column of numbers to forecast{example}. Check --separator, "
+            "--header-row and "
             "--missing-value, or name the column with --target."
         )
     if roles.id_col and len(measures) > 1:
@@ -263,6 +264,7 @@ def _newer_targets(
         table.find(spec.target, "--target")
     if spec.id_col and not set(unseen) & set(like.ids):
         table.find((*spec.id_col, *spec.target), "--id-col and --target")
-    if fresh := [name for name in unseen if name not in set(like.ids)] if len(unseen) < 50 else unseen:
+    seen = set(like.ids)
+    if fresh := [name for name in unseen if name not in seen]:
         notes.append(f"Took {listed(fresh)} as further series.")
     return (*roles.target, *unseen)

@@ -31,6 +31,7 @@ def warn_of_codes(values: Floats, names: tuple[str, ...], notes: Notes) -> None:
                 found.setdefault(float(codes[code]), {})[names[column]] = int(coded.sum())
     for code, columns in found.items():
         notes.append(
-            f"Warning: {code:.10g} appears {counted(sum(columns.values()), 'time')} in {listed(columns, 3)}, far "
+            f"Warning: {code:.10g} appears {counted(sum(columns.values()), 'time')} in "
+            f"{listed(columns, 3)}, far "
             f"from the other values. If it means missing, give --missing-value={code:.10g}."
         )

@@ -87,7 +87,8 @@ def name_series(
     ids = ["/".join(parts) for parts in zip(*keys.values(), strict=True)]
     if len(set(ids)) < len(ids):
         raise InputError(
-            f"Two series would both be named {Counter(ids).most_common(1)[0][0]!r}, as ids are joined with '/'. "
+            f"Two series would both be named {Counter(ids).most_common(1)[0][0]!r}, as ids are joined "
+            "with '/'. "
             "Replace that sign in the ids."
         )
     return ids, keys if len(keys) > 1 else {}

@@ -104,7 +104,8 @@ def _from_file(
     )
     if (places < 0).all() and like is None:
         raise InputError(
-            f"No id in {listed(keys)} of {table.name}, such as {rows.names[0]!r}, is that of a series, such as "
+            f"No id in {listed(keys)} of {table.name}, such as {rows.names[0]!r}, is that of a "
+            "series, such as "
             f"{ids[0]!r}. Give the static file the data's id columns."
         )
     if (places < 0).any() and like is None:
@@ -114,7 +115,8 @@ def _from_file(
             else []
         )
         notes.append(
-            f"Warning: {table.name} has no row for {listed(np.array(ids)[places < 0])}, whose static values are "
+            f"Warning: {table.name} has no row for {listed(np.array(ids)[places < 0])}, whose static "
+            "values are "
             "missing." + (f" Its rows for {listed(spare)} match no series." if spare else "")
         )
     return replace(found, values=np.where(places[:, None] < 0, np.nan, found.values[places]))

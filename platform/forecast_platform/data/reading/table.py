@@ -117,9 +117,7 @@ def encode(cells: pa.Array) -> tuple[Ints, pa.Array]:
 def labels(cells: pa.Array) -> tuple[Ints, list[str]]:
     """Each cell's index into the column's sorted labels, and those labels."""
     codes, distinct = encode(cells)
-    distinct = pc.replace_substring_regex(
-        pc.replace_substring_regex(distinct, GUARDED, r"\1"), _HARD_SPACE, " "
-    )
+    distinct = pc.replace_substring_regex(distinct, _HARD_SPACE, " ")
     texts = [unicodedata.normalize("NFC", text) for text in distinct.to_pylist()]
     ordered = sorted(set(texts), key=_natural)
     rank = {text: index for index, text in enumerate(ordered)}

@@ -45,8 +45,8 @@ def read_text(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells:
     delimiter = separator
     if separator == " ":
         content, delimiter = _spaces_to_tabs(content, lines), "\t"
-    elif padded := re.compile(rb"(?<=%s) +(?=\")" % re.escape(separator.encode())):
-        content = padded.sub(b"", content) if padded.search(content, 0, _SAMPLE_BYTES) else content
+    elif f'{separator} "'.encode() in content[:_SAMPLE_BYTES]:
+        content = re.sub(rb'(?<=%s) +(?="[^\n%s])' % ((re.escape(separator.encode()),) * 2), b"", content)
     width = _width(_sample(content), delimiter)
     limits.check_shape(content.count(b"\n"), width, name)
     columns, widths = _parse(content, delimiter, width, name)

@@ -314,7 +314,8 @@ def _choose(
     example = next(text for text, *each in zip(written, *options.values(), strict=True) if len(set(each)) > 1)
     if len(ways) > 1 and not ("dmy" in ways and re.search(r"\d\.\d+\.\d", example)):
         raise InputError(
-            f"The dates in {name!r}, such as {shown(example)}, could be {' or '.join(_ORDERS[way] for way in ways)}. "
+            f"The dates in {name!r}, such as {shown(example)}, could be "
+            f"{' or '.join(_ORDERS[way] for way in ways)}. "
             f"Give --date-order, one of {listed(ways)}."
         )
     return ways[0]

@@ -81,8 +81,10 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
         notes.append(f"The time is in {listed(chosen)} (--time-col).")
     elif suspects := [name for name in free if names.is_date_name(name) and _is_wordy(table.columns[name])]:
         raise InputError(
-            f"The column {suspects[0]!r} of {table.name} holds {shown(_sample(table.columns[suspects[0]])[0])}, "
-            "which cannot be read as a date. Write dates with their year, as in 2024-01-31, or give --time-col, "
+            f"The column {suspects[0]!r} of {table.name} holds "
+            f"{shown(_sample(table.columns[suspects[0]])[0])}, "
+            "which cannot be read as a date. Write dates with their year, as in 2024-01-31, or give "
+            "--time-col, "
             f"or take the rows in their order with --ignore {shown(suspects[0])}."
         )
     else:
@@ -183,7 +185,8 @@ def timed_rows(table: Table, columns: tuple[str, ...], times: Times, notes: Note
             or (worded and (row > rows[-1] or _is_alone(table, row)))
         ):
             raise InputError(
-                f"{shown(text)} in {listed(columns)}, at {table.where(row)}, cannot be read as a time like the "
+                f"{shown(text)} in {listed(columns)}, at {table.where(row)}, cannot be read as a time "
+                "like the "
                 "others. Mend it, or give --time-col or --date-order."
             )
     if blank > len(rows):

@@ -1,4 +1,4 @@
-"""Pieces of the notes and messages."""
+"""Pieces of the notes and messages, and lists of words."""
 
 from collections.abc import Iterable
 
@@ -26,3 +26,7 @@ def counted(count: int, noun: str) -> str:
 def moment(instant: int) -> str:
     text = np.datetime_as_string(np.datetime64(int(instant), "us"), unit="s")
     return str(text).replace("T", " ").removesuffix(" 00:00:00")
+
+
+def vocabulary(text: str, separator: str = " ") -> frozenset[str]:
+    return frozenset(text.split(separator))

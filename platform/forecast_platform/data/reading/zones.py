@@ -20,7 +20,18 @@ _HOURS = {
     **{"EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
     **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
 }
-_LIKELY = ["Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles", "Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland"]
+_LIKELY = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Athens",
+    "America/New_York",
+    "America/Chicago",
+    "America/Denver",
+    "America/Los_Angeles",
+    "Australia/Sydney",
+    "Australia/Adelaide",
+    "Pacific/Auckland",
+)
 
 
 def offset_of(text: str) -> int:
@@ -94,6 +105,7 @@ def to_utc(wall: Ints, groups: Ints, zone: str) -> Ints:
             return instants + nudge
         lost = lost or int(wall[early.isna()][0])
     raise InputError(
-        f"The time {moment(lost)} does not exist in {zone}, where clocks skipped it. If the data's clock never "
+        f"The time {moment(lost)} does not exist in {zone}, where clocks skipped it. If the data's "
+        "clock never "
         "changes, give its offset instead, as in --timezone +01:00, or leave --timezone out."
     )
