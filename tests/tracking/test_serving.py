@@ -77,6 +77,7 @@ def test_the_logged_model_forecasts_its_own_example_and_holds_no_pickle(shops):
     assert not re.search(r"\+|\bray\b|forecast", (folder / "requirements.txt").read_text())
 
 
+@pytest.mark.slow
 def test_a_resume_logs_and_registers_the_model_no_second_time(shops, workspace):
     again = fp.resume("shops", workspace=workspace)
     assert (again.model_uri, again.model_version) == (shops.model_uri, "1")

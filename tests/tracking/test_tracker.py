@@ -131,6 +131,7 @@ def test_the_parent_is_fitted_to_mlflows_limits_and_holds_no_password(first):
     assert data.metrics == {"test mae ___": 1.5}
 
 
+@pytest.mark.slow
 def test_a_file_is_attached_in_the_workspace_and_the_run_is_left_as_it_was(first):
     one = first[0]
     before = one.runs()["parent"].info
@@ -214,6 +215,7 @@ def test_a_resume_straight_after_a_kill_goes_on_with_the_same_runs(experiment, d
     assert experiment.history("trial-000-weits", "check_score") == [(10, 0.9), (20, 0.4)]
 
 
+@pytest.mark.slow
 def test_a_killed_mirror_is_replaced_and_a_deleted_experiment_gets_a_successor(experiment):
     experiment.client.delete_experiment(experiment.client.create_experiment(experiment.key))
     environment = dict(os.environ)
@@ -231,6 +233,7 @@ def test_a_killed_mirror_is_replaced_and_a_deleted_experiment_gets_a_successor(e
     assert dict(os.environ) == environment
 
 
+@pytest.mark.slow
 def test_a_server_that_is_down_is_reported_without_its_password(tmp_path):
     experiment = Experiment(tmp_path, f"http://me:hunter2@127.0.0.1:{free_port()}")
     with experiment.tracker() as tracker:
