@@ -3,8 +3,7 @@ model: treedrnet
 settings:
   hidden_size: {choices: [32, 64, 128, 256, 512], source: "published: Table 11"}
   tree_depth: {choices: [1, 2, 3], source: "published: Table 12"}
-  branches: {choices: [2, 3], source: ours}
-  blocks: {choices: [1, 2, 3], source: ours}
+  blocks: {choices: [1, 2], source: ours}
   depth: {choices: [1, 2, 3], source: ours}
   dropout: {choices: [0.0, 0.1, 0.3], source: ours}
   loss: {choices: [mae, huber, mse], source: ours}

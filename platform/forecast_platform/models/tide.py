@@ -29,7 +29,7 @@ class TideConfig(Settings):
     projection_hidden: Count = 16
     """The hidden width of that projection."""
     covariate_lookback: Count | None = 48
-    """How many of the look-back's last steps the encoder sees the covariates of; none means all."""
+    """How many of the look-back's last steps the encoder sees the covariates of; null means all."""
     calendar: bool = False
     """Take calendar features as known covariates."""
     embedding_size: Annotated[int, Field(ge=0)] = 0

@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from forecast_platform.models.inputs import Batch, Shape
+from forecast_platform.models.inputs import Batch, Shape, Steps
 from forecast_platform.models.layers import Dropout, product, uniform
 from forecast_platform.models.network import Input, Network
 from forecast_platform.models.settings import Count, Rate, Settings
@@ -119,15 +119,18 @@ class _Mix(nn.Module):
     def forward(self, batch: Batch) -> Tensor:
         x = batch.history * self.target
         if self.past is not None:
-            assert batch.past is not None
-            x = x + batch.past.project(lambda rows: rows @ self.past)[..., 0]
+            x = x + _weigh(batch.past, self.past)
         if self.known is not None:
-            assert batch.known is not None
-            x = F.pad(x, (0, self.horizon)) + batch.known.project(lambda rows: rows @ self.known)[..., 0]
+            x = F.pad(x, (0, self.horizon)) + _weigh(batch.known, self.known)
         if self.static is not None:
             assert batch.static is not None
             x = x + batch.static @ self.static
         return x
+
+
+def _weigh(steps: Steps | None, weights: Tensor) -> Tensor:
+    assert steps is not None
+    return steps.project(lambda rows: rows @ weights)[..., 0]
 
 
 class _Linear(nn.Module):
@@ -184,4 +187,4 @@ class _Level(nn.Module):
                 backcast = self.backcasts[block](hidden)
                 x = x - backcast if self.residual else backcast
         remaining = None if self.last else x.unflatten(0, (self.nodes, -1)).mean(1)
-        return remaining, torch.cat(forecasts).sum(0, dtype=self.forecasts[0].weight.dtype) / self.chains
+        return remaining, torch.cat(forecasts).sum(0, dtype=parents.dtype) / self.chains
