@@ -274,3 +274,9 @@ def test_the_example():
 def test_reading_loads_neither_torch_nor_ray():
     code = "import sys, forecast_platform.data.reading; sys.exit(bool({'torch', 'ray'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_invisible_characters_do_not_split_a_series(read):
+    text = "id,t,y\na b,1,1\na\xa0b,2,2\na b\x00,3,3\n\u200ba b ,4,4\n"
+    assert read(text).panel.ids == ("a b",)
+    assert any("different series" in note for note in read(text + "A B,1,1\nA B,2,1\n").notes)

@@ -234,3 +234,16 @@ def test_a_code_for_missing_draws_a_warning(code):
     assert noted(read(days, values), f"--missing-value={code}")
     assert np.isnan(read(days, values, missing_value=(f"x,{code}",)).panel.values).sum() == 2
     assert not noted(read(range(20), np.linspace(code, 0, 20), name="t"), "Warning")
+
+
+def test_the_time_is_not_a_date_of_export_nor_a_duration():
+    frame = pd.DataFrame({"LAST UPDATE": "12/03/24", "geo": np.repeat(["AT", "BE"], 3), "value": 1.5})
+    assert (
+        read_panel(frame.assign(TIME_PERIOD=[2020, 2021, 2022] * 2), DataSpec()).panel.calendar.freq == "YS"
+    )
+    timed = frame.assign(day=["2024-01-01", "2024-01-02", "2024-01-03"] * 2, time=range(20_000, 20_006))
+    assert read_panel(timed, DataSpec()).spec.time_col == ("day",)
+
+
+def test_months_written_as_decimals():
+    assert stamps_of(read([1955.09, 1955.1, 1955.11]).panel)[1] == pd.Timestamp("1955-10-01")

@@ -21,6 +21,14 @@ class Cells:
     widths: dict[int, int] = field(default_factory=dict)
     """How many cells the rows had that were too short for the rectangle, or too long."""
 
+    @property
+    def sample(self) -> list[pa.Array]:
+        """Enough columns to judge a row by."""
+        return self.columns if len(self.columns) <= 40 else self.columns[:30] + self.columns[-10:]
+
+    def row(self, index: int) -> list[str]:
+        return [column[index].as_py() for column in self.columns]
+
 
 def kind_of(cell: str) -> Kind:
     if not cell:

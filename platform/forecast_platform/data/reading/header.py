@@ -1,20 +1,20 @@
-"""Where the table lies among its cells: below titles, a header and units, and above notes."""
+"""From cells to a table: finding the header among titles and units, and naming the columns."""
 
 import re
 from collections import Counter
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow.compute as pc
 
-from forecast_platform.data.reading.cells import Cells, Kind, kind_of
-from forecast_platform.data.reading.names import is_time_name, is_total
+from forecast_platform.data.reading.body import body_rows
+from forecast_platform.data.reading.cells import Cells
+from forecast_platform.data.reading.head import Head, are_years
+from forecast_platform.data.reading.names import is_time_name
 from forecast_platform.data.reading.table import Table, fold, unique_names
 from forecast_platform.data.reading.wording import Notes, counted, shown
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
-_HEAD_ROWS = 400
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[%°/€$£].*|units?|[kmgt]?wh?|[kcm]?m|[mk]?g|[hk]?pa|deg\s?[cfk]?|mbar|ppm|ppb|usd|eur|gbp"
     r"|[ymdhs:. -]{6,}|ts|rn|yr|mo|dy|hr|mn|utc|avg|smp|tot|\d+[sdn]|-+|[cfksvath]",
@@ -22,52 +22,8 @@ _UNIT = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class _Head:
-    """The first rows, in a sample of the columns, and what those columns mostly hold."""
-
-    rows: list[list[str]]
-    kinds: list[list[Kind]]
-    usual: list[Kind]
-
-    @classmethod
-    def of(cls, cells: Cells) -> "_Head":
-        sample = cells.columns if len(cells.columns) <= 40 else cells.columns[:30] + cells.columns[-10:]
-        rows = [
-            list(row) for row in zip(*(column[:_HEAD_ROWS].to_pylist() for column in sample), strict=True)
-        ]
-        kinds = [[kind_of(cell) for cell in row] for row in rows]
-        valued = [row for row in kinds if "number" in row or "date" in row] or kinds
-        usual: list[Kind] = []
-        for column in zip(*valued[len(valued) // 3 :], strict=True):
-            counts = Counter(kind for kind in reversed(column) if kind not in ("empty", "missing"))
-            usual.append(counts.most_common(1)[0][0] if counts else "empty")
-        return cls(rows, kinds, usual)
-
-    def under(self, kinds: list[Kind], usual: Kind) -> list[Kind]:
-        return [kind for kind, expected in zip(kinds, self.usual, strict=True) if expected == usual]
-
-    def filled(self, index: int) -> int:
-        return sum(map(bool, self.rows[index]))
-
-    def is_data(self, index: int) -> bool:
-        dates, numbers = (self.under(self.kinds[index], usual) for usual in ("date", "number"))
-        strangers = numbers.count("text") + numbers.count("date")
-        if dates:
-            return "date" in dates and (strangers < max(2, len(numbers)) or dates[0] == "date")
-        if _are_years(self.rows[index]) and not any(map(_are_years, self.rows[index + 1 : index + 3])):
-            return False
-        return not strangers and ("number" in numbers or "missing" in numbers)
-
-    def is_full(self, index: int) -> bool:
-        """Whether a row has enough cells to be a header rather than a title."""
-        used = [cell for cell, usual in zip(self.rows[index], self.usual, strict=True) if usual != "empty"]
-        unnamed_index = len(used) == 2 and bool(used[1])
-        return unnamed_index or sum(map(bool, used)) > len(used) / 2
-
-
 def to_table(cells: Cells, spec: DataSpec, notes: Notes) -> Table:
-    head = _Head.of(cells)
+    head = Head.of(cells)
     height = len(cells.columns[0])
     if spec.header_row is None:
         start = _first_data_row(head)
@@ -75,14 +31,14 @@ def to_table(cells: Cells, spec: DataSpec, notes: Notes) -> Table:
         names = _names(cells, head, header, start, notes)
     elif 0 <= spec.header_row < height:
         header, start = spec.header_row - 1, spec.header_row
-        names = _row(cells, header) if start else [""] * len(cells.columns)
+        names = cells.row(header) if start else [""] * len(cells.columns)
         while 0 < start < min(spec.header_row + 3, len(head.rows) - 1) and _is_units(head, start):
             start += 1
     else:
         raise InputError(
             f"--header-row {spec.header_row} leaves no rows of {cells.name}, which has {height:,}."
         )
-    rows = _body(cells, head, header, start, notes)
+    rows = body_rows(cells, head, header, start, notes)
     if not len(rows):
         raise InputError(f"{cells.name} has no rows of values. Give a table with at least one.")
     whole = rows[-1] - rows[0] + 1 == len(rows)
@@ -97,44 +53,27 @@ def to_table(cells: Cells, spec: DataSpec, notes: Notes) -> Table:
     return Table(cells.name, kept, rows + 1, cells.separator)
 
 
-def _row(cells: Cells, index: int) -> list[str]:
-    return [column[index].as_py() for column in cells.columns]
-
-
-def _are_years(row: list[str]) -> bool:
-    numbers = [cell for cell in row if kind_of(cell) == "number"]
-    if len(numbers) < 2 or not all(
-        re.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])?(\d\d)?", n) for n in numbers
-    ):
-        return False
-    steps = np.diff([int(number) for number in numbers])
-    labelled = len(numbers) < sum(map(bool, row)) or not row[0]
-    return bool(
-        labelled and ((steps > 0).all() or (steps < 0).all()) and np.median(abs(steps)) in (1, 5, 7, 10)
-    )
-
-
-def _first_data_row(head: _Head) -> int:
+def _first_data_row(head: Head) -> int:
     data = [index for index in range(len(head.rows)) if head.is_data(index)]
     if not data:
         return next((index + 1 for index in range(len(head.rows)) if head.is_full(index)), 0)
     # A few rows that look like data, such as a date of export, may stand above the real header.
     for later in data[1 : min(6, len(data) // 2 + 1)][::-1]:
         above = next(index for index in range(later - 1, -1, -1) if head.filled(index))
-        named = all(kind in ("text", "empty") for kind in head.kinds[above]) or _are_years(head.rows[above])
+        named = all(kind in ("text", "empty") for kind in head.kinds[above]) or are_years(head.rows[above])
         set_apart = head.filled(above) > head.filled(data[0]) or not head.filled(above - 1)
         if above > data[0] and named and head.is_full(above) and set_apart:
             return later
     return data[0]
 
 
-def _is_units(head: _Head, index: int) -> bool:
+def _is_units(head: Head, index: int) -> bool:
     cells = [cell for cell in head.rows[index] if cell]
     units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
     return not head.is_data(index) and "number" not in head.kinds[index] and units > len(cells) / 2
 
 
-def _header_row(cells: Cells, head: _Head, start: int, spec: DataSpec, notes: Notes) -> tuple[int, int]:
+def _header_row(cells: Cells, head: Head, start: int, spec: DataSpec, notes: Notes) -> tuple[int, int]:
     """The header's row, or -1, and the first row of data."""
     block: list[int] = []
     for index in range(start - 1, -1, -1):
@@ -160,7 +99,7 @@ def _header_row(cells: Cells, head: _Head, start: int, spec: DataSpec, notes: No
         row, numbers = head.rows[index], head.under(head.kinds[index], "number")
         timed = any(is_time_name(cell) for cell in row[:4]) and not _is_units(head, index)
         return (
-            "number" not in numbers or _are_years(row) or timed,
+            "number" not in numbers or are_years(row) or timed,
             numbers != ["date"],
             timed,
             len(set(filter(None, row))) == head.filled(index),
@@ -175,9 +114,9 @@ def _header_row(cells: Cells, head: _Head, start: int, spec: DataSpec, notes: No
     return header, start
 
 
-def _numbers_are_names(cells: Cells, head: _Head, start: int, spec: DataSpec) -> bool:
+def _numbers_are_names(cells: Cells, head: Head, start: int, spec: DataSpec) -> bool:
     """Whether a first row of numbers is a row of ids: distinct, whole, and unlike the values below."""
-    names = _row(cells, start)
+    names = cells.row(start)
     wanted = {fold(piece) for entry in spec.target for piece in entry.split(",")}
     if wanted & set(map(fold, names)):
         return True
@@ -188,7 +127,7 @@ def _numbers_are_names(cells: Cells, head: _Head, start: int, spec: DataSpec) ->
     if not all(cell.isdecimal() for cell in filter(None, first)):
         return False
     body = [[row[index] for row in head.rows[start + 1 :]] for index in numeric]
-    whole = np.mean([cell.isdecimal() for column in body for cell in column if cell] or [1])
+    whole = float(np.mean([cell.isdecimal() for column in body for cell in column if cell] or [True]))
     if [name for name in names if name] == [str(index) for index in range(sum(map(bool, names)))]:
         return len(first) > 2 or whole < 0.3
     apart = []
@@ -197,21 +136,21 @@ def _numbers_are_names(cells: Cells, head: _Head, start: int, spec: DataSpec) ->
         if cell and len(values) > 4:
             reach = 3 * (max(values) - min(values))
             apart.append(not min(values) - reach <= float(cell) <= max(values) + reach)
-    return (len(apart) > 1 and np.mean(apart) > 0.8) or (len(first) >= 6 and whole < 0.3)
+    return (len(apart) > 1 and sum(apart) > 0.8 * len(apart)) or (len(first) >= 6 and whole < 0.3)
 
 
-def _names(cells: Cells, head: _Head, header: int, start: int, notes: Notes) -> list[str]:
+def _names(cells: Cells, head: Head, header: int, start: int, notes: Notes) -> list[str]:
     """The header's cells, completed from the rows next to it where they are empty or repeated."""
     if titles := sum(bool(head.filled(index)) for index in range(start if header < 0 else header)):
         notes.append(f"Skipped {counted(titles, 'row')} above the table; --header-row says where it starts.")
     if header < 0:
         return [""] * len(cells.columns)
-    names = _row(cells, header)
+    names = cells.row(header)
     names[0] = re.sub(r"^#\s+", "", names[0])
     below = [index for index in range(header + 1, start) if head.filled(index)]
     above = [header - 1] if header and head.filled(header - 1) > 1 else []
     for index in below + above:
-        other = _row(cells, index)
+        other = cells.row(index)
         given = list(filter(None, names))
         if head.filled(index) == 1 and is_time_name(other[0]) and index > header:
             names[0] = other[0]
@@ -234,73 +173,10 @@ def _names(cells: Cells, head: _Head, header: int, start: int, notes: Notes) -> 
     return names
 
 
-def _body(cells: Cells, head: _Head, header: int, start: int, notes: Notes) -> np.ndarray:
-    """The rows that hold data."""
-    filled = np.zeros(len(cells.columns[0]), bool)
-    for column in cells.columns:
-        filled |= pc.binary_length(column).to_numpy() > 0
-        if filled.all():
-            break
-    filled[:start] = False
-    comments = pc.match_substring_regex(cells.columns[0], r"^#(\s|#|$)").to_numpy(zero_copy_only=False)
-    aside = filled & comments
-    if header >= 0:
-        again = filled.copy()
-        for column in cells.columns[:6]:
-            again &= pc.equal(column, column[header]).to_numpy(zero_copy_only=False)
-        if any(kind == "text" for kind in head.kinds[header]):
-            aside |= again
-    if aside.any():
-        notes.append(f"Skipped {counted(aside.sum(), 'row')} of comments or of the header over again.")
-    rows = np.flatnonzero(filled & ~aside)
-    end = len(rows)
-    while end > 1 and len(rows) - end < _HEAD_ROWS and _is_note(cells, head, rows[end - 1]):
-        end -= 1
-    if end < len(rows):
-        first = next(filter(None, _row(cells, rows[end])))
-        notes.append(f"Skipped {counted(len(rows) - end, 'row')} below the table, from {shown(first)}.")
-        rows = rows[:end]
-    _check_widths(cells, rows, notes)
-    if len(cells.columns) == 1 and len(rows) and rows[-1] - rows[0] < 1.4 * len(rows):
-        # With one column, an empty line is how a missing value is written.
-        return np.setdiff1d(np.arange(rows[0], rows[-1] + 1), np.flatnonzero(aside))
-    return rows
-
-
-def _is_note(cells: Cells, head: _Head, index: int) -> bool:
-    sample = cells.columns if len(cells.columns) <= 40 else cells.columns[:30] + cells.columns[-10:]
-    row = [column[index].as_py() for column in sample]
-    kinds = [kind_of(cell) for cell in row]
-    dates, numbers = (head.under(kinds, usual) for usual in ("date", "number"))
-    if dates:
-        return "date" not in dates and "number" not in numbers
-    if not numbers:
-        return False
-    lone = sum(map(bool, row)) == 1 and len(row) > 2 and "number" not in numbers
-    summed = is_total(row[0]) and not any(is_total(other[0]) for other in head.rows[: min(index, _HEAD_ROWS)])
-    return summed or lone or ("number" not in numbers and "missing" not in numbers and "text" in numbers)
-
-
-def _check_widths(cells: Cells, rows: np.ndarray, notes: Notes) -> None:
-    width = len(cells.columns)
-    odd = np.array(list(cells.widths), np.int64)
-    odd = odd[np.isin(odd, rows)]
-    if long := [index for index in odd if cells.widths[index] > width]:
-        raise InputError(
-            f"Line {long[0] + 1:,} of {cells.name} has {cells.widths[long[0]]} cells where the others have "
-            f"{width}. Put quotes around cells that hold {cells.separator!r}, or give --separator."
-        )
-    if len(odd):
-        notes.append(
-            f"Warning: {counted(len(odd), 'row')} had too few cells, first at line {odd[0] + 1:,}; "
-            "the last ones were taken as empty."
-        )
-
-
 def _mend_short_header(
-    cells: Cells, names: list[str], header: int, first: list[str], head: _Head
+    cells: Cells, names: list[str], header: int, first: list[str], head: Head
 ) -> list[str]:
-    """R and pandas leave the name of the row labels out. Any other shortfall means that cells were cut in two."""
+    """R and pandas leave out the name of the row labels. Any other shortfall means cells cut in two."""
     labelled = head.usual[0] == "date" or all(cell.isdecimal() for cell in first)
     counts = head.usual[0] == "date" or first == [
         str(int(first[0]) + row) for row in range(len(first)) if labelled

@@ -57,7 +57,7 @@ def parts_of(columns: Iterable[str]) -> dict[str, str | None]:
 
 
 def is_date_name(name: str) -> bool:
-    """Whether the name is that of a time, as `order_date` is, rather than of a duration, as `lead_time` is."""
+    """Whether the name is that of a time, like `order_date`, and not of a duration, like `lead_time`."""
     parts = words(name)
     strong = set(parts) & (_DATE - {"time", "period", "dt", "ts", "zeit"})
     with_unit = len(parts) > 1 and parts[0] == "time" and len(parts[1]) < 5

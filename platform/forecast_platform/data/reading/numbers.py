@@ -64,6 +64,8 @@ class Parsed:
     """Where either mark could be the decimal one, `values` takes the point and this the comma."""
     remarks: tuple[str, ...] = ()
     truth: bool = False
+    unchecked: bool = False
+    """Whether points were taken for decimal ones, though the first cells do not rule out thousands."""
 
 
 class Numbers:
@@ -72,7 +74,7 @@ class Numbers:
     def __init__(self, table: Table, spec: DataSpec, *, newer: bool = False) -> None:
         """For a `newer` table than the one that the flags were given for, --decimal only settles doubt."""
         self._table = table
-        self._decimal = None if newer else spec.decimal
+        self._decimal: str | None = None if newer else spec.decimal
         self._in_doubt = spec.decimal
         self._parsed: dict[str, Parsed | None] = {}
         entries = [entry.strip() for entry in spec.missing_value]
@@ -133,12 +135,15 @@ class Numbers:
 
     def _settle(self, name: str, parsed: Parsed) -> tuple[Floats, str | None]:
         comma = "Read the comma as the decimal mark in {}."
-        if parsed.other is None:
-            return parsed.values, comma if parsed.decimal == "," and not self._decimal else None
-        if self._marks is None:
+        if self._marks is None and (parsed.unchecked or parsed.other is not None):
             everything = map(self._parse, self._table.columns)
             shown_marks = {other.decimal for other in everything if other and other.decimal}
             self._marks = shown_marks or set(self._in_doubt or "")
+        usual = self._marks == {"."} or (not self._marks and self._table.separator in (",", None))
+        if parsed.unchecked and not usual:
+            parsed = self._dressed(self._table.columns[name])
+        if parsed.other is None:
+            return parsed.values, comma if parsed.decimal == "," and not self._decimal else None
         cells = self._table.columns[name]
         example = cells.filter(pc.match_substring_regex(cells, r"\d[.,]\d"))[0].as_py()
         if self._marks == {","}:
@@ -167,11 +172,8 @@ class Numbers:
         return self._parsed[name]
 
     def _text(self, cells: pa.Array) -> Parsed | None:
-        sample = cells[:12].to_pylist()
-        if self._decimal != "," and all(_is_float(cell) or cell.lower() in self._words for cell in sample):
-            plain = self._plain(cells, sample)
-            if plain is not None:
-                return plain
+        if plain := self._plain(cells):
+            return plain
         distinct = pc.unique(cells.take(np.linspace(0, len(cells) - 1, min(len(cells), 400)).astype(int)))
         filled = [cell for cell in distinct.to_pylist() if cell.lower() not in self._words]
         if filled and not any(looks_like_number(cell) or cell.lower() in _TRUTH for cell in filled):
@@ -179,8 +181,19 @@ class Numbers:
         parsed = self._dressed(cells)
         return parsed if len(parsed.bad) <= np.count_nonzero(~np.isnan(parsed.values)) else None
 
-    def _plain(self, cells: pa.Array, sample: list[str]) -> Parsed | None:
-        """The fast path, for numbers as programs write them."""
+    def _plain(self, cells: pa.Array) -> Parsed | None:
+        """The fast path, for numbers with a decimal mark and nothing else."""
+        sample = cells[:60].to_pylist()
+        mark = "," if "," in "".join(sample) else "."
+        if self._decimal not in (None, mark):
+            return None
+        sample = [cell.replace(",", ".") for cell in sample if cell.lower() not in self._words]
+        if not all(map(_is_float, sample[:12])):
+            return None
+        if mark == ",":
+            if pc.any(pc.match_substring(cells, ".")).as_py():
+                return None
+            cells = pc.replace_substring(cells, ",", ".")
         try:
             values = _floats(cells)
         except pa.ArrowInvalid:
@@ -188,11 +201,11 @@ class Numbers:
                 values = _floats(pc.if_else(pc.is_in(pc.ascii_lower(cells), self._missing), None, cells))
             except pa.ArrowInvalid:
                 return None
-        if self._decimal or any(
-            "." in cell[1:-1] and not _COULD_BE_GROUPED.fullmatch(cell) for cell in sample
-        ):
-            return Parsed(values, decimal=".")
-        return None if pc.any(pc.match_substring(cells, ".")).as_py() else Parsed(values)
+        if self._decimal or any("." in cell and not _COULD_BE_GROUPED.fullmatch(cell) for cell in sample):
+            return Parsed(values, decimal=mark)
+        if mark == ",":
+            return None
+        return Parsed(values, unchecked=bool(pc.any(pc.match_substring(cells, ".")).as_py()))
 
     def _dressed(self, cells: pa.Array) -> Parsed:
         """Numbers with signs of currency, separators, brackets and flags. Each spelling is parsed once."""

@@ -212,7 +212,7 @@ def _on_grid(
     notes: Notes,
 ) -> Placed:
     grid, steps = calendar.grid, stamps.steps()
-    finer = len(steps) > 0 and np.median(steps) < 0.7 * grid.step
+    finer = len(steps) > 0 and float(np.median(steps)) < 0.7 * grid.step
     gathered = bool(spec.freq) and (finer or (len(steps) > 0 and np.mean(steps % grid.step == 0) < 0.5))
     codes, distinct = pd.factorize(instants)
     if isinstance(grid, Sessions) and len(grid.slots) == 1:
@@ -251,7 +251,7 @@ def _on_grid(
         moved = np.flatnonzero((off != 0) & (phases[groups] == 0))
         if phases.any():
             notes.append(
-                f"{counted(np.count_nonzero(phases), 'series')} out of phase with the rest kept their "
+                f"{counted(int(np.count_nonzero(phases)), 'series')} out of phase with the rest kept their "
                 "own dates."
             )
         if len(moved):

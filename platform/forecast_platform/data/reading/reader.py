@@ -47,7 +47,7 @@ def read_panel(source: Source, spec: DataSpec, *, like: Panel | None = None) -> 
     numbers = Numbers(table, spec, newer=like is not None)
     roles = complete_roles(table, numbers, times, roles, spec, like, notes)
     targets = numbers.read(roles.target, notes)
-    observed = ~np.isnan(targets).all(axis=0)
+    observed = np.logical_or.reduce(~np.isnan(targets))
     if not observed.any():
         raise InputError(
             f"{table.name} has no values in {listed(roles.target)}. Check --target and --missing-value."
@@ -116,8 +116,9 @@ def _load(source: Source, spec: DataSpec, like: Panel | None, notes: Notes) -> T
     spelling = dict.fromkeys(("separator", "encoding", "sheet", "header_row"))
     if like is None or all(getattr(spec, key) is None for key in spelling):
         return load_table(source, spec, notes)
+    remarks: Notes = []
     try:
-        table = load_table(source, spec, remarks := [])
+        table = load_table(source, spec, remarks)
         if any(table.match(name) for name in spec.time_col + spec.target):
             notes += remarks
             return table

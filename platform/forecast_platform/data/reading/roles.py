@@ -154,14 +154,14 @@ def _count(codes: Ints, more: Ints) -> int:
 
 
 def _distinguishing(table: Table, candidates: list[str], moments: Ints, density: float) -> tuple[str, ...]:
-    """The fewest columns that, with the time, tell the rows apart, giving series that fill that share of it."""
+    """The fewest columns that, with the time, tell the rows apart into series of at least this density."""
     codes = {name: encode(table.columns[name])[0] for name in candidates}
     steps, rows = moments.max() + 1, len(table)
     most = rows / max(density * steps, min(2, steps))
     chosen: list[str] = []
     series, told = np.zeros(rows, np.int64), steps
     while told < rows:
-        options = []
+        options: list[tuple[int, int, int, str]] = []
         for name in (name for name in candidates if name not in chosen):
             grouped, count = _combine(series, codes[name])
             if count <= most:

@@ -92,7 +92,7 @@ def _guess_separator(lines: list[str], spec: DataSpec) -> str:
     single = sum(kind != "text" for kind in whole) >= max(1, 0.9 * (len(lines) - 1))
     if single and (spec.decimal == "," or not all("," in line for line in lines)):
         return _NO_SEPARATOR
-    scores = {}
+    scores: dict[str, float] = {}
     for separator in _NAMES:
         rows = [row for line in lines if len(row := _split(line, separator)) > 1]
         if not rows or (separator == " " and scores and max(scores.values()) > 0.4):

@@ -45,9 +45,10 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
     free = [name for name in table.columns if name not in taken]
     parts = {part: name for name, part in reversed(names.parts_of(free).items()) if part}
     dated = [name for name in date_columns(table) if name not in taken]
-    dated += [name for name in free if name not in dated and _holds_dates(table, name)]
-    if "year" in parts and all(_distinct(table.columns[name]) == 1 < len(table) for name in dated):
-        dated = []
+    # A column with one date throughout is more likely the day of the export.
+    if all(_distinct(table.columns[name]) == 1 < len(table) for name in dated):
+        coded = [name for name in free if name not in dated and _holds_dates(table, name)]
+        dated = coded or ([] if "year" in parts else dated)
     chosen: list[str] = []
     if dated:
         finest = max(_distinct(table.columns[name]) for name in dated)
@@ -66,10 +67,10 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
         )
         chosen = [parts[key] for key in ("year", *finer)]
         if not finer:
-            coded = (name for name in free if fold(name) == "period")
+            periods = (name for name in free if fold(name) == "period")
             chosen += [
                 name
-                for name in coded
+                for name in periods
                 if re.fullmatch(r"[MQ]\d\d?|[A-Za-z]{3,9}", "".join(_sample(table.columns[name])[:1]))
             ]
     if chosen:
@@ -111,7 +112,7 @@ def _holds_dates(table: Table, name: str) -> bool:
     numbers = _numbers(table.columns[name]) if names.is_date_name(name) else []
     years = all(1600 <= number < 2200 and number % 1 == 0 for number in numbers)
     months = bool(numbers) and all(re.match(MONTH_DOT_YEAR, cell) for cell in _sample(table.columns[name]))
-    return bool(numbers) and (years or months or np.median(numbers) >= 10_000)
+    return bool(numbers) and (years or months or float(np.median(numbers)) >= 10_000)
 
 
 def _holds_times(table: Table, name: str) -> bool:
@@ -165,7 +166,7 @@ def _time_of_day(table: Table, chosen: list[str], free: list[str], parts: dict[s
 
 
 def timed_rows(table: Table, columns: tuple[str, ...], times: Times, notes: Notes) -> Ints | None:
-    """The rows that have a time, or None for all. Totals and notes are left out; a faulty date is an error."""
+    """The rows that have a time, or None for all. Totals and notes go; a faulty date is an error."""
     lacking = np.flatnonzero(times.wall == NO_TIME)
     if not len(lacking):
         return None
@@ -174,7 +175,7 @@ def timed_rows(table: Table, columns: tuple[str, ...], times: Times, notes: Note
         *(as_text(table.columns[name].take(lacking)) for name in columns), " "
     )
     blank = 0
-    for row, raw in zip(lacking, texts.to_pylist(), strict=True):
+    for row, raw in zip(lacking.tolist(), texts.to_pylist(), strict=True):
         text = raw.strip()
         worded = re.search(r"[^\W\d_]{4}", text) is not None and not re.match(r"\d", text)
         if all(word in MISSING for word in text.lower().split()):

@@ -85,7 +85,7 @@ def zone_fitting(instants: Ints, offsets: Ints, notes: Notes) -> str:
 
 
 def to_utc(wall: Ints, groups: Ints, zone: str) -> Ints:
-    """Local times as UTC. Of a series' two stamps in the hour that clocks repeat, the earlier row is the first."""
+    """Local times as UTC. A series' two stamps in the hour that clocks repeat go by their order."""
     index = pd.DatetimeIndex(wall.astype("M8[us]"))
     lost = 0
     # A stamp that marks the end of its step belongs to the moment before.
