@@ -8,7 +8,6 @@ from typing import Any
 
 import safetensors.numpy
 import safetensors.torch
-import torch
 
 from forecast_platform.data.encoding import Column, Encoding
 from forecast_platform.data.store import dump_panel, load_panel
@@ -20,33 +19,29 @@ from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
+from forecast_platform.training.jobs import packed
 from forecast_platform.version import FORMAT, __version__, refuse_newer
 
 MANIFEST = "manifest.json"
 
 
-def files_of(fitted: Fitted) -> dict[str, bytes]:
+def write(fitted: Fitted, folder: Folder) -> None:
     """The manifest comes last, and the others are named by their content, so a cut write spoils nothing."""
-    description, history = dump_panel(fitted.history)
-    weights = {
-        f"{b}/{r}/{key}": value.cpu().clone(memory_format=torch.contiguous_format)
-        for b, bag in enumerate(fitted.blend.bags)
-        for r, model in enumerate(bag.models)
-        for key, value in model.state_dict().items()
-    }
+    files: dict[str, dict[str, str]] = {}
+
+    def put(role: str, content: bytes) -> None:
+        digest = hashlib.sha256(content).hexdigest()
+        files[role] = {"name": f"{role}-{digest[:12]}.safetensors", "sha256": digest}
+        folder.write(files[role]["name"], content)
+
+    for b, bag in enumerate(fitted.blend.bags):
+        for r, model in enumerate(bag.models):
+            put(f"weights-{b}-{r}", packed(model.state_dict()))
     scales = {f"series/{name}": array.copy() for name, array in fitted.encoding.series.items()}
-    scales |= {
-        "widths": fitted.calibration.widths,
-        "factors": fitted.calibration.factors,
-        "seen": fitted.seen,
-    }
-    contents = {
-        "weights": safetensors.torch.save(weights),
-        "scales": safetensors.numpy.save(scales),
-        "history": history,
-    }
-    digests = {role: hashlib.sha256(content).hexdigest() for role, content in contents.items()}
-    names = {role: f"{role}-{digest[:12]}.safetensors" for role, digest in digests.items()}
+    scales |= {"widths": fitted.calibration.widths, "factors": fitted.calibration.factors}
+    put("scales", safetensors.numpy.save(scales | {"seen": fitted.seen}))
+    description, history = dump_panel(fitted.history)
+    put("history", history)
     manifest = {
         "format": FORMAT,
         "version": __version__,
@@ -68,33 +63,25 @@ def files_of(fitted: Fitted) -> dict[str, bytes]:
         },
         "volatility_window": fitted.calibration.window,
         "history": description,
-        "files": {role: {"name": names[role], "sha256": digests[role]} for role in contents},
+        "files": files,
     }
-    text = json.dumps(manifest | {"sha256": _digest(manifest)}, indent=1)
-    return {names[role]: content for role, content in contents.items()} | {MANIFEST: text.encode()}
-
-
-def write(files: Mapping[str, bytes], folder: Folder) -> None:
-    for name, content in files.items():
-        folder.write(name, content)
-    for name in folder.names():
-        if name not in files and name.endswith(".safetensors"):
+    folder.write(MANIFEST, json.dumps(manifest | {"sha256": _digest(manifest)}, indent=1))
+    for name in set(folder.names()) - {file["name"] for file in files.values()}:
+        if name.endswith(".safetensors"):
             folder.remove(name)
 
 
 def read(folder: Folder) -> Fitted:
     manifest = _manifest(folder)
-    recipes = [Recipe.of(bag["model"], bag["settings"]) for bag in manifest["bags"]]
-    contents = {role: _checked(folder, **file) for role, file in manifest["files"].items()}
 
-    states: dict[tuple[int, int], dict[str, torch.Tensor]] = {}
-    for key, value in safetensors.torch.load(contents["weights"]).items():
-        bag, replica, name = key.split("/", 2)
-        states.setdefault((int(bag), int(replica)), {})[name] = value
+    def content(role: str) -> bytes:
+        return _checked(folder, **manifest["files"][role])
+
     bags = []
-    for b, (recipe, saved) in enumerate(zip(recipes, manifest["bags"], strict=True)):
+    for b, saved in enumerate(manifest["bags"]):
+        recipe = Recipe.of(saved["model"], saved["settings"])
         shape = Shape(**saved["shape"] | {"quantiles": tuple(saved["shape"]["quantiles"])})
-        replicas = [states.get((b, r), {}) for r in range(saved["replicas"])]
+        replicas = (safetensors.torch.load(content(f"weights-{b}-{r}")) for r in range(saved["replicas"]))
         try:
             bags.append(Bag.restore(recipe, shape, replicas, saved["weight"]))
         except RuntimeError as error:
@@ -103,7 +90,7 @@ def read(folder: Folder) -> Fitted:
                 f"the code that trained it, or train again. {' '.join(str(error).split())[:300]}"
             ) from None
 
-    scales = safetensors.numpy.load(contents["scales"])
+    scales = safetensors.numpy.load(content("scales"))
     series = {
         key.removeprefix("series/"): array for key, array in scales.items() if key.startswith("series/")
     }
@@ -115,7 +102,7 @@ def read(folder: Folder) -> Fitted:
         blend=Blend(tuple(bags), manifest["combine"]),
         calibration=Calibration(scales["widths"], scales["factors"], manifest["volatility_window"]),
         encoding=Encoding(columns, series),
-        history=load_panel(manifest["history"], contents["history"]),
+        history=load_panel(manifest["history"], content("history")),
         seen=scales["seen"],
         refitted=manifest["refitted"],
     )

@@ -36,7 +36,7 @@ class Forecaster:
         folder = Folder.at(path)
         if folder.names():
             raise InputError(f"{folder} is not empty. Save the bundle in a new folder.")
-        bundle.write(bundle.files_of(self._fitted), folder)
+        bundle.write(self._fitted, folder)
 
     @property
     def horizon(self) -> int:

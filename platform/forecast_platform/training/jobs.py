@@ -3,7 +3,7 @@
 import math
 import socket
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -35,6 +35,13 @@ def saved_cells(problem: Problem) -> np.ndarray:
     """Which values of the flattened [sample, H] forecast are saved, for blending."""
     cells = len(problem.sample) * problem.horizon
     return np.sort(np.random.default_rng(0).choice(cells, min(cells, _SAVED_CELLS), replace=False))
+
+
+def packed(tensors: Mapping[str, Tensor]) -> bytes:
+    """Safetensors takes only tensors that are on the CPU, contiguous, and share no memory."""
+    return safetensors.torch.save(
+        {key: value.cpu().clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}
+    )
 
 
 def unpack(arrays: bytes, part: str) -> dict[str, Tensor]:
@@ -123,18 +130,14 @@ class Trainer:
         }
         if job.refit:
             parts["refit"] = self._refit(recipe, job, progress.best_step).state_dict()
-        tensors = {
-            f"{part}/{key}": value.cpu().clone(memory_format=torch.contiguous_format)
-            for part, group in parts.items()
-            for key, value in group.items()
-        }
+        tensors = {f"{part}/{key}": value for part, group in parts.items() for key, value in group.items()}
         results = {
             "status": "finished",
             "reason": "Cut short by the time budget." if progress.ending == "out of time" else "",
             "score": _defined(tally.score(problem.task.metric)),
             "validation": {name: value for name, value in tally.scores().items() if value is not None},
         }
-        return Outcome(attempt.model_copy(update=known | results), safetensors.torch.save(tensors))
+        return Outcome(attempt.model_copy(update=known | results), packed(tensors))
 
     def _baseline(self, recipe: Recipe, feed: Feed) -> tuple[Recipe, Model]:
         if recipe.model == "ridge":

@@ -1,5 +1,6 @@
 """From what was trained to what is delivered: the blend, its scores, the bundles and the forecast."""
 
+import operator
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
@@ -45,18 +46,20 @@ def conclude(
         parts.append("test")
         for name, scores in baseline_scores(experiment, session.trainer.feed, "test").items():
             baselines[name]["test"] = scores
-    arguments = (problem, blend, parts, plan.levels, plan.gpus_per_worker != 0)
-    calibration, backtests = cluster.call(assess, *arguments) if cluster else assess(*arguments)
+    call = cluster.call if cluster else operator.call
+    calibration, backtests = call(assess, problem, blend, parts, plan.levels, plan.gpus_per_worker != 0)
 
-    delivered = Fitted.of(problem, blend, calibration)
+    windows, delivered = window_counts(problem, blend), Fitted.of(problem, blend, calibration)
     refit = plan.refit and all(bag[0].job.refit for bag, _ in members)
     if refit:
-        bundle.write(bundle.files_of(delivered), experiment.folder / SCORED_BUNDLE)
+        bundle.write(delivered, experiment.folder / SCORED_BUNDLE)
+        # Forty replicas and their refits need not be in memory together.
+        del blend, delivered
         whole = problem.whole()
         delivered = Fitted.of(whole, blend_for(whole), calibration)
     elif plan.refit:
         session.note("No replica was trained, so the best trial stands in, and there was no refit.")
-    bundle.write(bundle.files_of(delivered), experiment.folder / BUNDLE)
+    bundle.write(delivered, experiment.folder / BUNDLE)
 
     trials, replicas = experiment.attempts("trial"), experiment.attempts("replica")
     statuses = Counter(trial.status for trial in trials)
@@ -71,7 +74,7 @@ def conclude(
         refit=refit,
         seconds=session.elapsed,
         metric=plan.task.metric,
-        windows=window_counts(problem, blend),
+        windows=windows,
         validation=backtests["validation"].scores,
         test=backtests["test"].scores if "test" in backtests else None,
         baselines=baselines,

@@ -81,6 +81,10 @@ def _work(session: Session, address: str | None, logs: Path) -> Result:
             if plan.replicas and (jobs := stages.open_jobs(session)) and budget.allows_a_stage():
                 stages.run_replicas(session, connected(), budget, jobs)
         stages.refuse_failed_replicas(session)
+        if cluster and not cluster.gpus_per_worker:
+            # Scoring then runs here, and can use the workers' memory.
+            stack.close()
+            cluster = None
         result, backtests = conclude(session, cluster, baselines)
 
     if plan.command in ("run", "ensemble"):
