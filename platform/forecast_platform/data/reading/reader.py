@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from forecast_platform.data.panel import Covariates, Panel
 from forecast_platform.data.reading.assembly import lay_out, reach_ahead, spread
@@ -61,6 +62,8 @@ def read_panel(source: Source, spec: DataSpec, *, like: Panel | None = None) -> 
         warn_of_codes(each.values.T, each.names, notes)
 
     groups = group_rows(table, roles.id_col, notes)
+    # Arrow keeps the memory that parsing freed, which NumPy cannot use.
+    pa.default_memory_pool().release_unused()
     placed = place(times, groups.codes, observed, spec, like, notes)
     placed, targets, (past, known) = merge_repeats(placed, targets, covariates, spec, notes)
     if np.isnan(targets).all():

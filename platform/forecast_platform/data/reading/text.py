@@ -146,7 +146,7 @@ def _parse(content: bytes, separator: str, width: int, name: str) -> tuple[list[
     table = arrow_csv.read_csv(
         pa.BufferReader(content if content.endswith(b"\n") else content + b"\n"),
         # Rows are numbered only when one thread reads. Each block costs something for every column.
-        arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=max(1 << 24, width << 12)),
+        arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=max(1 << 22, width << 12)),
         arrow_csv.ParseOptions(
             delimiter=separator,
             newlines_in_values=quoted,
