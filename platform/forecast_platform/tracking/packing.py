@@ -37,7 +37,8 @@ _PACKAGE = Path(__file__).parents[1]
 
 def pack(files: Mapping[str, bytes]) -> Message:
     with tempfile.TemporaryDirectory() as folder:
-        bundle.write(files, Folder(folder))
+        for name, content in files.items():
+            Folder(folder).write(name, content)
         fitted = bundle.read(Folder(folder))
     forecaster, spec = Forecaster(fitted), fitted.task.data
     example = forecaster.example()
