@@ -124,7 +124,7 @@ class Encoding:
                 rows, places = np.flatnonzero(seen), place[values[seen].astype(np.int64)]
                 block[rows[places >= 0], places[places >= 0]] = 1
                 continue
-            mean, std = column.mean, column.std
+            mean, std = np.asarray(column.mean), np.asarray(column.std)
             if column.by_series:
                 mean, std = (np.repeat(self.series[f"{role}_{k}"][:, i], np.diff(offsets)) for k in _MOMENTS)
             scaled = np.nan_to_num((fill_forward(values, offsets) - mean) / std)

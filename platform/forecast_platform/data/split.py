@@ -75,14 +75,14 @@ def _sizes(lengths: Ints, text: str) -> tuple[Ints, Ints, Ints]:
 
     if all(number.denominator == 1 for number in numbers):
         *first, validation, test = (np.full(len(lengths), int(number)) for number in numbers)
-        if not from_end and sum(numbers) > lengths.max():
+        if not from_end and sum(numbers) > int(lengths.max()):
             raise InputError(
                 f"--split {text} counts {int(sum(numbers)):,} steps, and the longest series has "
                 f"{lengths.max():,}. Lower the counts, or give fractions."
             )
         return (lengths - validation - test if from_end else first[0]), validation, test
 
-    if from_end or abs(sum(numbers) - 1) > 1e-6:
+    if from_end or abs(float(sum(numbers)) - 1) > 1e-6:
         raise InputError(f"--split {text} is neither whole counts nor fractions that sum to 1. {_FORMS}")
     shares = [number.limit_denominator(10**6) for number in numbers]
     train, _, test = (lengths * share.numerator // share.denominator for share in shares)

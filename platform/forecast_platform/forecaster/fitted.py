@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from forecast_platform.evaluation.conformal import Calibration
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.training.inference import history_needed
 
-Table = str | os.PathLike[str] | pd.DataFrame
+Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,8 @@ def lacking_future(panel: Panel, encoding: Encoding, horizon: int) -> str | None
     given = np.minimum(panel.ahead, horizon)
     rows = panel.known.values[ranges(panel.known_offsets[:-1] + panel.lengths, given)]
     series = np.repeat(np.arange(len(panel)), given)
-    short, names = np.zeros(len(panel), bool), []
+    short = np.zeros(len(panel), bool)
+    names: list[str] = []
     for column in encoding.columns["known"]:
         empty = np.isnan(rows[:, panel.known.names.index(column.name)])
         # An empty cell is a value like any other in a column that had them in training.

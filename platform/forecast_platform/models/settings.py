@@ -30,9 +30,9 @@ class Settings(Frozen):
     weighting: Literal["metric", "equal", "window"] = "metric"
     """Weigh errors as the metric does, equally once standardised, or by each look-back's spread."""
 
-    learning_rate: float = Field(1e-3, gt=0)
+    learning_rate: float = Field(default=1e-3, gt=0)
     """Adam's peak learning rate."""
-    weight_decay: float = Field(0.0, ge=0)
+    weight_decay: float = Field(default=0.0, ge=0)
     """Decoupled weight decay."""
     schedule: Literal["constant", "linear", "cosine"] = "constant"
     """How the learning rate falls after the warm-up."""
@@ -48,7 +48,7 @@ class Settings(Frozen):
     """Steps between checks on validation."""
     patience: Count = 4
     """Stop after this many checks without a better score."""
-    clip: float = Field(0.0, ge=0)
+    clip: float = Field(default=0.0, ge=0)
     """The largest gradient norm; 0 leaves gradients alone."""
     averaging: Rate = 0.98
     """Decay of the moving average of the weights that is checked and kept; 0 keeps the raw weights."""
@@ -56,7 +56,7 @@ class Settings(Frozen):
     """Matrix products in training; `auto` takes bf16 where the device has it and the network gains."""
     corruption: Literal["none", "multiplicative", "swap", "spikes", "white"] = "none"
     """Corrupt the training look-backs, as the papers' robustness experiments do."""
-    corruption_level: float = Field(0.05, gt=0, le=1)
+    corruption_level: float = Field(default=0.05, gt=0, le=1)
     """The strength of the corruption."""
 
     @field_validator("quantiles")

@@ -1,6 +1,5 @@
 """Fitting a recipe to a problem: its look-back, its sizes, and what it cannot use."""
 
-import numpy as np
 
 from forecast_platform.data.encoding import ROLES
 from forecast_platform.data.problem import Problem
@@ -20,7 +19,8 @@ def suited(recipe: Recipe, problem: Problem) -> Recipe:
         return recipe
     if lookback is None:
         shorten = getattr(recipe.config, "default_lookback", None)
-        lookback = min(problem.lookback, shorten(problem.lookback, problem.horizon) if shorten else np.inf)
+        lookback = problem.lookback
+        lookback = min(lookback, shorten(lookback, problem.horizon)) if shorten else lookback
     problem.check_lookback(lookback)
     return recipe.with_settings(lookback=lookback)
 

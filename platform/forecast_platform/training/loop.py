@@ -56,13 +56,17 @@ class Learner:
         self.check_every = epoch if config.epochs else config.check_every
         self.steps = 0
 
-        self._weights = [weight for weight in self.model.parameters() if weight.requires_grad]
+        self._weights: list[torch.Tensor] = [
+            weight for weight in self.model.parameters() if weight.requires_grad
+        ]
         self._optimiser = AdamW(self._weights, config.weight_decay)
         self._bf16 = config.precision == "bf16" or (
             config.precision == "auto" and recipe.network.gains_from_bf16 and has_bf16(feed.device)
         )
         self._kept = copy.deepcopy(self.model).eval()
-        self._averages = [weight for weight in self._kept.parameters() if weight.requires_grad]
+        self._averages: list[torch.Tensor] = [
+            weight for weight in self._kept.parameters() if weight.requires_grad
+        ]
 
     def step(self) -> torch.Tensor:
         """One optimiser step. The loss stays on the device, so nothing waits for it."""
@@ -99,7 +103,7 @@ class Learner:
 
     @torch.no_grad()
     def _move_average(self, share: float) -> None:
-        torch._foreach_lerp_(self._averages, self._weights, share)  # type: ignore[call-overload]
+        torch._foreach_lerp_(self._averages, self._weights, share)
 
 
 def train(

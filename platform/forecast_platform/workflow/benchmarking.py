@@ -90,7 +90,8 @@ def _result(name: str, file: Path | None, cell: Options, given: Options) -> Resu
     earlier = Place.of(given).named(name)
     listener().began = time.time()
     if earlier is None:
-        return run(file, **cell | session | {"name": name})
+        options: Any = {**cell, **session, "name": name}
+        return run(file, **options)
     asked = cell.get("seed", 0), checking.seconds(cell["time_budget"]) or earlier.plan.budget
     if asked != (earlier.plan.seed, earlier.plan.budget):
         raise InputError(f"{name!r} was begun with another seed or budget. Give this suite another --name.")

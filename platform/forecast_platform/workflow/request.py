@@ -70,7 +70,7 @@ class Request:
             data = EXAMPLE
             self.note(f"No data was given, so this runs on the built-in example, {EXAMPLE}.")
         example = checking.example_of(data)
-        task = {"horizon": example.horizon, "season": example.season} if example else {}
+        task: Options = {"horizon": example.horizon, "season": example.season} if example else {}
         task |= {key: self.options[key] for key in Task.model_fields if key in self.options}
         if not isinstance(task.get("split", ""), str):
             task["split"] = ",".join(map(str, self.options["split"]))

@@ -184,10 +184,7 @@ def _baselines(experiment: Experiment | None, feed: Feed, part: Part) -> dict[st
 
 
 def _plain(columns: dict[str, Floats]) -> dict[str, list[Any]]:
-    return {
-        name: np.where(np.isfinite(values), values.astype(object), None).tolist()
-        for name, values in columns.items()
-    }
+    return {name: [float(v) if np.isfinite(v) else None for v in values] for name, values in columns.items()}
 
 
 class _PastForecasts:
