@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import textwrap
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -151,7 +152,9 @@ def test_a_signal_leaves_no_process_behind(tmp_path, stage, number):
         (os.killpg if number == signal.SIGINT else os.kill)(driver.pid, number)
         _, errors = driver.communicate()
     if number == signal.SIGKILL:
-        psutil.wait_procs(family, timeout=30)
+        deadline = time.monotonic() + 30
+        while alive(family) and time.monotonic() < deadline:
+            time.sleep(0.2)
     else:
         assert (driver.returncode, errors) == (130, "")
     assert not alive(family)

@@ -1,9 +1,11 @@
 """Start an embedded Ray that stays on loopback, or join one that is running."""
 
 import os
+import re
 import secrets
 import site
 import socket
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -23,6 +25,14 @@ from forecast_platform.errors import InputError, WorkError
 
 # The dashboard, the autoscaler and the log relay: three Python processes that one machine has no use for.
 _NEEDLESS = ("start_api_server", "start_monitor", "start_log_monitor")
+_JANITOR = """
+import contextlib, os, shutil, signal, sys
+sys.stdin.read()
+for pid in sys.argv[2:]:
+    with contextlib.suppress(OSError):
+        os.kill(int(pid), getattr(signal, "SIGKILL", signal.SIGTERM))
+shutil.rmtree(sys.argv[1], ignore_errors=True)
+"""
 
 
 @contextmanager
@@ -78,7 +88,8 @@ def embedded(scratch: Path, log: Path, workers: int | None) -> Iterator[None]:
                 raise WorkError(f"Ray could not start on this machine: {error}") from error
             raise
         try:
-            yield
+            with _janitor(scratch):
+                yield
         finally:
             _stop(scratch)
             _keep_workers_logs(scratch, log)
@@ -128,13 +139,35 @@ def _init(**options: Any) -> None:
         ray.init(**options)
 
 
-def _stop(scratch: Path) -> None:
-    """Ray does not wait for its workers, nor end what it had started if it is interrupted while starting."""
+def _processes(scratch: Path) -> list[psutil.Process]:
+    """Those of the Ray that was started in this folder."""
     ours = []
     for child in psutil.Process().children():
         with suppress(psutil.Error):
             if any(str(scratch) in word for word in child.cmdline()):
                 ours += [child, *child.children(recursive=True)]
+    return ours
+
+
+@contextmanager
+def _janitor(scratch: Path) -> Iterator[None]:
+    """If this process is killed, Ray's two agents outlive it by a minute. A pipe that closes ends them."""
+    agents = []
+    for process in _processes(scratch):
+        with suppress(psutil.Error):
+            if re.match(r"ray::\w+Agent", " ".join(process.cmdline())):
+                agents.append(str(process.pid))
+    command = [sys.executable, "-I", "-S", "-c", _JANITOR, str(scratch), *agents]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True) as janitor:
+        try:
+            yield
+        finally:
+            janitor.kill()
+
+
+def _stop(scratch: Path) -> None:
+    """Ray does not wait for its workers, nor end what it had started if it is interrupted while starting."""
+    ours = _processes(scratch)
     try:
         with signals_kept():
             ray.shutdown()

@@ -54,8 +54,8 @@ class _BackgroundTrainer(DataParallelTrainer):
         if self.embedded:
             arguments["scaling_policy"] = _OneMachine(self.scaling_config)
         options = {**beside_driver(), "runtime_env": {"env_vars": _CONTROLLER_VARIABLES}}
-        self.controller: Any = ray.remote(**options)(TrainController).remote(**arguments)
-        self.running = self.controller.run.remote()
+        controller: Any = ray.remote(**options)(TrainController).remote(**arguments)
+        self.controller, self.running = controller, controller.run.remote()
         return Result(metrics=None, checkpoint=None, error=None, path="")
 
 
@@ -108,7 +108,7 @@ def _start(cluster: Cluster, kit: Kit, size: int | tuple[int, int], parallel: bo
         scaling_config=ScalingConfig(
             num_workers=size, use_gpu=cluster.gpus_per_worker > 0, resources_per_worker=cluster.resources
         ),
-        run_config=RunConfig(
+        run_config=RunConfig(  # type: ignore[arg-type]
             name=f"platform-{uuid.uuid4().hex[:8]}",
             # Nothing is checkpointed, so only the controller, beside the driver, writes here.
             storage_path=str(cluster.scratch),
