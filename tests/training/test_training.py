@@ -146,15 +146,49 @@ def test_ridge_chosen_on_validation_equals_ridge_given_that_choice():
     )
 
 
-def test_each_corruption_does_what_it_says():
+def corrupted(kind, level):
     torch.manual_seed(0)
-    clean = torch.arange(1.0, 201.0).expand(500, 200)
-    assert float((corrupt(clean, "white", 0.2) - clean).std()) == pytest.approx(0.2, rel=0.02)
-    assert float((corrupt(clean, "multiplicative", 0.05) / clean).std()) == pytest.approx(0.05, rel=0.02)
-    assert float((corrupt(clean, "spikes", 0.1) != clean).float().mean()) == pytest.approx(0.1, rel=0.05)
-    swapped = corrupt(clean, "swap", 0.1)
-    assert torch.equal(swapped.sort().values, clean)
-    assert ((swapped != clean).sum(-1) == 40).all()
+    clean = 1 + torch.rand(1000, 2, 50)
+    return clean, corrupt(clean, kind, level)
+
+
+def test_multiplicative_noise_is_in_proportion_to_each_value():
+    clean, noisy = corrupted("multiplicative", 0.05)
+    assert float((noisy / clean).std()) == pytest.approx(0.05, rel=0.02)
+
+
+def test_a_swap_takes_one_stretch_of_random_length_from_another_example():
+    clean, swapped = corrupted("swap", 0.4)
+    changed = swapped != clean
+    assert torch.equal(swapped[changed], clean.roll(1, 0)[changed])
+    assert set(changed.sum(-1).flatten().tolist()) == set(range(1, 21))
+    assert (changed[..., 0] + (changed[..., 1:] & ~changed[..., :-1]).sum(-1) == 1).all()
+    assert changed.any(0).all()
+
+
+@pytest.mark.parametrize("level", [0.3, 1.0])
+def test_a_spike_is_one_step_of_5_to_20_times_the_largest_value(level):
+    clean, spiked = corrupted("spikes", level)
+    counts = (spiked != clean).sum(-1)
+    assert counts.max() == 1
+    assert float(counts.float().mean()) == pytest.approx(level, abs=0.05)
+    sizes = ((spiked - clean).sum(-1) / clean.amax(-1))[counts > 0]
+    extremes = [sizes.min(), sizes.abs().min(), sizes.max()]
+    assert [float(size) for size in extremes] == pytest.approx([-20, 5, 20], abs=0.3)
+
+
+def test_white_noise_falls_on_a_share_of_the_steps():
+    clean, noisy = corrupted("white", 0.2)
+    changed = noisy != clean
+    assert float(changed.float().mean()) == pytest.approx(0.2, rel=0.05)
+    assert float((noisy - clean)[changed].std()) == pytest.approx(0.4, rel=0.02)
+
+
+@pytest.mark.parametrize("kind", ["swap", "spikes", "white"])
+def test_an_attack_strikes_the_series_of_an_example_at_the_same_steps(kind):
+    clean, attacked = corrupted(kind, 0.4)
+    assert torch.equal(*(attacked != clean).unbind(1))
+    assert corrupt(torch.ones(1, 1, 1), kind, 1.0).shape == (1, 1, 1)
 
 
 @pytest.mark.parametrize("kind", ["multiplicative", "swap", "spikes", "white"])

@@ -3,36 +3,42 @@
 import torch
 from torch import Tensor
 
-_SPIKE = 3.0
-"""In training deviations."""
+# TreeDRNet's Appendix Q gives these.
+_WHITE_DEVIATION = 0.4
+_SPIKE_SIZES = (5.0, 20.0)
 
 
 def corrupt(history: Tensor, kind: str, level: float) -> Tensor:
-    """Standardised look-backs [..., L], corrupted afresh.
+    """Standardised look-backs [B, N, L], corrupted afresh.
 
-    multiplicative  each value times 1 + level × Gaussian noise (WEITS)
-    swap            two stretches, each a share `level` of the look-back, change places (TreeDRNet)
-    spikes          a share `level` of the values jump up or down (TreeDRNet)
-    white           Gaussian noise of deviation `level` is added (TreeDRNet)
+    multiplicative  each value times 1 + level × Gaussian noise (WEITS, Table S3)
+    swap            one stretch, up to a share `level` of the look-back, comes from another example
+    spikes          a share `level` of the examples get one spike, of 5 to 20 times their largest magnitude
+    white           a share `level` of the steps get Gaussian noise of deviation 0.4
+
+    The last three are from TreeDRNet's Appendix Q, and strike all the series of an example at the same steps.
     """
     if kind == "multiplicative":
         return history * (1 + level * torch.randn_like(history))
-    if kind == "white":
-        return history + level * torch.randn_like(history)
-    if kind == "spikes":
-        return history + _SPIKE * torch.randn_like(history).sign() * (torch.rand_like(history) < level)
     if kind == "swap":
-        return _swap(history, level)
+        longest = max(1, round(level * history.shape[-1]))
+        # Examples are drawn at random, so a neighbour in the batch is as good a donor as any.
+        return history.roll(1, 0).where(_stretch(history, longest), history)
+    if kind == "spikes":
+        struck = _stretch(history, 1) & (torch.rand_like(history[:, :1, :1]) < level)
+        peak = history.abs().amax(-1, keepdim=True)
+        size = torch.empty_like(peak).uniform_(*_SPIKE_SIZES) * torch.randn_like(peak).sign()
+        return history + struck * size * peak
+    if kind == "white":
+        struck = torch.rand_like(history[:, :1]) < level
+        return history + struck * _WHITE_DEVIATION * torch.randn_like(history)
     return history
 
 
-def _swap(history: Tensor, level: float) -> Tensor:
-    length = history.shape[-1]
-    width = min(max(1, round(level * length)), length // 2)
-    draws = (
-        torch.randint(length - 2 * width + 1, (*history.shape[:-1], 2), device=history.device).sort().values
-    )
-    first, second = draws[..., :1], draws[..., 1:] + width
-    steps = torch.arange(length, device=history.device)
-    in_first, in_second = (((steps >= start) & (steps < start + width)).long() for start in (first, second))
-    return history.gather(-1, steps + (second - first) * (in_first - in_second))
+def _stretch(history: Tensor, longest: int) -> Tensor:
+    """[B, 1, L] For each example, a mask of 1 to `longest` consecutive steps, anywhere in the look-back."""
+    length, device = history.shape[-1], history.device
+    width = torch.randint(1, longest + 1, (len(history), 1, 1), device=device)
+    start = (torch.rand(width.shape, device=device) * (length - width + 1)).long()
+    steps = torch.arange(length, device=device)
+    return (steps >= start) & (steps < start + width)
