@@ -73,6 +73,7 @@ class Catn(Network):
             "revin": False,
             "highway": False,
             "dropout": 0.0,
+            "averaging": 0.0,
         }
     }
 

@@ -26,6 +26,7 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
     "paper": {
         "loss": "mse",
         "batch_size": 32,
+        "averaging": 0.0,
         "hcan.levels": 3,
         "hcan.branching": 2,
         "hcan.hidden_size": 512,
