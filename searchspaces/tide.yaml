@@ -15,4 +15,4 @@ settings:
   normalisation: {choices: [standard, mean, last], when: {revin: true}, source: ours}
   weighting: {choices: [metric, equal, window], source: ours}
   learning_rate: {low: 1.0e-5, high: 1.0e-2, log: true, source: "published: Table 2"}
-  lookback: {choices: [auto, 192, 336, 720], source: "published: section 2.2.3"}
+  lookback: {choices: [auto, 192, 336, 720], source: "published: section 2.2.3; auto is ours"}

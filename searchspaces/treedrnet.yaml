@@ -11,4 +11,4 @@ settings:
   normalisation: {choices: [standard, mean, last], when: {revin: true}, source: ours}
   weighting: {choices: [metric, equal, window], source: ours}
   learning_rate: {low: 1.0e-4, high: 1.0e-2, log: true, source: ours}
-  lookback: {choices: [auto, 96, 192, 336, 720, 1440, 3600], source: "published: Table 3"}
+  lookback: {choices: [auto, 96, 192, 336, 720, 1440, 3600], source: "published: Table 3; auto is ours"}

@@ -1,7 +1,7 @@
 format: 1
 model: weits
 settings:
-  alpha: {low: 0.0, high: 1.0, source: "published: Table S2"}
+  alpha: {low: 0.0, high: 1.0, source: "published: the ends of the grid in Table S2"}
   stacks: {choices: [3, 4, 5, 6], source: "published: Table S4"}
   convolution: {choices: [dilated, plain, max_pool, average_pool], source: "published: Table S6"}
   wavelet: {choices: [haar, db2, sym4], source: ours}
