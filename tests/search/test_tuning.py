@@ -1,4 +1,4 @@
-import threading
+import itertools
 import time
 
 import pytest
@@ -119,14 +119,16 @@ def test_a_search_waits_for_an_autoscaler_but_not_for_a_cluster_that_is_gone(tmp
     monkeypatch.setenv("PLATFORM_AUTOSCALE", "nodes=3,cpus=1,gpus=1")
     with several_nodes() as nodes, connect(nodes.address, log=tmp_path / "ray.log") as cluster:
         assert cluster.describe().endswith("3 of them yet to be started")
-        arrival = threading.Timer(5, lambda: (nodes.add_node(num_gpus=1), searched.wait()))
-        searched = threading.Event()
-        arrival.start()  # A node dies with the thread that started it.
-        try:
-            assert len(run(cluster, tmp_path, RATES, trials=4)) == 4
-            nodes.remove_node(next(iter(nodes.worker_nodes)))
-        finally:
-            searched.set()
+        has_room, looks = cluster.has_room, itertools.count()
+
+        def deliver_a_node_late():
+            if next(looks) == 8:
+                nodes.add_node(num_gpus=1)
+            return has_room()
+
+        monkeypatch.setattr(cluster, "has_room", deliver_a_node_late)
+        assert len(run(cluster, tmp_path, RATES, trials=4)) == 4
+        nodes.remove_node(next(iter(nodes.worker_nodes)))
         monkeypatch.delenv("PLATFORM_AUTOSCALE")
         with pytest.raises(WorkError, match="lost its workers"):
             run(cluster, tmp_path, RATES, trials=1)

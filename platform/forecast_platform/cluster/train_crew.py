@@ -23,6 +23,8 @@ with handlers_kept():
 _CONTROLLER_VARIABLES = {
     "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.5",
     "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
+    # After a node is lost, Train first asks for the old number of workers, and waits this long for them.
+    "RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": "10",
     "RAY_WARN_BLOCKING_GET_INSIDE_ASYNC": "0",
 }
 _MOST_RESTARTS = 1000
