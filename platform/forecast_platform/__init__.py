@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from forecast_platform.workflow.benchmarking import benchmark
     from forecast_platform.workflow.browsing import Inspection, inspect, list_models, ui
     from forecast_platform.workflow.browsing import list_experiments as list  # noqa: F401
+    from forecast_platform.workflow.reporting import report
     from forecast_platform.workflow.result import Evaluation, Result
     from forecast_platform.workflow.training import ensemble, fit, resume, run, search
     from forecast_platform.workflow.using import evaluate, forecast
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "workflow.training": ("run", "search", "ensemble", "fit", "resume"),
     "workflow.benchmarking": ("benchmark",),
+    "workflow.reporting": ("report",),
     "workflow.using": ("forecast", "evaluate"),
     "workflow.browsing": ("inspect", "list", "list_models", "ui", "Inspection"),
     "workflow.result": ("Result", "Evaluation"),
@@ -56,6 +58,7 @@ __all__ = [
     "inspect",
     "list_models",
     "register",
+    "report",
     "resume",
     "run",
     "search",

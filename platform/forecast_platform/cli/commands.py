@@ -88,6 +88,9 @@ COMMANDS = {
         _DATA,
         required=True,
     ),
+    "report": _Command(
+        "Write an experiment's HTML report.", "reporting.report", "report", kinds.ReportOptions, _NAME
+    ),
     "benchmark": _Command(
         "Run a suite of files and horizons, and compare the scores.",
         "benchmarking.benchmark",

@@ -203,5 +203,6 @@ VIEWS = {
     "experiments": View(_experiments, lambda table, _: {"experiments": _records(table)}),
     "models": View(_models, lambda table, _: {"models": _records(table)}),
     "benchmark": View(_benchmark, lambda table, _: {"cells": _records(table)}),
+    "report": View(lambda location, _: _say(location), lambda location, _: {"report_file": location}),
     "nothing": View(lambda *_: None),
 }

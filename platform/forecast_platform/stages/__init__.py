@@ -1,0 +1,1 @@
+"""One package a stage. None imports another."""

@@ -1,0 +1,224 @@
+"""The charts of forecasts, errors, the search and the blend."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from forecast_platform.data.calendar import Calendar
+from forecast_platform.data.panel import Panel
+from forecast_platform.stages.report import style
+from forecast_platform.stages.report.content import Content
+from forecast_platform.stages.report.strips import columns_of, strips_of
+from forecast_platform.stages.report.style import Figure, axis, figure, line, listed, literal
+from forecast_platform.stages.report.words import METRICS, counted, number
+
+_MOST_SETTINGS = 8
+
+
+def blank_series(calendar: Calendar, levels: Sequence[float], actual: str) -> tuple[Figure, list[int | None]]:
+    """A series' chart with no values yet, and which forecast column each trace takes; None is the actual."""
+    traces, slots = [], list[int | None]()
+    for place, level in reversed(list(enumerate(levels))):
+        colour = style.band(place)
+        group = {"legendgroup": f"{level:g}", "legendrank": 3 + place}
+        traces += [
+            line(f"Low {level:g}%", [], [], colour, 0, showlegend=False, **group),
+            line(f"{level:g}% interval", [], [], colour, 0, fill="tonexty", fillcolor=colour, **group)
+            | {"hovertemplate": f"High {level:g}% : %{{y}}<extra></extra>"},
+        ]
+        slots += [1 + 2 * place, 2 + 2 * place]
+    traces += [
+        line(actual, [], [], style.ACTUAL, 1.4, legendrank=1),
+        line("Forecast", [], [], style.FORECAST, legendrank=2),
+    ]
+    time = f"Time ({calendar.zone})" if calendar.zone else "Time" if calendar.dated else "Step"
+    chart = figure(
+        traces,
+        380,
+        xaxis=axis(time, type="date" if calendar.dated else "linear", showgrid=False, ticks="outside")
+        | {
+            "tickcolor": style.GRID,
+            "exponentformat": "none",
+            "spikecolor": style.BASELINE,
+            "spikethickness": 1,
+        },
+        yaxis=axis("Value", hoverformat=",.10~g"),
+        hovermode="x unified",
+    )
+    return chart, [*slots, None, 0]
+
+
+def series_figure(
+    panel: Panel, series: int, forecast: pd.DataFrame | None, levels: Sequence[float]
+) -> Figure:
+    """One series' recent history, and its rows of the forecast table if there is one."""
+    columns, chosen = columns_of(levels), np.array([series])
+    rows = np.empty((len(columns), 0)) if forecast is None else forecast[columns].to_numpy(np.float64).T
+    (strip,) = strips_of(panel, chosen, panel.lengths[chosen], max(7 * rows.shape[1], 96), [rows])
+    times = strip.times.astype("M8[us]") if panel.calendar.dated else strip.times
+    chart, slots = blank_series(panel.calendar, levels, "History")
+    seen = len(strip.actual)
+    for trace, slot in zip(chart["data"], slots, strict=True):
+        trace["x"], trace["y"] = (times[:seen], strip.actual) if slot is None else (times[seen:], rows[slot])
+        if len(trace["x"]) == 1 or np.isnan(trace["y"]).any():
+            trace |= {"mode": "lines+markers", "marker": trace["marker"] | {"size": 4}}
+    title = panel.ids[series] + " (no forecast, for lack of known covariates)" * (forecast is None)
+    chart["layout"]["title"] = {"text": literal(title), "x": 0.01, "font": {"color": style.INK}}
+    chart["layout"]["margin"]["t"] = 80
+    return chart
+
+
+def step_metric(content: Content) -> str:
+    """Not every metric is kept by step."""
+    return content.metric if content.metric in content.backtest.by_step else "scaled_mae"
+
+
+def by_step(content: Content) -> Figure | None:
+    horizon, metric = content.problem.horizon, step_metric(content)
+    errors = content.backtest.by_step[metric]
+    if horizon == 1 or not np.isfinite(errors).any():
+        return None
+    trace = line(
+        content.label,
+        list(range(1, horizon + 1)),
+        listed(errors),
+        style.FORECAST,
+        mode="lines+markers" if horizon <= 24 else "lines",
+        hovertemplate="Step %{x}: %{y:.4~g}<extra></extra>",
+    )
+    return figure(
+        [trace],
+        xaxis=axis("Steps ahead", showgrid=False, **_whole_ticks(horizon)),
+        yaxis=axis(METRICS[metric][0], rangemode="tozero"),
+    )
+
+
+def progress(content: Content) -> Figure | None:
+    trials = sorted(
+        (row for row in content.ranking if row["trial"] is not None and row["score"] is not None),
+        key=lambda row: row["trial"],
+    )
+    if len(trials) < 2:
+        return None
+    numbers, scores = [row["trial"] for row in trials], [row["score"] for row in trials]
+    best = listed(np.minimum.accumulate(scores))
+    traces = [line("Best so far", numbers, best, style.ACTUAL, 1.4, line={"shape": "hv"}, hoverinfo="skip")]
+    if rival := next((r for r in content.ranking if r["trial"] is None and r["score"] is not None), None):
+        ends, level = [numbers[0], numbers[-1]], [rival["score"]] * 2
+        name = f"Best baseline ({rival['model']})"
+        traces.append(line(name, ends, level, style.BASELINE, 1.5, line={"dash": "dash"}, hoverinfo="skip"))
+        scores.append(rival["score"])
+    for model, colour in colours(content).items():
+        if own := [row for row in trials if row["model"] == model]:
+            x, y = [row["trial"] for row in own], [row["score"] for row in own]
+            hover = "Trial %{x}: %{y:.4~g}"
+            traces.append(line(model, x, y, colour, mode="markers", hovertemplate=hover))
+    logarithmic = min(scores) > 0 and max(scores) > 10 * min(scores)
+    title = f"{METRICS[content.metric][0]} on validation{' (log scale)' * logarithmic}"
+    return figure(
+        traces,
+        xaxis=axis("Trial", showgrid=False, **_whole_ticks(numbers[-1])),
+        yaxis=axis(title, type="log" if logarithmic else "linear", minorloglabels="complete"),
+    )
+
+
+def importances(content: Content) -> dict[str, Figure]:
+    """For each model that has enough trials."""
+    palette, charts = colours(content), {}
+    for model, shares in content.importances.items():
+        if top := dict([pair for pair in shares.items() if np.isfinite(pair[1])][:_MOST_SETTINGS]):
+            colour = palette.get(model, style.FORECAST)
+            charts[model] = _shares(top, [colour] * len(top), "Share of importance")
+    return charts
+
+
+def by_replicas(content: Content) -> Figure | None:
+    traces = [
+        line(
+            part.capitalize(),
+            list(curve),
+            listed(list(curve.values())),
+            style.FORECAST if part == content.part else style.BASELINE,
+            mode="lines+markers",
+            hovertemplate="%{x} combined: %{y:.4~g}",
+        )
+        for part, curve in content.by_replicas.items()
+        if len(curve) > 1
+    ]
+    if not traces:
+        return None
+    return figure(
+        traces,
+        showlegend=True,
+        xaxis=axis("Replicas combined", showgrid=False, tickvals=traces[0]["x"]),
+        yaxis=axis(METRICS[content.metric][0]),
+    )
+
+
+def weights(content: Content) -> Figure | None:
+    if len(content.members) < 2:
+        return None
+    palette, shares = colours(content), {}
+    for member in content.members:
+        replicas = counted(member.replicas, "replica")
+        about = "baseline" if member.trial is None else f"trial {member.trial}, {replicas}"
+        shares[f"{member.model} ({about})"] = member.weight
+    fills = [palette.get(member.model, style.BASELINE) for member in content.members]
+    return _shares(shares, fills, "Weight")
+
+
+def spread(content: Content) -> Figure | None:
+    """Every series' error, from the best to the worst."""
+    errors = np.sort(content.errors[np.isfinite(content.errors)])
+    if len(errors) < 20:
+        return None
+    places = np.unique(np.linspace(0, len(errors) - 1, 400).round().astype(int))
+    trace = line(
+        "Series",
+        listed((places + 1) / len(errors)),
+        listed(errors[places]),
+        style.FORECAST,
+        text=[number(error) for error in errors[places]],
+        hovertemplate="%{x:.0%} of the series score %{text} or less<extra></extra>",
+    )
+    logarithmic = bool(errors[0] > 0 and errors[-1] > 30 * np.median(errors))
+    scale = {"type": "log", "dtick": 1} if logarithmic else {"rangemode": "tozero"}
+    return figure(
+        [trace],
+        xaxis=axis("Share of the series, best first", showgrid=False, tickformat=".0%"),
+        yaxis=axis(METRICS[content.metric][0] + " (log scale)" * logarithmic, **scale),
+    )
+
+
+def colours(content: Content) -> dict[str, str]:
+    """One for each model that was searched, the same in every chart."""
+    models = sorted({row["model"] for row in content.ranking if row["trial"] is not None})
+    return {model: style.MODELS[place % len(style.MODELS)] for place, model in enumerate(models)}
+
+
+def _whole_ticks(most: int) -> dict[str, Any]:
+    return {"dtick": 1} if most <= 12 else {}
+
+
+def _shares(shares: Mapping[str, float], fills: Sequence[str], title: str) -> Figure:
+    bars = {
+        "type": "bar",
+        "orientation": "h",
+        "x": listed(list(shares.values())),
+        "y": [literal(name) for name in shares],
+        "marker": {"color": list(fills)},
+        "width": 0.6,
+        "texttemplate": "%{x:.0%}",
+        "textposition": "outside",
+        "cliponaxis": False,
+        "hoverinfo": "skip",
+    }
+    return figure(
+        [bars],
+        70 + 32 * len(shares),
+        margin={"l": 8, "r": 40, "t": 8, "b": 8},
+        xaxis=axis(title, tickformat=".0%", rangemode="tozero", fixedrange=True),
+        yaxis=axis(type="category", autorange="reversed", ticklabelstandoff=8, fixedrange=True),
+    )

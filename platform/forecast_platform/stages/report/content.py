@@ -1,0 +1,79 @@
+"""What a report is made from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from forecast_platform.data.panel import Floats
+from forecast_platform.data.problem import Part, Problem
+from forecast_platform.forecaster.backtest import Backtest
+from forecast_platform.forecaster.fitted import Fitted
+
+Scores = Mapping[str, float | None]
+
+
+@dataclass(frozen=True)
+class Share:
+    """One member of the blend."""
+
+    model: str
+    weight: float
+    replicas: int
+    trial: int | None
+
+
+@dataclass(frozen=True)
+class Content:
+    name: str
+    command: str
+    source: str
+    """What the data is called."""
+    created: float
+    """Seconds since 1970."""
+    problem: Problem
+    scored: Fitted
+    """The model that never saw the test part."""
+    refit: bool
+    levels: Sequence[float]
+    forecast: pd.DataFrame | None
+    """The delivered table, in the panel's order; None for lack of known covariates."""
+    part: Part
+    """The last part that was scored."""
+    backtest: Backtest
+    """Of that part."""
+    scores: Mapping[str, Scores]
+    """By part."""
+    baselines: Mapping[str, Mapping[str, Scores]]
+    """By name, then by part."""
+    members: Sequence[Share]
+    by_replicas: Mapping[str, Mapping[int, float]]
+    ranking: Sequence[Mapping[str, Any]]
+    importances: Mapping[str, Mapping[str, float]]
+    notes: Sequence[str]
+    """Warnings, and what bears on the result."""
+    routine: Sequence[str]
+    """How the data was read."""
+
+    @property
+    def metric(self) -> str:
+        return self.problem.task.metric
+
+    @property
+    def errors(self) -> Floats:
+        """Each series' metric on `part`; NaN where it has none."""
+        return self.backtest.by_series[self.metric]
+
+    @property
+    def sealed(self) -> bool:
+        """Whether there is a test part that was not scored, and so must not be seen."""
+        return self.part != "test" and len(self.problem.windows("test")) > 0
+
+    @property
+    def label(self) -> str:
+        """What was scored, in a few words."""
+        first = self.members[0]
+        if len(self.members) > 1:
+            return "The blend"
+        return first.model if first.replicas < 2 else f"{first.model} × {first.replicas}"
