@@ -25,9 +25,9 @@ sys.path.insert(0, {tests!r})
 from clusters import QUICK, fragile_registered, small_problem
 from forecast_platform.cluster import connect
 from forecast_platform.cluster.parallel import train_parallel
-from forecast_platform.ensemble.replicas import train_replicas
-from forecast_platform.search.space import load_spaces
-from forecast_platform.search.tuning import search
+from forecast_platform.stages.ensemble.replicas import train_replicas
+from forecast_platform.stages.search.space import load_spaces
+from forecast_platform.stages.search.tuning import search
 from forecast_platform.training.records import Job
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -75,8 +75,8 @@ def test_connecting_twice_leaves_the_caller_as_it_was(tmp_path):
         import logging, os, random, signal, sys, warnings
         from pathlib import Path
         import numpy, psutil
-        import forecast_platform.cluster.submitted, forecast_platform.ensemble.replicas
-        import forecast_platform.search.tuning
+        import forecast_platform.cluster.submitted, forecast_platform.stages.ensemble.replicas
+        import forecast_platform.stages.search.tuning
         from forecast_platform.cluster import connect
         assert "ray" not in sys.modules
 

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from forecast_platform.ensemble.blend import blend_weights, share_out
+from forecast_platform.stages.ensemble.blend import blend_weights, share_out
 from forecast_platform.training.feed import Feed
 from forecast_platform.training.jobs import saved_cells
 from made_up import problem_of, waves

@@ -17,7 +17,7 @@ from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.models import registry
 from forecast_platform.models.inputs import Steps
 from forecast_platform.models.recipe import Recipe, presets_of
-from forecast_platform.search.space import load_spaces
+from forecast_platform.stages.search.space import load_spaces
 from forecast_platform.training.feed import Feed
 from forecast_platform.training.fitting import shape_of, suited
 from forecast_platform.training.loop import Learner

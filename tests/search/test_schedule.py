@@ -10,11 +10,11 @@ from types import SimpleNamespace
 import pytest
 
 from clusters import small_problem
-from forecast_platform.search import schedule
-from forecast_platform.search.dimensions import Choice, Range
-from forecast_platform.search.importance import importances
-from forecast_platform.search.pruning import is_hopeless
-from forecast_platform.search.space import Space, load_spaces
+from forecast_platform.stages.search import schedule
+from forecast_platform.stages.search.dimensions import Choice, Range
+from forecast_platform.stages.search.importance import importances
+from forecast_platform.stages.search.pruning import is_hopeless
+from forecast_platform.stages.search.space import Space, load_spaces
 from forecast_platform.training.records import Attempt, Check, Outcome
 
 SPACES = load_spaces(["weits", "tide", "treedrnet"], [], small_problem(), {})

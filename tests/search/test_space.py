@@ -7,7 +7,7 @@ from clusters import Fragile, fragile_registered, small_problem
 from forecast_platform.errors import InputError
 from forecast_platform.models import registry
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.search.space import Space, load_spaces, models_in
+from forecast_platform.stages.search.space import Space, load_spaces, models_in
 from forecast_platform.training.jobs import suited
 
 PROBLEM = small_problem()

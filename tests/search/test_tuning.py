@@ -7,8 +7,8 @@ import yaml
 from clusters import QUICK, fragile_registered, several_nodes, small_problem
 from forecast_platform.cluster import connect
 from forecast_platform.errors import WorkError
-from forecast_platform.search.space import load_spaces
-from forecast_platform.search.tuning import search
+from forecast_platform.stages.search.space import load_spaces
+from forecast_platform.stages.search.tuning import search
 
 PROBLEM = small_problem()
 RATES = {"learning_rate": {"low": 1e-4, "high": 1e-1, "log": True}}

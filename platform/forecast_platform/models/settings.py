@@ -57,7 +57,7 @@ class Settings(Frozen):
     corruption: Literal["none", "multiplicative", "swap", "spikes", "white"] = "none"
     """Corrupt the training look-backs, as the papers' robustness experiments do."""
     corruption_level: float = Field(default=0.05, gt=0, le=1)
-    """The strength of the corruption."""
+    """The noise's size (multiplicative), or the share of steps (swap, white) or examples (spikes) hit."""
 
     @field_validator("quantiles")
     @classmethod

@@ -13,7 +13,7 @@ from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.feed import Feed
 from forecast_platform.training.fitting import shape_of
 
-_PENALTIES = (1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+_PENALTIES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _MOST_WINDOWS = 100_000
 _CHUNK = 4096
 _GAP_ROUNDS = 8

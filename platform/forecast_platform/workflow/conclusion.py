@@ -8,13 +8,13 @@ import torch
 
 from forecast_platform.data.export import csv_bytes
 from forecast_platform.data.problem import Part, Problem
-from forecast_platform.ensemble.blend import blend_weights
 from forecast_platform.errors import WorkError
 from forecast_platform.evaluation.scores import Scores
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.bags import Blend, combined
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.stages.ensemble.blend import blend_weights
 from forecast_platform.training.records import Attempt
 from forecast_platform.workflow.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
 from forecast_platform.workflow.result import Member, Result

@@ -1,6 +1,7 @@
 """Taking an experiment from wherever it stands to its end. Starting and resuming are the same thing."""
 
 import contextlib
+import errno
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +11,7 @@ from forecast_platform.errors import InputError, WorkError
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.tracking import Tracker, redact
-from forecast_platform.workflow import stages
+from forecast_platform.workflow import steps
 from forecast_platform.workflow.budget import Budget
 from forecast_platform.workflow.conclusion import conclude
 from forecast_platform.workflow.experiment import FORECAST, REPORT, Experiment
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from forecast_platform.cluster import Cluster
 
 _DELIVERY_SECONDS = 120.0
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def execute(
@@ -33,7 +35,7 @@ def execute(
     """The caller holds the experiment's lock."""
     resume = place.resume_command(experiment.name)
     try:
-        with log_folder(experiment) as logs, _tracker(experiment, place, uri, logs) as tracker:
+        with _space(), log_folder(experiment) as logs, _tracker(experiment, place, uri, logs) as tracker:
             session = Session(experiment, tracker, listener, list(experiment.plan.notes))
             for kind in ("baseline", "trial", "replica"):
                 for attempt in experiment.attempts(kind):
@@ -44,13 +46,27 @@ def execute(
         interrupt.add_note(f"What had finished is kept. To go on: {resume}")
         raise
     except Exception as error:
-        with contextlib.suppress(WorkError):
+        with contextlib.suppress(InputError, WorkError):
             experiment.record_failure(redact(str(error)))
         if not isinstance(error, InputError):
             error.add_note(
                 f"What had finished is kept, with the logs, in {experiment.folder}. To go on: {resume}"
             )
         raise
+
+
+@contextlib.contextmanager
+def _space() -> Iterator[None]:
+    """Logs and scratch files meet a full disk too."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_SPACE:
+            raise
+        raise WorkError(
+            f"Cannot write {error.filename or 'a file'}: {error.strerror}. Earlier results are whole. "
+            "Free some space, then try again."
+        ) from None
 
 
 def _work(session: Session, address: str | None, logs: Path) -> Result:
@@ -67,20 +83,20 @@ def _work(session: Session, address: str | None, logs: Path) -> Result:
             return cluster
 
         session.listener.stage("Fitting the baselines")
-        stages.fit_baselines(session)
+        steps.fit_baselines(session)
         began = time.time()
         baselines = baseline_scores(experiment, session.trainer.feed, "validation")
         budget.measure_scoring(time.time() - began)
 
         if plan.command == "fit":
-            stages.run_fit(session, connected() if plan.workers_per_trial > 1 or address else None, budget)
+            steps.run_fit(session, connected() if plan.workers_per_trial > 1 or address else None, budget)
         else:
-            if stages.wants_trials(session) and budget.allows_a_stage():
-                stages.run_trials(session, connected(), budget)
-            stages.refuse_failed_search(session)
-            if plan.replicas and (jobs := stages.open_jobs(session)) and budget.allows_a_stage():
-                stages.run_replicas(session, connected(), budget, jobs)
-        stages.refuse_failed_replicas(session)
+            if steps.wants_trials(session) and budget.allows_a_stage():
+                steps.run_trials(session, connected(), budget)
+            steps.refuse_failed_search(session)
+            if plan.replicas and (jobs := steps.open_jobs(session)) and budget.allows_a_stage():
+                steps.run_replicas(session, connected(), budget, jobs)
+        steps.refuse_failed_replicas(session)
         if cluster and not cluster.gpus_per_worker:
             # Scoring then runs here, and can use the workers' memory.
             stack.close()
@@ -107,6 +123,7 @@ def _connect(session: Session, address: str | None, logs: Path) -> Iterator["Clu
         workers_per_trial=plan.workers_per_trial,
     ) as cluster:
         session.listener.say(cluster.describe())
+        cluster.warn = lambda text: session.listener.say(f"Warning: {text}")
         yield cluster
 
 

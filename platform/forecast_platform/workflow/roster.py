@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from forecast_platform.ensemble.blend import blend_weights, share_out
+from forecast_platform.stages.ensemble.blend import blend_weights, share_out
 from forecast_platform.training.records import Attempt, Job
 from forecast_platform.workflow.plan import Configuration, Plan, Roster, Seat
 from forecast_platform.workflow.session import Session, saved_forecast

@@ -7,7 +7,7 @@ from forecast_platform.errors import InputError, suggest
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.models import registry
 from forecast_platform.models.recipe import Recipe, config_of, fields_of, presets_of
-from forecast_platform.search.space import load_spaces, models_in
+from forecast_platform.stages.search.space import load_spaces, models_in
 from forecast_platform.tracking import tracking_uri
 from forecast_platform.training.fitting import suited, unsuitable
 from forecast_platform.workflow.checking import Options, checked, listed

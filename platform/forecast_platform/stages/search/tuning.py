@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 
 from forecast_platform.cluster import Cluster
 from forecast_platform.data.problem import Problem
-from forecast_platform.search.schedule import Schedule
-from forecast_platform.search.space import Space
+from forecast_platform.stages.search.schedule import Schedule
+from forecast_platform.stages.search.sizes import size_limit
+from forecast_platform.stages.search.space import Space
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
 
 
@@ -29,10 +30,13 @@ def search(
     """
     from forecast_platform.cluster.dispatch import Crew, dispatch
     from forecast_platform.cluster.worker import Kit
-    from forecast_platform.search.tune_crew import TuneCrew
+    from forecast_platform.stages.search.tune_crew import TuneCrew
 
     lanes = cluster.slots // cluster.workers_per_trial
-    schedule = Schedule(spaces, trials, deadline, lanes, seed, done, on_start, on_check, on_outcome)
+    affordable = size_limit(problem, gpu=cluster.gpus_per_worker > 0)
+    schedule = Schedule(
+        spaces, trials, deadline, lanes, seed, done, on_start, on_check, on_outcome, affordable
+    )
 
     def hire(kit: Kit) -> Crew:
         needed = min(lanes, schedule.left())

@@ -38,8 +38,8 @@ def wants_trials(session: Session) -> bool:
 
 
 def run_trials(session: Session, cluster: "Cluster", budget: Budget) -> None:
-    from forecast_platform.search.space import Space
-    from forecast_platform.search.tuning import search
+    from forecast_platform.stages.search.space import Space
+    from forecast_platform.stages.search.tuning import search
 
     experiment = session.experiment
     plan, done = experiment.plan, experiment.attempts("trial")
@@ -89,7 +89,7 @@ def open_jobs(session: Session) -> list[Job]:
 
 
 def run_replicas(session: Session, cluster: "Cluster", budget: Budget, jobs: list[Job]) -> None:
-    from forecast_platform.ensemble.replicas import train_replicas
+    from forecast_platform.stages.ensemble.replicas import train_replicas
 
     experiment, roster = session.experiment, roster_of(session)
     plan = experiment.plan

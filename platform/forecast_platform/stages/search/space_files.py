@@ -12,7 +12,7 @@ from forecast_platform.errors import InputError, suggest
 from forecast_platform.version import FORMAT, refuse_newer
 
 _KEYS = ("format", "model", "settings")
-_PACKAGE = Path(__file__).parents[1]
+_PACKAGE = Path(__file__).parents[2]
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,9 @@ import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from optuna.trial import TrialState, create_trial
 
-from forecast_platform.search.dimensions import Choice, Range
-from forecast_platform.search.space import Point, Space
+from forecast_platform.stages.search.dimensions import Choice, Range
+from forecast_platform.stages.search.sizes import Affordable
+from forecast_platform.stages.search.space import Point, Space
 from forecast_platform.training.records import Attempt
 
 _RANDOM_TRIALS = 4
@@ -23,8 +24,8 @@ class Proposer:
     With ten or twenty settings and as many trials, a draw of all of them at once is all but random.
     """
 
-    def __init__(self, space: Space, seed: int) -> None:
-        self.space = space
+    def __init__(self, space: Space, seed: int, affordable: Affordable) -> None:
+        self.space, self._affordable = space, affordable
         self._random = random.Random(f"{space.model} {seed}")
         sampler = optuna.samplers.TPESampler(
             n_startup_trials=_RANDOM_TRIALS,
@@ -53,7 +54,11 @@ class Proposer:
                 point = self._best | self._draw(self._random.sample(keys, min(len(keys), width + tries // 2)))
             else:
                 point = self.space.random_point(self._random)
-            if self.space.refusal(point) is None and self._claim(point):
+            if (
+                self.space.refusal(point) is None
+                and self._claim(point)
+                and self._affordable(self.space, point)
+            ):
                 return point
         return None
 

@@ -14,8 +14,8 @@ from forecast_platform.data.problem import Problem
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.models import registry
 from forecast_platform.models.recipe import Recipe, config_of, fields_of
-from forecast_platform.search.dimensions import Choice, Range, is_number
-from forecast_platform.search.space_files import Document, read_documents, shipped_document
+from forecast_platform.stages.search.dimensions import Choice, Range, is_number
+from forecast_platform.stages.search.space_files import Document, read_documents, shipped_document
 from forecast_platform.training.jobs import suited
 
 Point = dict[str, Any]
@@ -44,6 +44,8 @@ class Space(BaseModel):
     fixed: dict[str, Any]
     start: Point
     """The first trial."""
+    shipped: bool = False
+    """Whether no part of it is the user's."""
 
     def settings_at(self, point: Point) -> dict[str, Any]:
         """What a trial at this point is given. A setting whose `when` is not met keeps its default."""
@@ -144,7 +146,9 @@ def _build(model: str, layers: Sequence[Document], problem: Problem, pinned: Map
         settings = {key: dimensions[key] for key in order if key in dimensions}
     except CycleError as error:
         raise InputError(f"{origins}: `when` goes round in a circle: {' > '.join(error.args[1])}.") from None
-    space = Space(model=model, settings=settings, fixed=fixed, start=start)
+    space = Space(
+        model=model, settings=settings, fixed=fixed, start=start, shipped=all(d.shipped for d in layers)
+    )
     return _checked(space, {key: d.origin for key, d in owners.items() if not d.shipped}, origins)
 
 

@@ -33,6 +33,6 @@ class TuneCrew:
 
 def _run(kit: Kit, workers: int, resources: dict[str, float], scratch: str) -> None:
     os.environ.update(_VARIABLES, TUNE_MAX_PENDING_TRIALS_PG=str(workers))
-    from forecast_platform.search import tune_loop
+    from forecast_platform.stages.search import tune_loop
 
     tune_loop.run(kit, workers, resources, scratch)

@@ -7,9 +7,10 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from forecast_platform.search.proposals import Proposer
-from forecast_platform.search.pruning import is_hopeless
-from forecast_platform.search.space import Space
+from forecast_platform.stages.search.proposals import Proposer
+from forecast_platform.stages.search.pruning import is_hopeless
+from forecast_platform.stages.search.sizes import Affordable
+from forecast_platform.stages.search.space import Space
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
 
 _SHORTEST_SECONDS = 2.0
@@ -66,6 +67,7 @@ class Schedule:
         on_start: Callable[[Job], None],
         on_check: Callable[[Job, Check], None],
         on_outcome: Callable[[Outcome], None],
+        affordable: Affordable = lambda space, point: True,
     ) -> None:
         if trials is None and deadline is None:
             raise ValueError("A search needs a number of trials or a deadline.")
@@ -74,7 +76,9 @@ class Schedule:
         done = sorted((a for a in done if a.job.kind == "trial"), key=lambda a: a.job.number)
         self._number = done[-1].job.number + 1 if done else 0
         self._left = sys.maxsize if trials is None else max(0, trials - len(done))
-        self._models = {space.model: _Model(Proposer(space, seed + self._number)) for space in spaces}
+        self._models = {
+            space.model: _Model(Proposer(space, seed + self._number, affordable)) for space in spaces
+        }
         for attempt in done:
             if attempt.job.model in self._models:
                 self._learn(attempt)

@@ -9,7 +9,7 @@ from typing import Any
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
-from forecast_platform.search.dimensions import is_number
+from forecast_platform.stages.search.dimensions import is_number
 from forecast_platform.training.records import Attempt
 
 _FEWEST_TRIALS = 5
