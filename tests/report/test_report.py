@@ -18,13 +18,14 @@ from forecast_platform.folder import Folder
 from forecast_platform.stages.report import explanations, strips
 from forecast_platform.training.feed import Feed
 from forecast_platform.training.records import Job
-from forecast_platform.workflow import reporting, roster, stages
+from forecast_platform.workflow import reporting, roster
 from forecast_platform.workflow.conclusion import conclude
 from forecast_platform.workflow.experiment import Experiment
 from forecast_platform.workflow.plan import Plan, Source
 from forecast_platform.workflow.progress import Listener, listening
 from forecast_platform.workflow.scoring import baseline_scores
 from forecast_platform.workflow.session import Session, bag_of
+from forecast_platform.workflow.steps import fit_baselines
 from made_up import COVARIATES, problem_of, ragged, shops, waves
 
 SCRIPT = "<script>alert(1)</script>"
@@ -61,7 +62,7 @@ def concluded(folder, problem, command="run", trials=(), **plan):
     plan = Plan(command=command, source=source, task=problem.task, **fields | plan)
     experiment = Experiment.create(Folder.at(folder), plan, problem)
     session = Unwatched(experiment, None, Listener(), list(plan.notes))
-    stages.fit_baselines(session)
+    fit_baselines(session)
     for number, (model, settings) in enumerate(trials):
         searched = {"learning_rate": 1e-4 * 2**number}
         job = Job(

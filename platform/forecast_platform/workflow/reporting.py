@@ -15,7 +15,6 @@ from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.backtest import Backtest, backtest
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.stages.report import Content, Share, render, series_figure
-from forecast_platform.stages.search.importance import importances
 from forecast_platform.tracking import attach, redact, tracking_uri
 from forecast_platform.tracking.uri import sqlite_file, sqlite_uri
 from forecast_platform.training.feed import Feed
@@ -138,10 +137,19 @@ def _content(
         members=[Share(m.model, m.weight, m.replicas, m.trial) for m in result.members],
         by_replicas=result.by_replicas,
         ranking=result.ranking,
-        importances=importances(experiment.attempts("trial")),
+        importances=_importances(experiment),
         notes=[note for note in result.notes if note not in routine],
         routine=routine,
     )
+
+
+def _importances(experiment: Experiment) -> dict[str, dict[str, float]]:
+    if not experiment.plan.spaces:
+        return {}
+    # Optuna is slow to import, and only a search needs it.
+    from forecast_platform.stages.search.importance import importances
+
+    return importances(experiment.attempts("trial"))
 
 
 def _destination(out: str | os.PathLike[str]) -> tuple[Folder, str]:

@@ -74,7 +74,11 @@ def bands_figure(parts: Decomposition) -> Figure:
     traces, axes = list[dict[str, Any]](), dict[str, Any]()
     for row, (band, stack) in enumerate(rows):
         suffix = str(row + 1) if row else ""
-        where = {"yaxis": f"y{suffix}", "showlegend": not row, "hovertemplate": "Step %{x}: %{y:,.5~g}"}
+        where: dict[str, Any] = {
+            "yaxis": f"y{suffix}",
+            "showlegend": not row,
+            "hovertemplate": "Step %{x}: %{y:,.5~g}",
+        }
         traces.append(line("Look-back", before, listed(band), style.ACTUAL, 1.2, legendgroup="a", **where))
         if not row:
             traces.append(
