@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -50,7 +51,15 @@ def _s3(bucket: str, settings: tuple[tuple[str, str], ...]) -> fs.FileSystem:
         region = region or ("us-east-1" if endpoint else fs.resolve_s3_region(bucket))
     except OSError as error:
         raise InputError(f"Cannot find the bucket {bucket!r}: {error}. Check its name.") from None
-    return fs.S3FileSystem(endpoint_override=endpoint, region=region, connect_timeout=10, request_timeout=60)
+    return fs.S3FileSystem(
+        endpoint_override=endpoint,
+        region=region,
+        connect_timeout=10,
+        request_timeout=60,
+        # A small file then takes one request rather than three.
+        allow_delayed_open=True,
+        retry_strategy=fs.AwsStandardS3RetryStrategy(max_attempts=5),
+    )
 
 
 @dataclass(frozen=True)
@@ -114,10 +123,13 @@ class Folder:
             if target.local:
                 _replace(target.local, data)
             else:
-                system, path = filesystem(target.location)
-                with system.open_output_stream(path, compression=None) as stream:
-                    stream.write(data)
+                # A stream that is closed stores what it has, so Ctrl-C must not reach one that is open.
+                with ThreadPoolExecutor(1) as thread:
+                    thread.submit(_upload, *filesystem(target.location), data).result()
         except OSError as error:
+            if "NO_SUCH_BUCKET" in str(error):
+                bucket = urlsplit(self.location).netloc
+                raise InputError(f"There is no bucket {bucket!r}. Create it, or check its name.") from None
             raise WorkError(
                 f"Cannot write {target}: {error.strerror or error}. Earlier results are whole. "
                 "Free some space or mend the access, then try again."
@@ -125,8 +137,12 @@ class Folder:
 
     def remove(self, name: str) -> None:
         system, path = filesystem((self / name).location)
-        with contextlib.suppress(FileNotFoundError):
+        try:
             system.delete_file(path)
+        except FileNotFoundError:
+            pass
+        except OSError as error:
+            raise WorkError(f"Cannot remove {self / name}: {error}. Check your access to it.") from None
 
     def discard(self) -> None:
         """Remove the folder and all that it holds."""
@@ -136,6 +152,11 @@ class Folder:
 
     def _unreadable(self, error: OSError) -> InputError:
         return InputError(f"Cannot read {self}: {error}. Check the location and your access to it.")
+
+
+def _upload(system: fs.FileSystem, path: str, data: bytes) -> None:
+    with system.open_output_stream(path, compression=None) as stream:
+        stream.write(data)
 
 
 def _replace(path: Path, data: bytes) -> None:

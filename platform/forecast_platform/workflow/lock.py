@@ -1,5 +1,6 @@
 """One command at a time in an experiment."""
 
+import _thread
 import contextlib
 import json
 import os
@@ -87,15 +88,26 @@ def _alive(pid: int) -> bool:
 @contextlib.contextmanager
 def _lease(folder: Folder) -> Iterator[None]:
     mine = {"id": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
-    done = threading.Event()
+    done, lost = threading.Event(), threading.Event()
+    in_main = threading.current_thread() is threading.main_thread()
 
     def write() -> None:
         folder.write(LOCK, json.dumps(mine | {"renewed": time.time()}))
 
+    def taken() -> bool:
+        return (_holder(folder) or mine)["id"] != mine["id"]
+
     def renew() -> None:
+        """A command that was cut off or asleep until its lease ran out gives way to its successor."""
         while not done.wait(_RENEW_SECONDS):
-            with contextlib.suppress(WorkError):
-                write()
+            with contextlib.suppress(InputError, WorkError):
+                if not taken():
+                    write()
+                    continue
+                lost.set()
+                if in_main and not done.is_set():
+                    _thread.interrupt_main()
+                return
 
     if _holder(folder) is None:
         write()
@@ -107,8 +119,15 @@ def _lease(folder: Folder) -> Iterator[None]:
     renewer.start()
     try:
         yield
+    except KeyboardInterrupt:
+        if not lost.is_set():
+            raise
+        raise WorkError(
+            f"Another command took over {folder} while this one was out of touch, so this one has stopped."
+        ) from None
     finally:
         done.set()
         renewer.join()
-        with contextlib.suppress(OSError):
-            folder.remove(LOCK)
+        with contextlib.suppress(InputError, WorkError):
+            if not taken():
+                folder.remove(LOCK)

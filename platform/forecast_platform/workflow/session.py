@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 
 from forecast_platform.data.problem import Problem
-from forecast_platform.errors import WorkError
+from forecast_platform.errors import InputError, WorkError
 from forecast_platform.forecaster.bags import Bag
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.tracking import Tracker
@@ -84,6 +84,6 @@ def log_folder(experiment: Experiment) -> Iterator[Path]:
             yield Path(scratch)
         finally:
             stamp = time.strftime("%Y%m%d-%H%M%S")
-            with contextlib.suppress(WorkError):
+            with contextlib.suppress(InputError, WorkError):
                 for log in Path(scratch).glob("*.log"):
                     experiment.folder.write(f"logs/{stamp}-{log.name}", log.read_bytes())

@@ -1,0 +1,57 @@
+import os
+import sys
+import urllib.request
+from contextlib import suppress
+
+import pytest
+
+from faults.running import Running
+from made_up import waves
+from mlflow_server import Service, free_port
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A working directory that holds data.csv."""
+    folder = tmp_path_factory.mktemp("faults")
+    waves().to_csv(folder / "data.csv", index=False)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def bucket(folder):
+    """An empty bucket on a local S3 server. The environment leads there, and nowhere else."""
+    port = free_port()
+    settings = {
+        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{port}",
+        "AWS_ACCESS_KEY_ID": "made-up-key-id",
+        "AWS_SECRET_ACCESS_KEY": "made-up-secret-key",
+        "AWS_DEFAULT_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+    }
+
+    def created():
+        request = urllib.request.Request(f"{settings['AWS_ENDPOINT_URL']}/bucket", method="PUT")
+        with suppress(OSError), urllib.request.urlopen(request, timeout=30):
+            return True
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            patch.delenv(name)
+        for name, value in settings.items():
+            patch.setenv(name, value)
+        with Running(sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port, cwd=folder) as moto:
+            moto.until(created)
+            yield "s3://bucket"
+
+
+@pytest.fixture(scope="session")
+def tracking(tmp_path_factory):
+    """A real MLflow server."""
+    folder = tmp_path_factory.mktemp("mlflow-server")
+    server = Service(folder, "server", "--backend-store-uri", "sqlite:///mlflow.db")
+    try:
+        server.start()
+        yield server
+    finally:
+        server.stop()
