@@ -22,7 +22,9 @@ def blank_series(calendar: Calendar, levels: Sequence[float], actual: str) -> tu
     traces, slots = [], list[int | None]()
     for place, level in reversed(list(enumerate(levels))):
         colour = style.band(place)
-        group = {"legendgroup": f"{level:g}", "legendrank": 3 + place}
+        # A horizon of one step has no area to fill, so its bounds show as ticks.
+        tick = {"color": style.FORECAST, "symbol": "line-ew-open"}
+        group: dict[str, Any] = {"legendgroup": f"{level:g}", "legendrank": 3 + place, "marker": tick}
         traces += [
             line(f"Low {level:g}%", [], [], colour, 0, showlegend=False, **group),
             line(f"{level:g}% interval", [], [], colour, 0, fill="tonexty", fillcolor=colour, **group)
@@ -63,7 +65,10 @@ def series_figure(
     for trace, slot in zip(chart["data"], slots, strict=True):
         trace["x"], trace["y"] = (times[:seen], strip.actual) if slot is None else (times[seen:], rows[slot])
         if len(trace["x"]) == 1 or np.isnan(trace["y"]).any():
-            trace |= {"mode": "lines+markers", "marker": trace["marker"] | {"size": 4}}
+            trace |= {
+                "mode": "lines+markers",
+                "marker": trace["marker"] | {"size": 8 if len(trace["x"]) == 1 else 4},
+            }
     title = panel.ids[series] + " (no forecast, for lack of known covariates)" * (forecast is None)
     chart["layout"]["title"] = {"text": literal(title), "x": 0.01, "font": {"color": style.INK}}
     chart["layout"]["margin"]["t"] = 80
@@ -120,7 +125,7 @@ def progress(content: Content) -> Figure | None:
     return figure(
         traces,
         xaxis=axis("Trial", showgrid=False, **_whole_ticks(numbers[-1])),
-        yaxis=axis(title, type="log" if logarithmic else "linear", minorloglabels="complete"),
+        yaxis=axis(title, **(_log_scale(max(scores) / min(scores)) if logarithmic else {})),
     )
 
 
@@ -184,7 +189,7 @@ def spread(content: Content) -> Figure | None:
         hovertemplate="%{x:.0%} of the series score %{text} or less<extra></extra>",
     )
     logarithmic = bool(errors[0] > 0 and errors[-1] > 30 * np.median(errors))
-    scale = {"type": "log", "dtick": 1} if logarithmic else {"rangemode": "tozero"}
+    scale = _log_scale(errors[-1] / errors[0]) if logarithmic else {"rangemode": "tozero"}
     return figure(
         [trace],
         xaxis=axis("Share of the series, best first", showgrid=False, tickformat=".0%"),
@@ -196,6 +201,11 @@ def colours(content: Content) -> dict[str, str]:
     """One for each model that was searched, the same in every chart."""
     models = sorted({row["model"] for row in content.ranking if row["trial"] is not None})
     return {model: style.MODELS[place % len(style.MODELS)] for place, model in enumerate(models)}
+
+
+def _log_scale(ratio: float) -> dict[str, Any]:
+    """Over few decades, ticks at 1, 2 and 5."""
+    return {"type": "log", **({"dtick": "D2", "minorloglabels": "complete"} if ratio < 1e4 else {})}
 
 
 def _whole_ticks(most: int) -> dict[str, Any]:
