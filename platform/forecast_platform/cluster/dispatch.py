@@ -191,6 +191,10 @@ class _Dispatcher:
             self._give_up(errand, "failed", f"Its worker died {errand.losses} times. {reason}")
         else:
             self._again.append(errand)
+            job = errand.job
+            self._cluster.warn(
+                f"the worker of {job.kind} {job.number} was lost, so it starts again. {reason}"
+            )
 
     def _abandon(self) -> None:
         for errand in [*self._out.values(), *self._again]:

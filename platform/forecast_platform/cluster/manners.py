@@ -112,7 +112,7 @@ def chatter_to(log: Path) -> Iterator[None]:
 
 @contextmanager
 def handlers_kept() -> Iterator[None]:
-    """Ray's libraries install log handlers of their own as they are imported."""
+    """Ray's libraries and Optuna install log handlers of their own as they are imported."""
     with ExitStack() as stack:
         for logger in map(logging.getLogger, _LOGGERS):
             stack.enter_context(replaced(logger, "handlers", list(logger.handlers)))

@@ -37,6 +37,8 @@ class Cluster:
         self.embedded = embedded
         self.home = str(Path.home()) if embedded else None
         """The HOME to give back to the workers of an embedded Ray."""
+        self.warn: Callable[[str], None] = lambda _: None
+        """Hears of faults that the work survives."""
         self._ready, self._nodes = capacity.ready, nodes
         self._shared: dict[int, tuple[object, Any]] = {}
 

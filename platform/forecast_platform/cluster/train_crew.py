@@ -16,7 +16,10 @@ with handlers_kept():
     from ray.train.v2._internal.callbacks import DatasetsCallback
     from ray.train.v2._internal.callbacks.placement_group_callback import PlacementGroupCleanerCallback
     from ray.train.v2._internal.execution.controller import TrainController
-    from ray.train.v2._internal.execution.scaling_policy import FixedScalingPolicy
+    from ray.train.v2._internal.execution.scaling_policy import (
+        FixedScalingPolicy,
+        autoscaling_coordinator_client,
+    )
     from ray.train.v2.api.config import FailureConfig, RunConfig, ScalingConfig
     from ray.train.v2.api.data_parallel_trainer import DataParallelTrainer
 
@@ -41,6 +44,15 @@ class _OneMachine(FixedScalingPolicy):
         pass
 
 
+class _Controller(TrainController):
+    """Train reserves machines for three minutes, and a resume would wait that long for a dead job's."""
+
+    def __init__(self, **arguments: Any) -> None:
+        autoscaling_coordinator_client.AUTOSCALING_REQUESTS_EXPIRE_TIME_S = 15
+        autoscaling_coordinator_client.AUTOSCALING_REQUESTS_INTERVAL_S = 3
+        super().__init__(**arguments)
+
+
 class _BackgroundTrainer(DataParallelTrainer):
     """A trainer whose `fit` returns at once, so that the driver can serve the workers and keep Ctrl-C."""
 
@@ -56,7 +68,7 @@ class _BackgroundTrainer(DataParallelTrainer):
         if self.embedded:
             arguments["scaling_policy"] = _OneMachine(self.scaling_config)
         options = {**beside_driver(), "runtime_env": {"env_vars": _CONTROLLER_VARIABLES}}
-        controller: Any = ray.remote(**options)(TrainController).remote(**arguments)
+        controller: Any = ray.remote(**options)(_Controller).remote(**arguments)
         self.controller, self.running = controller, controller.run.remote()
         return Result(metrics=None, checkpoint=None, error=None, path="")
 

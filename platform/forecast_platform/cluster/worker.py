@@ -3,7 +3,7 @@
 import os
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
@@ -76,6 +76,9 @@ class Worker:
             self._ask("crash", assignment.lease, f"{type(error).__name__}: {error}")
             raise
         if not self._rank:
+            # Several of Ray's nodes can have one host name.
+            node = f"{outcome.attempt.node}/{ray.get_runtime_context().get_node_id()[:8]}"
+            outcome = replace(outcome, attempt=outcome.attempt.model_copy(update={"node": node}))
             self._ask("outcome", assignment.lease, outcome)
         return outcome
 
