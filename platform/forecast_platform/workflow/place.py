@@ -13,7 +13,7 @@ from typing import Self
 
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.folder import Folder, is_url
-from forecast_platform.workflow.checking import Options
+from forecast_platform.workflow.checking import Options, listed
 from forecast_platform.workflow.experiment import PLAN, Experiment
 from forecast_platform.workflow.lock import LOCK, is_locked, locked
 
@@ -25,6 +25,8 @@ class Place:
     workspace: Path
     storage: Folder
     """Holds the experiments. It is the workspace, unless storage was given."""
+    flags: tuple[str, ...] = ()
+    """What else a resume needs, and no experiment stores: the code to import and the cluster to join."""
 
     @classmethod
     def of(cls, options: Options) -> Self:
@@ -36,12 +38,14 @@ class Place:
         for path in filter(None, (workspace, storage.local)):
             if any(folder.is_file() for folder in (path, *path.parents)):
                 raise InputError(f"{path} cannot be a folder, as a file is in the way. Choose another place.")
-        return cls(workspace, storage)
+        flags = [word for module in listed(options.get("imports", ())) for word in ("--import", module)]
+        flags += ["--address", options["address"]] if "address" in options else []
+        return cls(workspace, storage, tuple(flags))
 
     def resume_command(self, name: str) -> str:
         flags = [] if self.workspace == Path(_DEFAULT).absolute() else ["--workspace", str(self.workspace)]
         flags += [] if self.storage.local == self.workspace else ["--storage", str(self.storage)]
-        return shlex.join(["platform", "resume", name, *flags])
+        return shlex.join(["platform", "resume", name, *flags, *self.flags])
 
     def experiments(self) -> Iterator[Experiment | InputError]:
         """Each experiment, or why it cannot be opened."""

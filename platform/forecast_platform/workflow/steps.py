@@ -38,8 +38,11 @@ def wants_trials(session: Session) -> bool:
 
 
 def run_trials(session: Session, cluster: "Cluster", budget: Budget) -> None:
+    from forecast_platform.cluster.manners import handlers_kept
     from forecast_platform.stages.search.space import Space
-    from forecast_platform.stages.search.tuning import search
+
+    with handlers_kept():
+        from forecast_platform.stages.search.tuning import search
 
     experiment = session.experiment
     plan, done = experiment.plan, experiment.attempts("trial")
@@ -73,7 +76,10 @@ def run_trials(session: Session, cluster: "Cluster", budget: Budget) -> None:
 def refuse_failed_search(session: Session) -> None:
     trials = session.experiment.attempts("trial")
     if trials and all(trial.status == "failed" for trial in trials):
-        raise WorkError(f"All {len(trials)} trials failed. {_reasons(trials)}")
+        raise WorkError(
+            f"All {len(trials)} trials failed. {_reasons(trials)} "
+            f"A resume needs --trials above {len(trials)}, as failed trials are not repeated."
+        )
 
 
 def open_jobs(session: Session) -> list[Job]:
