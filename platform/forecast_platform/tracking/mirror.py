@@ -5,6 +5,7 @@ import hashlib
 import os
 import queue
 import signal
+import tempfile
 import threading
 import time
 import traceback
@@ -97,6 +98,7 @@ class Mirror:
 
     def _round(self, *, last: bool = False) -> bool:
         """Send what is owed. False if the store cannot be reached."""
+        _leave_deleted_directory()
         while not self._inbox.empty():
             self._ledger.add(self._inbox.get())
         owed = self._ledger.owed
@@ -177,6 +179,14 @@ class Mirror:
             self._refusals[item] = f"{' '.join(item).strip()} was refused: {explain(error)}"
         else:
             del ledger.owed[item]
+
+
+def _leave_deleted_directory() -> None:
+    """MLflow needs a working directory, and Ray replaces a job's when nodes that share a disk fetch it."""
+    try:
+        Path.cwd()
+    except FileNotFoundError:
+        os.chdir(tempfile.gettempdir())
 
 
 if __name__ == "__main__":
