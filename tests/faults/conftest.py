@@ -10,6 +10,14 @@ from made_up import waves
 from mlflow_server import Service, free_port
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _fair_share():
+    """Ray lowers its workers' priority, and on a busy machine they would hardly run."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("RAY_worker_niceness", "0")
+        yield
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     """A working directory that holds data.csv."""
