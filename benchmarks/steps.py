@@ -22,6 +22,7 @@ from harness import peer, spread
 ROUNDS = 5
 _TIDE = {"lookback": 720, "hidden_size": 256, "encoder_layers": 2, "decoder_layers": 2, "decoder_output": 8}
 _TIDE |= {"temporal_hidden": 128, "dropout": 0.3, "layer_norm": True, "batch_size": 512, "loss": "mse"}
+_TIDE |= {"calendar": False, "embedding_size": 0}
 PAIRS = {"nbeats": Recipe.of("weits", preset="paper"), "tide": Recipe.of("tide", _TIDE)}
 _PRODUCTS = {"aten::mm": 0, "aten::addmm": 1, "aten::addmm_": 1, "aten::bmm": 0, "aten::baddbmm": 1}
 """Each product, and which of its arguments is the left matrix."""

@@ -8,7 +8,7 @@ settings:
   temporal_hidden: {choices: [32, 64, 128], source: "published: Table 2"}
   dropout: {choices: [0.0, 0.1, 0.2, 0.3, 0.5], source: "published: Table 2"}
   layer_norm: {choices: [true, false], source: "published: Table 2"}
-  calendar: {choices: [false, true], source: ours}
+  calendar: {choices: [true, false], source: ours}
   decompose: {choices: [false, true], source: ours}
   loss: {choices: [mae, huber, mse], source: ours}
   revin: {choices: [true, false], source: "published: Table 2"}

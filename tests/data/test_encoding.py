@@ -58,3 +58,9 @@ def test_every_lookback_on_offer_leaves_training_windows(lengths):
     for lookback in (*problem.lookbacks, problem.longest_lookback):
         problem.check_lookback(lookback)
         assert len(problem.training_windows(lookback))
+
+
+@pytest.mark.parametrize(("steps", "features"), [(60, 0), (400, 1), (600, 2), (2400, 3), (26_000, 6)])
+def test_only_calendar_features_that_come_round_twice_in_training_are_used(steps, features):
+    problem = problem_of(waves(steps, series=1))
+    assert problem.encoding.calendar(problem.panel, np.arange(5)).shape == (5, features)

@@ -103,8 +103,12 @@ class Calendar:
             return index.tz_localize("UTC").tz_convert(self.zone)
         return index.tz_localize(self.zone, ambiguous=np.ones(len(index), bool), nonexistent="shift_forward")
 
-    def features(self, positions: ArrayLike) -> NDArray[np.float32]:
-        """[positions, features] The parts of the local date that move at this frequency, within ±0.5."""
+    def features(self, positions: ArrayLike, span: int | None = None) -> NDArray[np.float32]:
+        """[positions, features] The parts of the local date that move at this frequency, within ±0.5.
+
+        Given the `span` of training in steps, only those that come round twice in it. Any other would just
+        name the training rows, and take new values later.
+        """
         wall = self.instants(positions)
         if not self.dated or self.grid.step >= 360 * DAY:
             return np.empty((len(wall), 0), np.float32)
@@ -113,17 +117,18 @@ class Calendar:
         days, months = wall // DAY, month_of(wall)
         day_of_year = days - first_day_of(months - months % 12)
         parts = (
-            (MINUTE, wall // SECOND % 60 / 59),
-            (HOUR, wall // MINUTE % 60 / 59),
-            (DAY, wall // HOUR % 24 / 23),
-            (WEEK, weekday_of(days) / 6),
-            (28 * DAY, (days - first_day_of(months)) / 30),
-            (28 * DAY, day_of_year / 365),
-            (28 * DAY, day_of_year // 7 / 52),
-            (360 * DAY, months % 12 / 11),
+            (MINUTE, MINUTE, wall // SECOND % 60 / 59),
+            (HOUR, HOUR, wall // MINUTE % 60 / 59),
+            (DAY, DAY, wall // HOUR % 24 / 23),
+            (WEEK, WEEK, weekday_of(days) / 6),
+            (28 * DAY, 30 * DAY, (days - first_day_of(months)) / 30),
+            (28 * DAY, 365 * DAY, day_of_year / 365),
+            (28 * DAY, 365 * DAY, day_of_year // 7 / 52),
+            (360 * DAY, 365 * DAY, months % 12 / 11),
         )
-        shares = [share for cycle, share in parts if self.grid.step < cycle]
-        return (np.stack(shares, axis=1) - 0.5).astype(np.float32)
+        covered = np.inf if span is None else np.ptp(self.instants([0, span]))
+        shares = [share for step, cycle, share in parts if self.grid.step < step and 2 * cycle <= covered]
+        return (np.reshape(shares, (len(shares), len(wall))).T - 0.5).astype(np.float32, order="C")
 
     def to_json(self) -> dict[str, Any]:
         rule = {

@@ -79,6 +79,8 @@ class Encoding:
     series: dict[str, np.ndarray]
     """Arrays with a row for each series: `mean`, `std`, `nonnegative`, `index` (in training, or -1), and
     `known_mean`, `known_std`, `past_mean` and `past_std`, which have a column for each covariate."""
+    calendar_span: int
+    """The steps that training covers, which decide the calendar features."""
 
     @classmethod
     def fit(cls, panel: Panel, ends: Ints) -> Self:
@@ -90,7 +92,11 @@ class Encoding:
                 Column.fit(name, table.values[rows, i], table.categories.get(name), role != "static")
                 for i, name in enumerate(table.names)
             )
-        return cls(columns, _series_scales(panel, ends, columns))
+        return cls(
+            columns,
+            _series_scales(panel, ends, columns),
+            int((panel.starts + ends).max() - panel.starts.min()),
+        )
 
     def adapted(self, ids: tuple[str, ...], panel: Panel, ends: Ints) -> Self:
         """For another panel. Series that training saw, `ids`, keep their scales; others get their own."""
@@ -102,6 +108,9 @@ class Encoding:
 
     def width(self, role: Role) -> int:
         return sum(column.width for column in self.columns[role])
+
+    def calendar(self, panel: Panel, positions: Ints) -> NDArray[np.float32]:
+        return panel.calendar.features(positions, self.calendar_span)
 
     def targets(self, panel: Panel) -> NDArray[np.float32]:
         """The standardised targets, with gaps filled from the past."""

@@ -61,6 +61,7 @@ def write(fitted: Fitted, folder: Folder) -> None:
         "columns": {
             role: [c.model_dump() for c in columns] for role, columns in fitted.encoding.columns.items()
         },
+        "calendar_span": fitted.encoding.calendar_span,
         "volatility_window": fitted.calibration.window,
         "history": description,
         "files": files,
@@ -101,7 +102,7 @@ def read(folder: Folder) -> Fitted:
         task=Task(**manifest["task"]),
         blend=Blend(tuple(bags), manifest["combine"]),
         calibration=Calibration(scales["widths"], scales["factors"], manifest["volatility_window"]),
-        encoding=Encoding(columns, series),
+        encoding=Encoding(columns, series, manifest["calendar_span"]),
         history=load_panel(manifest["history"], content("history")),
         seen=scales["seen"],
         refitted=manifest["refitted"],

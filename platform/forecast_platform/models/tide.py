@@ -30,9 +30,9 @@ class TideConfig(Settings):
     """The hidden width of that projection."""
     covariate_lookback: Count | None = 48
     """How many of the look-back's last steps the encoder sees the covariates of; null means all."""
-    calendar: bool = False
+    calendar: bool = True
     """Take calendar features as known covariates."""
-    embedding_size: Annotated[int, Field(ge=0)] = 0
+    embedding_size: Annotated[int, Field(ge=0)] = 8
     """The width of a learned static attribute of each series; 0 learns none."""
     dropout: Rate = 0.3
     """Dropout in every residual block."""

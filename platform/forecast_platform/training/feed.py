@@ -123,7 +123,9 @@ class Feed:
     def _calendar(self) -> tuple[Tensor, Ints]:
         """Calendar features for every position in use, and the row at which each series starts."""
         first, last = int(self.panel.starts.min()), int(self.panel.ends.max()) + self.problem.horizon
-        return self.tensor(self.panel.calendar.features(np.arange(first, last))), self.panel.starts - first
+        return self.tensor(
+            self.problem.encoding.calendar(self.panel, np.arange(first, last))
+        ), self.panel.starts - first
 
     @cached_property
     def _known(self) -> tuple[Tensor, Ints]:

@@ -1,6 +1,5 @@
 """Fitting a recipe to a problem: its look-back, its sizes, and what it cannot use."""
 
-
 from forecast_platform.data.encoding import ROLES
 from forecast_platform.data.problem import Problem
 from forecast_platform.errors import InputError
@@ -34,7 +33,7 @@ def unsuitable(recipe: Recipe, problem: Problem) -> str | None:
 def shape_of(recipe: Recipe, problem: Problem) -> Shape:
     """The sizes of a suited recipe's network."""
     panel, inputs = problem.panel, recipe.inputs
-    calendar = panel.calendar.features(panel.starts[:1]).shape[1] if "calendar" in inputs else 0
+    calendar = problem.encoding.calendar(panel, panel.starts[:1]).shape[1] if "calendar" in inputs else 0
     known, past, static = (problem.encoding.width(role) if role in inputs else 0 for role in ROLES)
     return Shape(
         lookback=recipe.settings.get("lookback")
