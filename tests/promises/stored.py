@@ -1,0 +1,63 @@
+"""Writes the fixtures of a new format, once: python tests/promises/stored.py"""
+
+import json
+import shutil
+import sys
+import tempfile
+from contextlib import chdir
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+import forecast_platform as fp
+from forecast_platform.models.recipe import config_of, fields_of
+from forecast_platform.version import FORMAT
+from made_up import COVARIATES, fitted_of, problem_of, shops
+
+_TINY = {"lookback": 14, "max_steps": 20, "hidden_size": 4, "informer_size": 4, "hcan.hidden_size": 4}
+_TINY |= {"heads": 2, "patch": 4, "stride": 2, "temporal_hidden": 4, "projection_hidden": 4, "stacks": 2}
+_MODELS = {name: (name, {}) for name in fp.list_models()["model"] if "hcan" not in name} | {
+    "hcan": ("hcan+dlinear", {}),
+    "weits-informer": ("weits", {"variant": 3, "batch_norm": True, "wavelet": "db2"}),
+    "tide-quantiles": ("tide", {"loss": "quantile", "decompose": True, "layer_norm": True}),
+    "treedrnet-quantiles": ("treedrnet", {"loss": "quantile"}),
+}
+_SPACE = """format: 1
+model: weits
+settings:
+  alpha: {low: 0.0, high: 1.0, source: ours}
+  learning_rate: {low: 1e-3, high: 1e-2, log: true}
+  revin: {choices: [true, false]}
+  normalisation: {choices: [standard, last], when: {revin: true}}
+  lookback: {choices: [7, 14]}
+  hidden_size: 4
+  stacks: 2
+"""
+
+
+def write(folder):
+    folder.mkdir()
+    table = shops(steps=100, ahead=3).round({"y": 3, "price": 3, "visits": 3})
+    table.to_csv(folder / "shops.csv", index=False)
+    (folder / "space.yaml").write_text(_SPACE)
+    (folder / "forecasts").mkdir()
+    problem = problem_of(table, 3, COVARIATES)
+    for name, (model, settings) in _MODELS.items():
+        tiny = {key: value for key, value in _TINY.items() if key in fields_of(config_of(model))}
+        forecaster = fp.Forecaster(fitted_of(problem, model, **tiny | settings))
+        forecaster.save(folder / "bundles" / name)
+        forecaster.predict().to_csv(folder / f"forecasts/{name}.csv", index=False)
+
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        options = {"horizon": 3, "space": folder / "space.yaml", "trials": 2, "n": 2, "max_steps": 60}
+        experiment = Path(fp.run(table, **options, **COVARIATES, name="experiment").directory)
+        kept = shutil.ignore_patterns("logs", "report.html", ".*")
+        for file in shutil.copytree(experiment, folder / "experiment", ignore=kept).rglob("*.json"):
+            # The folder and the machine that wrote it are no part of the promise.
+            text = file.read_text().replace(scratch, "")
+            node = json.loads(text).get("node")
+            file.write_text(text.replace(f'"{node}"', '"node"') if node else text)
+
+
+if __name__ == "__main__":
+    write(Path(__file__).absolute().with_name(f"format-{FORMAT}"))
