@@ -13,6 +13,7 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from forecast_platform.data.reading import EXAMPLES, limits, read_panel, summary
@@ -69,6 +70,8 @@ SAME = {
     "declared": "sep=~\n" + CLEAN.replace(",", "~"),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
+    "quick bzip2": bz2.compress(CLEAN.encode(), 1),
+    "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
     "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped(**{"README.txt": "about", "d/data.csv": CLEAN, "__MACOSX/._data.csv": "x"}),
     "xlsx": workbook(About=[["Read me"]], Data=[["Title"], [], *SHEET, [], ["Source: us"]]),

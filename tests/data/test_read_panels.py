@@ -194,24 +194,24 @@ def test_the_future_fills_the_known_covariates(fitted):
     future = pd.DataFrame(
         {"date": ["2024-01-12", "2024-01-14", "2024-01-13"], "offer": "free", "price": [0, 2, 1]}
     )
-    everyone = with_future(panel, future, spec)
+    everyone = with_future(panel, future, spec, [])
     assert list(everyone.ahead) == [2, 2, 2]
     np.testing.assert_array_equal(everyone.known.values[3:6], [[0, 11.5], [2, 1], [2, 2]])
-    assert list(with_future(panel, future.assign(shop="NA"), spec).ahead) == [0, 0, 2]
-    assert list(with_future(panel, future.drop(columns="date"), spec).ahead) == [3, 3, 3]
+    assert list(with_future(panel, future.assign(shop="NA"), spec, []).ahead) == [0, 0, 2]
+    assert list(with_future(panel, future.drop(columns="date"), spec, []).ahead) == [3, 3, 3]
     for faulty, message in (
         (future.drop(columns="price"), "lacks the known covariate 'price'"),
         (future[:1], "no rows after"),
         (future.assign(shop="8"), "No id"),
     ):
         with pytest.raises(InputError, match=message):
-            with_future(panel, faulty, spec)
+            with_future(panel, faulty, spec, [])
 
 
 @pytest.mark.parametrize("freq", [None, "rows"])
 def test_the_future_tells_of_holidays(freq):
     frame = pd.DataFrame({"ds": pd.bdate_range("2024-01-01", periods=24), "y": 1.0, "k": np.arange(24)})
     reading = read_panel(frame[:20], DataSpec(known=("k",), freq=freq))
-    panel = with_future(reading.panel, frame[["ds", "k"]].iloc[[21, 23]], reading.spec)
+    panel = with_future(reading.panel, frame[["ds", "k"]].iloc[[21, 23]], reading.spec, [])
     assert list(panel.known.values[-3:, 0]) == [19, 21, 23]
     assert list(panel.calendar.stamps([20, 21])) == list(frame.ds[[21, 23]])

@@ -129,6 +129,9 @@ def test_covariates_quantiles_and_a_future_that_comes_later(workspace):
     assert 0 < result.test["p90_loss"] < result.test["p50_loss"] < 1
     table = fp.forecast(result, future=shops(ahead=6).query("y.isna()"))
     assert len(table) == 18 and (table["p90"] >= table["forecast"]).all()
+    ahead = shops(ahead=6).query("y.isna()")
+    twice = fp.forecast(result, future=pd.concat([ahead, ahead[:1]]))
+    assert any("1 repeated stamp" in note and "future's table" in note for note in twice.attrs["notes"])
 
 
 def test_a_fit_that_diverges_fails_with_the_reason(workspace):

@@ -76,7 +76,9 @@ def forecast_table(
     levels = levels_of(level)
     panel, notes = (fitted.history, []) if data is None else fitted.read(data, spec)
     if future is not None:
-        panel = with_future(panel, future, spec)
+        about: list[str] = []
+        panel = with_future(panel, future, spec, about)
+        notes += [f"{note} (In the future's table.)" for note in about]
     if lacking := fitted.lacking(panel):
         raise InputError(lacking)
     feed = Feed(fitted.ahead_of(panel))

@@ -26,7 +26,7 @@ from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
 
-def with_future(panel: Panel, source: Source, spec: DataSpec) -> Panel:
+def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes) -> Panel:
     """The panel with the known covariates that `source` gives past each series' end.
 
     A table without ids serves all series. One without times holds the steps that follow the end, in order.
@@ -35,7 +35,6 @@ def with_future(panel: Panel, source: Source, spec: DataSpec) -> Panel:
         raise InputError(
             "The model has no known covariates, so --future has no use. Leave it out, or fit with --known."
         )
-    notes: Notes = []
     spec = spec.model_copy(update=dict.fromkeys(("separator", "encoding", "sheet", "header_row")))
     table = load_table(source, spec, notes)
     if absent := [name for name in panel.known.names if not table.match(name)]:
