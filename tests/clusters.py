@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 import torch
 
+from forecast_platform.cluster.manners import environment
 from forecast_platform.data.calendar import Calendar
 from forecast_platform.data.panel import Covariates, Panel
 from forecast_platform.data.problem import Problem
@@ -20,6 +21,15 @@ from forecast_platform.models.network import Network
 from forecast_platform.models.settings import Settings
 
 QUICK = {"max_steps": 40, "check_every": 10, "batch_size": 16}
+
+
+@contextmanager
+def ray_folder():
+    """A short path for Ray's files. A test cluster's address goes there too, not over the developer's own."""
+    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
+        Path(folder, "ray").mkdir()
+        with environment({"RAY_TMPDIR": folder}):
+            yield folder
 
 
 @contextmanager
@@ -39,7 +49,7 @@ def several_nodes(*nodes):
         "health_check_period_ms": 1000,
         "health_check_failure_threshold": 3,
     }
-    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder, loopback_only():
+    with ray_folder() as folder, loopback_only():
         cluster = Cluster()
         try:
             with lean_head(Path(folder)):

@@ -6,7 +6,6 @@ import os
 import re
 import shutil
 import sys
-import tempfile
 import urllib.error
 import urllib.request
 from contextlib import contextmanager, suppress
@@ -18,6 +17,7 @@ import psutil
 import pytest
 from pyarrow import fs
 
+from clusters import ray_folder
 from commands import platform, platform_json
 from faults.running import MOODY, TINY, Orders, Running, assert_mirrored, stored
 from forecast_platform.folder import Folder, filesystem
@@ -39,7 +39,7 @@ def ray_cluster(variables):
     from forecast_platform.cluster.startup import loopback_only
 
     others, port = set(psutil.Process().children(recursive=True)), free_port()
-    with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as home, loopback_only():
+    with ray_folder() as home, loopback_only():
         # Without this file in its HOME, a head asks the clouds' metadata addresses where it runs.
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         guarded = {"HOME": home, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "RAY_AUTH_MODE": "token"}

@@ -122,12 +122,13 @@ def _lease(folder: Folder) -> Iterator[None]:
     except KeyboardInterrupt:
         if not lost.is_set():
             raise
-        raise WorkError(
-            f"Another command took over {folder} while this one was out of touch, so this one has stopped."
-        ) from None
     finally:
         done.set()
         renewer.join()
         with contextlib.suppress(InputError, WorkError):
             if not taken():
                 folder.remove(LOCK)
+    if lost.is_set():
+        raise WorkError(
+            f"Another command took over {folder} while this one was out of touch, so this one has stopped."
+        )
