@@ -12,7 +12,7 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(BIN)/platform run example:taylor --trials 9 --n 40 --max-steps 400
+	$(BIN)/platform run example:taylor --trials 6 --n 40 --max-steps 200 --no-refit
 
 test: install
 	$(BIN)/python -m pytest

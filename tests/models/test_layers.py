@@ -46,8 +46,8 @@ def test_dropout_follows_the_seed_and_rests_in_eval():
 def test_product_through_onednn_matches_double_precision(stack, arrange):
     torch.manual_seed(0)
     a, b = (
-        torch.randn(*stack, 131, 150, requires_grad=True),
-        torch.randn(*stack, 150, 127, requires_grad=True),
+        torch.randn(*stack, 231, 250, requires_grad=True),
+        torch.randn(*stack, 250, 227, requires_grad=True),
     )
     fast, plain = product(arrange(a), arrange(b)), (a.double() @ b.double()).float()
     assert "OneDnn" in fast.grad_fn.name()

@@ -9,7 +9,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn import functional as F
 
 _DRAWS = 1 << 16
-_LEAST_WORK = 1 << 21
+_LEAST_WORK = 1 << 23
 """The multiplications from which oneDNN repays its cost a call."""
 
 

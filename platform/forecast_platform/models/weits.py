@@ -125,10 +125,10 @@ class Weits(Network):
 
     def _run(self, history: Tensor) -> tuple[Tensor, Tensor]:
         """Each stack's band [stacks, L, M] and forecast [stacks, H, M], for the M = B × N look-backs."""
-        residual = history.flatten(0, 1).T.contiguous()
+        residual = history.flatten(0, 1).T.clone(memory_format=torch.contiguous_format)
         bands, forecasts = self.bands(residual), []
         for band, convolution, stack in zip(bands, self.convolutions, self.stacks, strict=True):
-            infused = torch.lerp(residual, band, self.alpha)
+            infused = band if self.alpha == 1 else residual.lerp_(band, self.alpha)
             backcast, forecast = stack(convolution(infused))
             forecasts.append(forecast.to(history.dtype))
             if backcast is not None:

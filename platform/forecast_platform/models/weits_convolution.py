@@ -14,6 +14,8 @@ from torch.nn import functional as F
 
 from forecast_platform.models.layers import moving_average, uniform
 
+_MOMENTUM = 0.1
+
 
 class CausalConvolution(nn.Module):
     """For each dilation, x + ReLU(convolution of x), with zeros before the look-back."""
@@ -42,11 +44,9 @@ class _Convolve(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, taps: Tensor, bias: Tensor, dilations: tuple[int, ...]) -> Tensor:
         ctx.lags = [_lags(taps.shape[1], dilation, x) for dilation in dilations]
         states = [x.view(-1)]
-        # Torch vectorises an operation on one scalar but not on two, so the bias becomes a row.
-        rows = bias[:, None].repeat(1, x.shape[1])
-        for present, earlier, row, lags in zip(taps[:, 0] + 1, taps[:, 1:], rows, ctx.lags, strict=True):
+        for present, earlier, offset, lags in zip(taps[:, 0] + 1, taps[:, 1:], bias, ctx.lags, strict=True):
             before = states[-1]
-            after = torch.addcmul(row, before.view_as(x), present).view(-1)
+            after = (before * present).add_(offset)
             for tap, lag in zip(earlier, lags, strict=False):
                 after[lag:].addcmul_(before[:-lag], tap)
             states.append(after.clamp_min_(before))
@@ -57,21 +57,21 @@ class _Convolve(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         taps, *states = ctx.saved_tensors
-        grad = grad_output.clone(memory_format=torch.contiguous_format).view(-1)
-        inner, grad_taps, grad_bias = (
-            torch.empty_like(grad),
-            torch.zeros_like(taps),
-            torch.empty_like(taps[:, 0]),
-        )
+        grad = grad_output.reshape(-1)
+        inner, own = torch.empty_like(grad), torch.empty_like(grad)
+        grads = taps.new_zeros(len(taps), 1 + taps.shape[1])
         for layer in reversed(range(len(taps))):
-            before, lags = states[layer], (0, *ctx.lags[layer])
+            before, (present, *earlier) = states[layer], taps[layer].unbind()
+            grad_bias, grad_present, *grad_earlier = grads[layer].unbind()
             torch.gt(states[layer + 1], before, out=inner).mul_(grad)
-            torch.sum(inner, 0, out=grad_bias[layer])
-            for tap, grad_tap, lag in zip(taps[layer], grad_taps[layer], lags, strict=False):
-                later, end = inner[lag:], len(inner) - lag
-                torch.dot(later, before[:end], out=grad_tap)
-                grad[:end].addcmul_(later, tap)
-        return grad.view(grad_output.shape), grad_taps, grad_bias, None
+            torch.sum(inner, 0, out=grad_bias)
+            torch.dot(inner, before, out=grad_present)
+            grad = torch.addcmul(grad, inner, present, out=own)
+            for tap, grad_tap, lag in zip(earlier, grad_earlier, ctx.lags[layer], strict=False):
+                later = inner[lag:]
+                torch.dot(later, before[:-lag], out=grad_tap)
+                grad[:-lag].addcmul_(later, tap)
+        return grad.view(grad_output.shape), grads[:, 1:], grads[:, 0], None
 
 
 class Pooling(nn.Module):
@@ -101,8 +101,34 @@ class BatchNorm(nn.BatchNorm1d):
 
     def forward(self, x: Tensor) -> Tensor:
         # A lone value has no spread to measure.
-        measure = self.training and x.numel() > 1
-        flat = x.reshape(1, 1, -1)
-        return F.batch_norm(
-            flat, self.running_mean, self.running_var, self.weight, self.bias, measure
-        ).view_as(x)
+        if not self.training or x.numel() == 1:
+            scale = self.weight * (self.running_var + self.eps).rsqrt()
+            return (x * scale).add_(self.bias - self.running_mean * scale)
+        return _Normalise.apply(x.contiguous(), self.weight, self.bias, self)
+
+
+class _Normalise(torch.autograd.Function):
+    """Torch shares its batch norm out by channel, and is slow on one. Dot products give the same sums."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, norm: BatchNorm) -> Tensor:
+        flat, size = x.view(-1), x.numel()
+        mean = flat.mean()
+        centred = flat - mean
+        variance = centred.dot(centred) / size
+        norm.running_mean.lerp_(mean, _MOMENTUM)
+        norm.running_var.lerp_(variance * (size / (size - 1)), _MOMENTUM)
+        inverse = (variance + norm.eps).rsqrt()
+        scale = weight * inverse
+        ctx.save_for_backward(flat, mean, inverse, scale)
+        return centred.mul_(scale).add_(bias).view_as(x)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        flat, mean, inverse, scale = ctx.saved_tensors
+        grad, centred = grad_output.reshape(-1), flat - mean
+        grad_weight, grad_bias = grad.dot(centred) * inverse, grad.sum()
+        share = scale / -len(flat)
+        grad = centred.mul_(share * inverse * grad_weight).add_(share * grad_bias).addcmul_(grad, scale)
+        return grad.view(grad_output.shape), grad_weight[None], grad_bias[None], None

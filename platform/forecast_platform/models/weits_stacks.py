@@ -84,6 +84,11 @@ class DenseStack(nn.Module):
         return product(basis, coefficients.flatten(0, 1)) if self.gives_backcast else None, forecast
 
 
+def _grid(matrices: Tensor) -> list[tuple[Tensor, ...]]:
+    """[A, B, ...] as views to look up by [a][b]. Indexing a tensor costs as much as one of these products."""
+    return [row.unbind() for row in matrices.unbind()]
+
+
 class _Blocks(torch.autograd.Function):
     """The part of a stack that must run in order. Its products are tiny, and autograd's bookkeeping for each
     would cost more than they do.
@@ -100,17 +105,17 @@ class _Blocks(torch.autograd.Function):
         blocks, width, rows = starts.shape
         states = starts.new_ones(layers.shape[1] + 1, blocks, width + 1, rows)
         coefficients, outputs = states[-1].flatten(0, 1), states[:, :, :width]
-        for k in range(blocks):
+        inputs, weights, kept = _grid(states[:-1]), _grid(layers), [] if masks is None else _grid(masks)
+        for k, steps in enumerate(zip(*_grid(outputs), strict=True)):
             done = k * (width + 1)
-            inputs, weights = states[:, k].unbind(), layers[k].unbind()
-            for layer, output in enumerate(outputs[:, k].unbind()):
+            for layer, output in enumerate(steps):
                 if layer == 0:
                     torch.addmm(starts[k], coupling[k, :, :done], coefficients[:done], alpha=-1, out=output)
                 else:
-                    torch.mm(weights[layer - 1], inputs[layer - 1], out=output)
+                    torch.mm(weights[k][layer - 1], inputs[layer - 1][k], out=output)
                 output.relu_()
-                if masks is not None and layer < depth:
-                    output.mul_(masks[layer, k])
+                if layer < len(kept):
+                    output.mul_(kept[layer][k])
         ctx.depth = depth
         ctx.save_for_backward(states, coupling, layers, masks)
         return states[depth - 1], states[-1]
@@ -127,17 +132,18 @@ class _Blocks(torch.autograd.Function):
         grads[ctx.depth - 1].add_(grad_hidden)
         grads[-1].add_(grad_coefficients)
         earlier, grad_outputs = grads[-1].flatten(0, 1), grads[:, :, :width]
+        outputs, slope, weights = _grid(grad_outputs), _grid(slopes), _grid(layers[..., :width].mT)
         for k in reversed(range(blocks)):
-            done = k * (width + 1)
-            inputs, outputs, slope = grads[:, k].unbind(), grad_outputs[:, k].unbind(), slopes[:, k].unbind()
-            for layer, weights in reversed(list(enumerate(layers[k].mT.unbind()))):
-                inputs[layer].addmm_(weights, outputs[layer + 1].mul_(slope[layer + 1]))
-            earlier[:done].addmm_(coupling[k, :, :done].T, outputs[0].mul_(slope[0]), alpha=-1)
+            for layer in reversed(range(layers.shape[1])):
+                outputs[layer][k].addmm_(weights[k][layer], outputs[layer + 1][k].mul_(slope[layer + 1][k]))
+            outputs[0][k].mul_(slope[0][k])
+            if done := k * (width + 1):
+                earlier[:done].addmm_(coupling[k, :, :done].T, outputs[0][k], alpha=-1)
         grad_starts = grad_outputs[0].contiguous()
-        grad_coupling = torch.zeros_like(coupling)
-        for k in range(1, blocks):
-            done = k * (width + 1)
-            grad_coupling[k, :, :done].addmm_(grad_starts[k], states[-1].flatten(0, 1)[:done].T, alpha=-1)
+        grad_coupling = grad_starts @ states[-1].flatten(0, 1)[: coupling.shape[2]].T
+        # A block is reached only by those before it.
+        signs = coupling.new_full((blocks, blocks), -1).tril_(-1).repeat_interleave(width + 1, 1)
+        grad_coupling.mul_(signs[:, None, : coupling.shape[2]])
         grad_layers = (grad_outputs[1:] @ states[:-1].mT).transpose(0, 1)
         return grad_starts, grad_coupling, grad_layers, None, None
 
