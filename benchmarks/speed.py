@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform as system
+import statistics
 import subprocess
 import tempfile
 import time
@@ -31,14 +32,16 @@ def workers(file: Path, scratch: Path) -> None:
     space = scratch / "even.yaml"
     space.write_text("format: 1\nmodel: weits\nsettings:\n  alpha: {low: 0.2, high: 0.5}\n")
     even = [file, *ETT, "--max-steps", 600, "--set", "check_every=300"]
-    commands = {"search": ["--space", space, "--trials", 24], "ensemble": ["--n", 24]}
+    commands = {"search": ["--space", space, "--trials", 20], "ensemble": ["--n", 20]}
     for command, flags in commands.items():
         one, two = (platform(scratch, command, *even, *flags, "--workers", count) for count in (1, 2))
         kind = "trials" if command == "search" else "replicas"
         spans = [_span(measured.attempts(kind)) for measured in (one, two)]
+        jobs = [statistics.mean(a["seconds"] for a in measured.attempts(kind)) for measured in (one, two)]
         print(
             f"{command}: {one.seconds:.0f} s and {two.seconds:.0f} s, {one.seconds / two.seconds:.2f}×; "
-            f"from its first job to its last, {spans[0] / spans[1]:.2f}×"
+            f"from its first job to its last, {spans[0] / spans[1]:.2f}×; "
+            f"a job took {jobs[0]:.1f} s and {jobs[1]:.1f} s"
         )
 
 

@@ -60,8 +60,8 @@ def folder(tmp_path_factory):
     """The files that the manual names. Its pages share a workspace, as a reader's would."""
     folder = tmp_path_factory.mktemp("manual")
     shops()[["unique_id", "ds", "y"]].to_csv(folder / "sales.csv", index=False)
-    for name in ("data.csv", "traffic.csv"):
-        waves(1500).to_csv(folder / name, index=False)
+    for name, steps in {"data.csv": 1500, "traffic.csv": 400, "ETTh1.csv": 14_400}.items():
+        waves(steps).to_csv(folder / name, index=False)
     (folder / "mine.yaml").write_text(blocks(ROOT / "docs/search.md", "yaml")[0])
     (folder / "examples").symlink_to(ROOT / "examples")
     return folder

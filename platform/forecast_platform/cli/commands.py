@@ -5,7 +5,7 @@ import json
 import signal
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -115,20 +115,22 @@ _PANELS = {"Data": kinds.DataOptions, "Where it runs and records": kinds.Session
 def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    application()(prog_name="platform")
+    application([word for word in sys.argv[1:] if word in COMMANDS])(prog_name="platform")
 
 
-def application() -> typer.Typer:
+def application(wanted: Collection[str] = COMMANDS.keys()) -> typer.Typer:
+    """Only the `wanted` commands get their flags. Those, and Rich, would double the time of `--help`."""
     app = typer.Typer(
         help="Search, bag and track deep forecasting models.",
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
+        rich_markup_mode="rich" if wanted else None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback()(_root)
     for name, command in COMMANDS.items():
-        app.command(name, help=command.help)(_function(command))
+        app.command(name, help=command.help)(_function(command) if name in wanted else lambda: None)
     return app
 
 

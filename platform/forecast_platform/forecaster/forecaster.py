@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+import torch
 
 from forecast_platform.data.reading import with_future
 from forecast_platform.data.spec import DataSpec
@@ -86,7 +87,8 @@ def forecast_table(
     joint = any(bag.shape.group > 1 for bag in fitted.blend.bags)
     tables = []
     for chunk in picks.chunks(len(picks) if joint else 2048):
-        outlook = Outlook.of(fitted.blend, feed, chunk, fitted.calibration, levels)
+        with torch.inference_mode():
+            outlook = Outlook.of(fitted.blend, feed, chunk, fitted.calibration, levels)
         if not outlook.point.isfinite().all():
             raise NotFinite("The forecast is not finite. Check the latest values for a huge outlier.")
         tables.append(outlook.table(feed))
