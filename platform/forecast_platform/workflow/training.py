@@ -61,13 +61,9 @@ def ensemble(data: Table | None = None, **options: Unpack[EnsembleOptions]) -> R
     def searched(experiment: Experiment) -> bool:
         return bool(experiment.plan.spaces and finished(experiment.attempts("trial")))
 
-    earlier = (
-        request.place.find(name, searched)
-        if name
-        else None
-        if data is not None
-        else request.place.latest(searched)
-    )
+    earlier = request.place.find(name, searched) if name else None
+    if not name and data is None:
+        earlier = request.place.latest(searched)
     if earlier and not earlier.plan.spaces:
         raise InputError(f"{earlier.name!r} holds no search. Give --from the name of a 'search' or a 'run'.")
     if earlier and data is None:
