@@ -52,7 +52,10 @@ def test_mlflow_has_a_child_for_each_trial_and_replica(run):
     children = client.search_runs(
         [parent.info.experiment_id], f"tags.mlflow.parentRunId = '{parent.info.run_id}'"
     )
-    assert len(children) == 4 + 4 + 3
+    kinds = Counter(child.data.tags["platform.run"].split("/")[0] for child in children)
+    baselines = len(list(Path(run["directory"]).glob("baselines/*.json")))
+    assert kinds == {"trial": 4, "replica": 4, "baseline": baselines}
+    assert baselines > 3, "ridge is fitted at its other look-backs too"
     assert all(child.info.status != "RUNNING" and "model" in child.data.params for child in children)
     assert {"forecast.csv", "report.html"} <= {
         file.path for file in client.list_artifacts(parent.info.run_id)

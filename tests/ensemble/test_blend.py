@@ -7,11 +7,12 @@ from forecast_platform.training.jobs import saved_cells
 from made_up import problem_of, waves
 
 
-def weights_for(errors, steps=3000, **task):
+def weights_for(errors, steps=3000, copies=None, **task):
     feed = Feed(problem_of(waves(steps, series=2), **task))
     actual = feed.actuals(feed.problem.sample).scaled.flatten()[saved_cells(feed.problem)]
     noise = torch.randn(4, len(actual), generator=torch.Generator().manual_seed(0))
-    return blend_weights([actual + error for error in errors(noise)], feed)
+    forecasts = [actual + error for error in errors(noise)]
+    return blend_weights(forecasts, copies or [False] * len(forecasts), feed)
 
 
 @pytest.mark.parametrize("metric", ["scaled_mse", "mase"])
@@ -31,6 +32,31 @@ def test_a_narrow_win_that_rests_on_one_series_does_not_take_all():
         return [2 - first_series, 1 + 1.1 * first_series]
 
     assert min(weights_for(errors, metric="scaled_mae")) > 0.25
+
+
+def test_one_wild_stretch_does_not_choose_the_blend():
+    def errors(noise):
+        outage = torch.arange(noise.shape[1]) < noise.shape[1] // 50
+        return [(2 * noise[0]).where(~outage, 90), noise[0].where(~outage, 100)]
+
+    assert weights_for(errors) == [0, 1]
+
+
+def test_a_short_validation_part_spreads_the_weight_over_members_that_are_close():
+    def errors(noise):
+        return [noise[0], 1.02 * noise[0]]
+
+    short, long = weights_for(errors, steps=400), weights_for(errors, steps=4000)
+    assert 0.5 > short[1] > 0.15 > long[1]
+
+
+def test_a_copy_of_the_past_takes_part_only_as_the_best():
+    assert weights_for(lambda noise: [noise[0], 1.2 * noise[1]], copies=[False, True]) == [1, 0]
+    assert weights_for(lambda noise: [1.2 * noise[0], noise[1]], copies=[False, True])[1] > 0.5
+
+
+def test_a_perfect_member_takes_all():
+    assert weights_for(lambda noise: [noise[0], 0 * noise[0]], copies=[False, True]) == [0, 1]
 
 
 def test_replicas_are_shared_by_the_root_of_the_weights():

@@ -92,9 +92,10 @@ def _result(result: Result, _: Options) -> None:
         _table(f"{result.metric} of the networks, by replicas combined", ["", *map(str, sizes)], rows)
     if result.command == "run":
         members = (
-            [m.model, m.trial, m.replicas if m.trial is not None else None, m.weight] for m in result.members
+            [m.model, m.settings.get("lookback"), m.trial, None if m.trial is None else m.replicas, m.weight]
+            for m in result.members
         )
-        _table("Blend", ["model", "trial", "replicas", "weight"], members)
+        _table("Blend", ["model", "look-back", "trial", "replicas", "weight"], members)
     _scores(result)
     _say(f"\n{result.verdict}")
     if result.refit:

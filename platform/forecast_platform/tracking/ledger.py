@@ -24,7 +24,9 @@ class ChildRun:
     @property
     def name(self) -> str:
         kind, number, model = self.job["kind"], self.job["number"], self.job["model"]
-        return f"baseline-{model}" if kind == "baseline" else f"{kind}-{number:03}-{model}"
+        if kind == "baseline":
+            return "-".join([kind, model, *map(str, self.job.get("searched", {}).values())])
+        return f"{kind}-{number:03}-{model}"
 
     @property
     def status(self) -> str:

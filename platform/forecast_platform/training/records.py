@@ -22,7 +22,7 @@ class Job(_Record):
     """By dotted name. What is left out takes the model's default."""
     seed: int
     searched: dict[str, Any] = {}
-    """For a trial: what Optuna chose, under Optuna's names."""
+    """For a trial: what Optuna chose. For a ridge that only joins blends: its look-back."""
     bag: int = 0
     """For a replica: which of the ensemble's configurations it belongs to."""
     bootstrap: Literal["block", "none"] = "none"

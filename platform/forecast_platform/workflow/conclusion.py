@@ -4,23 +4,20 @@ import operator
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
-import torch
-
 from forecast_platform.data.export import csv_bytes
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.errors import WorkError
 from forecast_platform.evaluation.scores import Scores
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.backtest import Backtest
-from forecast_platform.forecaster.bags import Blend, combined
+from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.stages.ensemble.blend import blend_weights
 from forecast_platform.training.records import Attempt
 from forecast_platform.workflow.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
 from forecast_platform.workflow.result import Member, Result
-from forecast_platform.workflow.roster import finished, seated_replicas
+from forecast_platform.workflow.roster import finished, plain_baselines, seated_replicas, weights_of
 from forecast_platform.workflow.scoring import assess, baseline_scores, window_counts
-from forecast_platform.workflow.session import Session, bag_of, saved_forecast
+from forecast_platform.workflow.session import Session, bag_of
 
 if TYPE_CHECKING:
     from forecast_platform.cluster import Cluster
@@ -117,16 +114,12 @@ def _members(session: Session) -> Weighted:
         return [((networks + baselines)[0], 1.0)]
 
     candidates = networks + baselines
-    forecasts = [
-        combined(torch.stack([saved_forecast(experiment, attempt) for attempt in bag]), plan.combine)
-        for bag in candidates
-    ]
-    weights = blend_weights(forecasts, session.trainer.feed)
+    weights = weights_of(session, candidates)
     members = sorted(
         ((b, w) for b, w in zip(candidates, weights, strict=True) if w), key=lambda pair: -pair[1]
     )
     if networks and not any(weights[: len(networks)]):
-        names = " and ".join(bag[0].job.model for bag, _ in members)
+        names = " and ".join(dict.fromkeys(bag[0].job.model for bag, _ in members))
         session.note(f"No network improved on the baselines on validation: the forecast is {names} alone.")
     return members
 
@@ -154,7 +147,7 @@ def _write_forecast(session: Session, fitted: Fitted) -> str | None:
 
 def _ranking(experiment: Experiment) -> tuple[dict[str, Any], ...]:
     """Finished trials and baselines by score, then the pruned and the failed, which have none."""
-    attempts = experiment.attempts("trial") + experiment.attempts("baseline")
+    attempts = experiment.attempts("trial") + plain_baselines(experiment)
     searched = {space["model"]: list(space["settings"]) for space in experiment.plan.spaces}
     return tuple(
         {

@@ -87,6 +87,8 @@ def _work(session: Session, address: str | None, logs: Path) -> Result:
         began = time.time()
         baselines = baseline_scores(experiment, session.trainer.feed, "validation")
         budget.measure_scoring(time.time() - began)
+        if plan.command == "run":
+            steps.fit_other_ridges(session, budget)
 
         if plan.command == "fit":
             steps.run_fit(session, connected() if plan.workers_per_trial > 1 or address else None, budget)

@@ -134,7 +134,9 @@ def _content(
         backtest=detail,
         scores={part: scores for part in PARTS if (scores := getattr(result, part))},
         baselines=result.baselines,
-        members=[Share(m.model, m.weight, m.replicas, m.trial) for m in result.members],
+        members=[
+            Share(m.model, m.weight, m.replicas, m.trial, m.settings.get("lookback")) for m in result.members
+        ],
         by_replicas=result.by_replicas,
         ranking=result.ranking,
         importances=_importances(experiment),

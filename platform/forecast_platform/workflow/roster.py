@@ -3,9 +3,14 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 
+from forecast_platform.forecaster.bags import combined
+from forecast_platform.models.baselines import Naive
+from forecast_platform.models.registry import network_of
 from forecast_platform.stages.ensemble.blend import blend_weights, share_out
 from forecast_platform.training.records import Attempt, Job
+from forecast_platform.workflow.experiment import Experiment
 from forecast_platform.workflow.plan import Configuration, Plan, Roster, Seat
 from forecast_platform.workflow.session import Session, saved_forecast
 
@@ -60,6 +65,26 @@ def seated_replicas(roster: Roster, attempts: Sequence[Attempt]) -> dict[int, li
     return bags
 
 
+def plain_baselines(experiment: Experiment) -> list[Attempt]:
+    """One of each, as `fit` gives it, without the ridges that only join blends."""
+    return sorted(
+        (a for a in experiment.attempts("baseline") if not a.job.searched), key=lambda a: a.job.number
+    )
+
+
+def weights_of(session: Session, bags: Sequence[Sequence[Attempt]]) -> list[float]:
+    """Each bag's weight in a blend of them all."""
+    experiment = session.experiment
+    forecasts = [
+        combined(
+            torch.stack([saved_forecast(experiment, attempt) for attempt in bag]), experiment.plan.combine
+        )
+        for bag in bags
+    ]
+    copies = [issubclass(network_of(bag[0].job.model), Naive) for bag in bags]
+    return blend_weights(forecasts, copies, session.trainer.feed)
+
+
 def _promising(session: Session) -> list[tuple[Attempt, float]]:
     """The trials that add most to a blend with each other and the baselines; failing that, the best."""
     experiment = session.experiment
@@ -67,7 +92,7 @@ def _promising(session: Session) -> list[tuple[Attempt, float]]:
     best_of_each = {trial.job.model: trial.job.number for trial in reversed(trials)}.values()
     shortlist = [t for rank, t in enumerate(trials) if rank < _SHORTLIST or t.job.number in best_of_each]
     members = [*shortlist, *finished(experiment.attempts("baseline"))]
-    weights = blend_weights([saved_forecast(experiment, member) for member in members], session.trainer.feed)
+    weights = weights_of(session, [[member] for member in members])
     chosen = [(trial, weight) for trial, weight in zip(shortlist, weights, strict=False) if weight]
     return sorted(chosen, key=lambda pair: -pair[1])[:_MOST_BAGS] or [(trial, 1.0) for trial in trials[:1]]
 

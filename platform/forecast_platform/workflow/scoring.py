@@ -11,12 +11,12 @@ from forecast_platform.forecaster.backtest import Backtest, backtest, calibrate,
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.training.feed import CPU, Feed
 from forecast_platform.workflow.experiment import Experiment
-from forecast_platform.workflow.roster import finished
+from forecast_platform.workflow.roster import plain_baselines
 from forecast_platform.workflow.session import bag_of
 
 
 def baseline_scores(experiment: Experiment, feed: Feed, part: Part) -> dict[str, Scores]:
-    attempts = sorted(finished(experiment.attempts("baseline")), key=lambda attempt: attempt.job.number)
+    attempts = [attempt for attempt in plain_baselines(experiment) if attempt.status == "finished"]
     return {a.job.model: scores_of(Blend((bag_of(experiment, [a]),)), feed, part) for a in attempts}
 
 

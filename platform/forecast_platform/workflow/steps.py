@@ -1,5 +1,7 @@
 """The stages that train. Each does only what the experiment's folder does not yet hold."""
 
+import math
+import time
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -17,6 +19,8 @@ from forecast_platform.workflow.session import Session
 if TYPE_CHECKING:
     from forecast_platform.cluster import Cluster
 
+_RIDGES_SHARE = 0.06
+
 
 def fit_baselines(session: Session) -> None:
     experiment = session.experiment
@@ -25,6 +29,27 @@ def fit_baselines(session: Session) -> None:
         if model not in done:
             job = Job(
                 kind="baseline", number=number, model=model, settings={}, seed=0, refit=experiment.plan.refit
+            )
+            session.ended(session.trainer.run(job))
+
+
+def fit_other_ridges(session: Session, budget: Budget) -> None:
+    """Ridge at the look-backs that validation did not choose. They cost little, and steady the blend."""
+    experiment, until = session.experiment, time.time() + _RIDGES_SHARE * budget.left()
+    done = {a.job.settings.get("lookback") for a in experiment.attempts("baseline") if a.job.model == "ridge"}
+    problem = experiment.problem
+    nearest_first = sorted(problem.lookbacks, key=lambda steps: abs(math.log(steps / problem.lookback)))
+    for number, lookback in enumerate(nearest_first, len(BASELINES)):
+        if lookback not in done and time.time() < until:
+            point, refit = {"lookback": lookback}, experiment.plan.refit
+            job = Job(
+                kind="baseline",
+                number=number,
+                model="ridge",
+                settings=point,
+                searched=point,
+                seed=0,
+                refit=refit,
             )
             session.ended(session.trainer.run(job))
 

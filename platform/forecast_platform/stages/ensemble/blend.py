@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from forecast_platform.data.panel import Ints
 from forecast_platform.evaluation.scores import term_weights
 from forecast_platform.training.feed import Feed
 from forecast_platform.training.jobs import saved_cells
@@ -13,32 +14,65 @@ from forecast_platform.training.jobs import saved_cells
 _RESAMPLES = 24
 _ROUNDS = 12
 _LEAST_WEIGHT = 0.04
+_WILD = 4.0
+"""No stretch of a series counts for more than this many typical ones."""
+_DOUBT = 8
+"""With this many horizons of validation, selection and the even spread count alike."""
+_NEAR = 0.1
+"""In the even spread, a member that is this much worse than the best gets 1/e of its weight."""
 
 
-def blend_weights(forecasts: Sequence[Tensor], feed: Feed) -> list[float]:
+def blend_weights(forecasts: Sequence[Tensor], copies: Sequence[bool], feed: Feed) -> list[float]:
     """A weight for each saved forecast. They sum to 1, and most may be 0.
 
-    Greedy selection with replacement (Caruana et al., 2004) would fit the accidents of a short validation
-    part. So it is repeated with the series and the stretches of time reweighted at random, and averaged:
-    the less validation can tell the members apart, the more evenly they end up weighted.
+    `copies` marks the forecasts that only repeat the past. A learnt model can do that too, so what they
+    add to one on validation is mostly luck: they take part only where one of them is the best of all.
     """
     problem = feed.problem
     cells, actuals = saved_cells(problem), feed.actuals(problem.sample)
     weights, power = term_weights(problem.task.metric, actuals, feed.yardstick("validation"))
-    weights = weights.flatten()[cells]
     errors = torch.stack(list(forecasts)) - actuals.scaled.flatten()[cells]
 
     windows, steps = np.divmod(cells, problem.horizon)
     series = problem.sample.series[windows]
     times = problem.sample.origins[windows] - problem.parts.train[series] + steps
     stretches = times // problem.horizon
+    terms = errors.abs() ** power
+    weights = _calmed(weights.flatten()[cells], terms.median(0).values, series, stretches)
 
+    losses = (terms @ weights).double().numpy()
+    admitted = ~np.array(copies) | (losses <= losses.min())
+    even = admitted * np.exp((losses.min() - losses) / max(_NEAR * losses.min(), 1e-30))
+    selected = np.zeros(len(errors))
+    selected[admitted] = _selected(errors[admitted], weights, power, series, stretches)
+    doubt = _DOUBT / (_DOUBT + stretches.max() + 1)
+    shares = doubt * even / even.sum() + (1 - doubt) * selected
+    shares[shares < min(_LEAST_WEIGHT, shares.max())] = 0
+    return list(map(float, shares / shares.sum()))
+
+
+def _calmed(weights: Tensor, terms: Tensor, series: Ints, stretches: Ints) -> Tensor:
+    """Less weight where all the members are far off, or one outage would choose the blend.
+
+    A stretch must stand out both in the metric and once standardised: a large series is not an outage.
+    """
+    blocks = torch.from_numpy(np.unique(series * (stretches.max() + 1) + stretches, return_inverse=True)[1])
+    counts, ratios = torch.bincount(blocks, (weights > 0).float()).clamp(min=1), []
+    for costs in (terms * weights, terms * (weights > 0)):
+        means = torch.bincount(blocks, costs) / counts
+        ratios.append(means / means[means > 0].median())
+    return weights * (_WILD / torch.minimum(*ratios)).nan_to_num(1.0).clamp(max=1)[blocks]
+
+
+def _selected(errors: Tensor, weights: Tensor, power: int, series: Ints, stretches: Ints) -> np.ndarray:
+    """Greedy selection with replacement (Caruana et al., 2004) would fit the accidents of a short validation
+    part. So it is repeated with the series and the stretches of time reweighted at random, and averaged.
+    """
     random, picked = np.random.default_rng(0), np.zeros(len(errors))
     for _ in range(_RESAMPLES):
         draws = [random.exponential(size=labels.max() + 1)[labels] for labels in (series, stretches)]
         picked += _greedy(errors, weights * torch.from_numpy(draws[0] * draws[1]).float(), power)
-    picked[picked < min(_LEAST_WEIGHT * picked.sum(), picked.max())] = 0
-    return list(map(float, picked / picked.sum()))
+    return picked / _RESAMPLES
 
 
 def _greedy(errors: Tensor, weights: Tensor, power: int) -> np.ndarray:

@@ -169,6 +169,8 @@ def weights(content: Content) -> Figure | None:
     for member in content.members:
         replicas = counted(member.replicas, "replica")
         about = "baseline" if member.trial is None else f"trial {member.trial}, {replicas}"
+        if member.trial is None and member.lookback:
+            about += f", look-back {member.lookback}"
         shares[f"{member.model} ({about})"] = member.weight
     fills = [palette.get(member.model, style.BASELINE) for member in content.members]
     return _shares(shares, fills, "Weight")

@@ -22,6 +22,7 @@ class Share:
     weight: float
     replicas: int
     trial: int | None
+    lookback: int | None = None
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def _comparison(content: Content) -> tuple[Tone, str, str]:
         sentence = f"{title} is undefined on the {part} part, which has no observed value or no divisor."
         return "level", "This forecast could not be scored", sentence
     sentence = f"{content.label} scores {number(ours)} ({title}, lower is better) on the {part} part"
-    names = [member.model for member in content.members]
+    names = list(dict.fromkeys(member.model for member in content.members))
     alone = not content.scored.blend.replicas
     if not rivals:
         return "level", "There is no baseline to compare with", f"{sentence}."
