@@ -58,8 +58,28 @@ def test_an_experiment_lists_forecasts_scores_and_reports(experiment):
 
 
 def test_an_interrupted_experiment_is_finished_from_its_records(experiment):
-    forecast = shutil.move(experiment / "forecast.csv", experiment.parent)
-    (experiment / "result.json").unlink()
-    for name in ("bundle", "scored_bundle"):
-        shutil.rmtree(experiment / name)
-    assert_forecasts(fp.resume(workspace=experiment.parent).forecast, forecast)
+    """A later release may weigh the members otherwise, but it trains none of them again."""
+
+    def records():
+        return {
+            file: file.read_bytes()
+            for kind in ("trials", "replicas")
+            for file in experiment.glob(f"{kind}/*")
+        }
+
+    def replicas(bundle):
+        return {file.read_bytes() for file in (experiment / bundle).glob("weights-1-*")}
+
+    stored, before = pd.read_csv(experiment / "forecast.csv", parse_dates=["ds"]), records()
+    bagged = {bundle: replicas(bundle) for bundle in ("bundle", "scored_bundle")}
+    for name in ("forecast.csv", "result.json"):
+        (experiment / name).unlink()
+    for bundle in bagged:
+        shutil.rmtree(experiment / bundle)
+
+    forecast = fp.resume(workspace=experiment.parent).forecast
+    assert records() == before
+    for bundle, weights in bagged.items():
+        assert len(weights) == 2
+        assert weights <= {file.read_bytes() for file in (experiment / bundle).glob("weights-*")}
+    pd.testing.assert_frame_equal(forecast, stored, check_dtype=False, rtol=0.15)
