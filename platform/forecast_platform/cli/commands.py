@@ -158,13 +158,12 @@ def _function(command: _Command) -> Callable[..., None]:
     for key, flag in ({key: _TABLES[key] for key in command.tables} | flags_of(command.options)).items():
         name, panel = spelling(key, flag), _panel(key)
         if not flag.metavar:
-            switch = typer.Option(None, f"{name}/--no-{name[2:]}", help=flag.help, rich_help_panel=panel)
-            parameters[key] = (bool | None, switch)
-        else:
-            option = typer.Option(None, name, metavar=flag.metavar, help=flag.help, rich_help_panel=panel)
-            parameters[key] = ((list[str] if flag.repeats else str) | None, option)
+            name = f"{name}/--no-{name[2:]}"
+        option = typer.Option(None, name, metavar=flag.metavar, help=flag.help, rich_help_panel=panel)
+        parameters[key] = ((list[str] if flag.repeats else str if flag.metavar else bool) | None, option)
     if command.view != "nothing":
-        parameters["as_json"] = (bool, typer.Option(False, "--json", help="Print one JSON object."))
+        switch = typer.Option(False, "--json", metavar="", help="Print one JSON object.")
+        parameters["as_json"] = (bool, switch)
 
     def function(argument: str | None = None, as_json: bool = False, **given: Any) -> None:
         options = {key: value for key, value in given.items() if value not in (None, [])}
