@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -76,7 +77,7 @@ class Learner:
         target = feed.target(picks, batch.history, config.weighting)
         if config.corruption != "none":
             batch = replace(batch, history=corrupt(batch.history, config.corruption, config.corruption_level))
-        with torch.autocast(feed.device.type, torch.bfloat16, enabled=self._bf16):
+        with _in_bf16(feed.device) if self._bf16 else torch.autocast(feed.device.type, enabled=False):
             loss = self.model.loss(batch, target, self.steps / self.planned)
         self._optimiser.zero_grad()
         loss.backward()
@@ -156,6 +157,14 @@ def has_bf16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+
+
+@contextmanager
+def _in_bf16(device: torch.device) -> Iterator[None]:
+    """Where the processor lacks it, oneDNN refuses layers such as an LSTM, so torch emulates it instead."""
+    plain = nullcontext() if has_bf16(device) else torch.backends.mkldnn.flags(enabled=False, allow_tf32=None)
+    with plain, torch.autocast(device.type, torch.bfloat16):
+        yield
 
 
 def _seed(seed: int, device: torch.device) -> None:
