@@ -54,6 +54,19 @@ def test_a_users_space_replaces_the_shipped_one_and_holds_the_first_trial(write)
     assert space.settings["lookback"].choices == sorted({7, *PROBLEM.lookbacks})
 
 
+@pytest.mark.parametrize("name", [name for name in SHIPPED if name != "hcan"])
+def test_a_short_validation_part_may_not_switch_revin_off(name):
+    short, enough = (small_problem(split=f"400,{steps},100") for steps in (47, 48))
+    assert load_spaces([name], [], short, {})[0].fixed["revin"] is True
+    assert False in load_spaces([name], [], enough, {})[0].settings["revin"].choices
+
+
+def test_a_users_space_may_switch_revin_off_on_any_data(write):
+    files = write(weits("revin: {choices: [true, false]}"))
+    (space,) = load_spaces(["weits"], files, small_problem(split="400,12,100"), {})
+    assert False in space.settings["revin"].choices
+
+
 def test_pinned_settings_leave_the_search_and_decide_conditions():
     (space,) = load_spaces(["weits"], [], small_problem(lookback=24), {"weits": {"revin": "false"}})
     settings = space.settings_at(space.random_point(random.Random(0)))

@@ -2,6 +2,7 @@
 
 import json
 import random
+import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
@@ -24,6 +25,7 @@ Point = dict[str, Any]
 _WRAPPER = registry.WRAPPER.rstrip("+")
 _DIMENSION_KEYS = ("choices", "low", "high", "log", "when", "source")
 _TRIES = 100
+_TRUSTED_HORIZONS = 8
 _GENERIC = {
     "learning_rate": {"low": 1e-4, "high": 1e-2, "log": True},
     "lookback": {"choices": ["auto"]},
@@ -132,6 +134,8 @@ def _build(model: str, layers: Sequence[Document], problem: Problem, pinned: Map
                 continue
             if key == "lookback":
                 dimension = _suit_lookbacks(dimension, problem, defaults[key] if document.shipped else None)
+            if key == "revin" and document.shipped and _validation_is_short(problem):
+                dimension = Choice(choices=[defaults[key]])
             if isinstance(dimension, Choice):
                 if len(dimension.choices) == 1 and not dimension.when:
                     fixed[key] = dimension.choices[0]
@@ -187,6 +191,15 @@ def _check_conditions(model: str, dimension: Choice | Range, defaults: Mapping[s
         for value in values:
             if (refusal := _refusal(model, {name: value})) and f"{name}=" in refusal:
                 raise InputError(f"`when` can never hold, since {refusal}")
+
+
+def _validation_is_short(problem: Problem) -> bool:
+    """Without RevIN a network learns the training part's level, which pays until the level moves.
+
+    A few horizons of validation may not show it move, and a long search would then choose such networks.
+    """
+    lengths = problem.parts.validation - problem.parts.train
+    return statistics.median(lengths[lengths > 0]) < _TRUSTED_HORIZONS * problem.horizon
 
 
 def _suit_lookbacks(dimension: Choice | Range, problem: Problem, default: int | None) -> Choice | Range:
