@@ -1,4 +1,4 @@
-# A Ray cluster on AWS: a CPU head, and GPU spot workers that scale from zero. See docs/cluster.md.
+# A Ray cluster on AWS: a CPU head, and GPU spot workers that scale from zero. See docs/launch.md.
 # Replace each CHANGE-ME, then from the repository's root:
 #
 #   python -m pip wheel --no-deps --wheel-dir dist .
@@ -21,15 +21,6 @@ provider:
   cache_stopped_nodes: false
   # Nodes are reached by their private addresses, so run `ray up` from within the VPC or over its VPN.
   use_internal_ips: true
-  # Without this, Ray would open SSH to every address. It adds a rule that lets the nodes reach each other.
-  security_group:
-    GroupName: forecast-platform
-    IpPermissions:
-      - IpProtocol: tcp
-        FromPort: 22
-        ToPort: 22
-        IpRanges:
-          - CidrIp: 172.31.0.0/16 # the default VPC; change it to the range that you connect from
 
 docker:
   image: rayproject/ray:2.61.0-py311-gpu
@@ -49,6 +40,8 @@ available_node_types:
     resources: {CPU: 0}
     node_config:
       InstanceType: m6i.2xlarge
+      # Every node type must name a group. For one that does not, Ray makes a group with SSH open to every address.
+      SecurityGroupIds: &group [CHANGE-ME-GROUP]
       # The role of the head alone needs the bucket, and the right to start and stop the workers.
       IamInstanceProfile: {Name: CHANGE-ME}
       MetadataOptions: {HttpTokens: required, HttpPutResponseHopLimit: 2}
@@ -62,6 +55,7 @@ available_node_types:
     resources: {CPU: 4, GPU: 1}
     node_config:
       InstanceType: g5.xlarge
+      SecurityGroupIds: *group
       InstanceMarketOptions: {MarketType: spot}
       MetadataOptions: {HttpTokens: required, HttpPutResponseHopLimit: 2}
       BlockDeviceMappings: *disk

@@ -1,12 +1,14 @@
-import ipaddress
 import json
 import re
 from importlib.resources import files
 from pathlib import Path
 
+import boto3
 import jsonschema
+import moto
 import ray
 import yaml
+from ray.autoscaler.sdk import bootstrap_config
 
 from forecast_platform.cluster.capacity import Capacity, Machine, capacity_of, launcher_machines
 
@@ -19,10 +21,23 @@ def test_it_meets_rays_schema_and_names_the_installed_ray():
     assert CONFIG["docker"]["image"].startswith(f"rayproject/ray:{ray.__version__.rpartition('.')[0]}.")
 
 
-def test_it_opens_nothing_to_the_world_and_holds_no_secret():
-    rules = CONFIG["provider"]["security_group"]["IpPermissions"]
-    assert [(rule["FromPort"], rule["ToPort"]) for rule in rules] == [(22, 22)]
-    assert all(ipaddress.ip_network(r["CidrIp"]).is_private for rule in rules for r in rule["IpRanges"])
+def test_the_launchers_own_set_up_opens_nothing_to_every_address(monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("MOTO_EC2_LOAD_DEFAULT_AMIS", "false")
+    with moto.mock_aws():
+        ec2 = boto3.client("ec2", CONFIG["provider"]["region"])
+        group = ec2.create_security_group(GroupName="nodes", Description="Ray nodes")["GroupId"]
+        filled = yaml.safe_load(FILE.read_text().replace("CHANGE-ME-GROUP", group))
+        launched = bootstrap_config(filled, no_config_cache=True)
+        rules = [
+            rule for one in ec2.describe_security_groups()["SecurityGroups"] for rule in one["IpPermissions"]
+        ]
+    assert not re.search(r"0\.0\.0\.0/0|::/0", json.dumps(rules))
+    for node_type in launched["available_node_types"].values():
+        assert node_type["node_config"]["SecurityGroupIds"] == [group]
+
+
+def test_it_holds_no_secret():
     assert CONFIG["auth_mode"] == "token"
     assert not re.search(r"0\.0\.0\.0|AKIA|secret|password|://\S+@", json.dumps(CONFIG), re.IGNORECASE)
 
