@@ -51,7 +51,7 @@ def measure(path: Path) -> tuple[float, float, float, float]:
     from forecast_platform.data.reading import read_panel
     from forecast_platform.data.task import Task
     from forecast_platform.models.inputs import Shape
-    from forecast_platform.training.feed import Feed
+    from forecast_platform.training.dataset import WindowDataset
 
     before = psutil.Process().memory_info().rss
 
@@ -63,11 +63,11 @@ def measure(path: Path) -> tuple[float, float, float, float]:
     panel = read_panel(path, task.data).panel
     read, read_peak = time.perf_counter(), peak()
     problem = Problem.of(panel, task)
-    feed, shape = Feed(problem), Shape(LOOKBACK, HORIZON)
+    dataset, shape = WindowDataset(problem), Shape(LOOKBACK, HORIZON)
     windows = problem.training_windows(LOOKBACK)
     for start in range(0, len(windows), BATCH):
-        picks = windows.by_series(np.arange(start, min(start + BATCH, len(windows))))
-        feed.target(picks, feed.batch(picks, shape).history, "metric")
+        indices = windows.by_series(np.arange(start, min(start + BATCH, len(windows))))
+        dataset.target(indices, dataset.batch(indices, shape).history, "metric")
     return read - began, read_peak, time.perf_counter() - read, peak()
 
 

@@ -14,7 +14,7 @@ from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import Task
 from forecast_platform.models.layers import product
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.training.feed import CPU, Feed
+from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.loop import Learner, has_bf16
 from forecast_platform.training.ranks import Ranks
 from harness import peer, spread
@@ -36,12 +36,14 @@ def measure(file: Path, scratch: Path) -> None:
     print(
         "One core multiplies at", ", ".join(f"{rate / 1e9:.0f} GFLOP/s in {p}" for p, rate in rates.items())
     )
-    feed = Feed(Problem.of(read_panel(file, DataSpec()).panel, Task(horizon=96, split="8640,2880,2880")))
+    dataset = WindowDataset(
+        Problem.of(read_panel(file, DataSpec()).panel, Task(horizon=96, split="8640,2880,2880"))
+    )
     with peer(scratch) as ask:
         for name, recipe in PAIRS.items():
             ours = {
                 precision: Learner(
-                    recipe.with_settings(precision=precision), feed, 0, "none", Ranks(alone=True)
+                    recipe.with_settings(precision=precision), dataset, 0, "none", Ranks(alone=True)
                 )
                 for precision in precisions
             }

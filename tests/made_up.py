@@ -11,10 +11,10 @@ from forecast_platform.forecaster.backtest import calibrate
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.training.feed import CPU, Feed
-from forecast_platform.training.fitting import shape_of
+from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.jobs import Trainer, unpack
 from forecast_platform.training.records import Job
+from forecast_platform.training.shapes import shape_of
 
 COVARIATES = {"known": ("price", "event"), "past": ("visits",), "static": ("region",)}
 
@@ -84,7 +84,7 @@ def fitted_of(problem, model="ridge", **settings):
     outcome = trained(problem, model, **settings)
     assert outcome.attempt.status == "finished", outcome.attempt.reason
     blend = Blend((bag_of(outcome, problem),))
-    return Fitted.of(problem, blend, calibrate(blend, Feed(problem)))
+    return Fitted.of(problem, blend, calibrate(blend, WindowDataset(problem)))
 
 
 def bag_of(outcome, problem):

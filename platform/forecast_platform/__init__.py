@@ -15,21 +15,24 @@ if TYPE_CHECKING:
     from forecast_platform.models.network import Network
     from forecast_platform.models.registry import register
     from forecast_platform.models.settings import Settings
-    from forecast_platform.workflow.benchmarking import benchmark
-    from forecast_platform.workflow.browsing import Inspection, inspect, list_models, ui
-    from forecast_platform.workflow.browsing import list_experiments as list  # noqa: F401
-    from forecast_platform.workflow.reporting import report
-    from forecast_platform.workflow.result import Evaluation, Result
-    from forecast_platform.workflow.training import ensemble, fit, resume, run, search
-    from forecast_platform.workflow.using import evaluate, forecast
+    from forecast_platform.workflow.api.benchmark import benchmark
+    from forecast_platform.workflow.api.ensemble import ensemble
+    from forecast_platform.workflow.api.evaluate import evaluate
+    from forecast_platform.workflow.api.fit import fit
+    from forecast_platform.workflow.api.forecast import forecast
+    from forecast_platform.workflow.api.inspect import Inspection, inspect
+    from forecast_platform.workflow.api.list_experiments import list_experiments as list  # noqa: F401
+    from forecast_platform.workflow.api.list_models import list_models
+    from forecast_platform.workflow.api.report import report
+    from forecast_platform.workflow.api.resume import resume
+    from forecast_platform.workflow.api.run import run
+    from forecast_platform.workflow.api.search import search
+    from forecast_platform.workflow.api.ui import ui
+    from forecast_platform.workflow.results import Evaluation, Result
 
 _HOMES = {
-    "workflow.training": ("run", "search", "ensemble", "fit", "resume"),
-    "workflow.benchmarking": ("benchmark",),
-    "workflow.reporting": ("report",),
-    "workflow.using": ("forecast", "evaluate"),
-    "workflow.browsing": ("inspect", "list", "list_models", "ui", "Inspection"),
-    "workflow.result": ("Result", "Evaluation"),
+    "workflow.api.inspect": ("Inspection",),
+    "workflow.results": ("Result", "Evaluation"),
     "forecaster": ("Forecaster",),
     "models.inputs": ("Batch", "Shape"),
     "models.network": ("Network",),
@@ -67,12 +70,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(
-                import_module(f"{__name__}.{module}"), {"list": "list_experiments"}.get(name, name)
-            )
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in __dir__():
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    name = "list_experiments" if name == "list" else name
+    home = next((module for module, names in _HOMES.items() if name in names), f"workflow.api.{name}")
+    return getattr(import_module(f"{__name__}.{home}"), name)
 
 
 def __dir__() -> tuple[str, ...]:

@@ -2,7 +2,7 @@
 
 from forecast_platform.errors import InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 FORMAT = 1
 """The format of bundles, experiments and search spaces."""

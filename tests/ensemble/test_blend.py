@@ -2,17 +2,17 @@ import pytest
 import torch
 
 from forecast_platform.stages.ensemble.blend import blend_weights, share_out
-from forecast_platform.training.feed import Feed
+from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.jobs import saved_cells
 from made_up import problem_of, waves
 
 
 def weights_for(errors, steps=3000, copies=None, **task):
-    feed = Feed(problem_of(waves(steps, series=2), **task))
-    actual = feed.actuals(feed.problem.sample).scaled.flatten()[saved_cells(feed.problem)]
+    dataset = WindowDataset(problem_of(waves(steps, series=2), **task))
+    actual = dataset.actuals(dataset.problem.sample).scaled.flatten()[saved_cells(dataset.problem)]
     noise = torch.randn(4, len(actual), generator=torch.Generator().manual_seed(0))
     forecasts = [actual + error for error in errors(noise)]
-    return blend_weights(forecasts, copies or [False] * len(forecasts), feed)
+    return blend_weights(forecasts, copies or [False] * len(forecasts), dataset)
 
 
 @pytest.mark.parametrize("metric", ["scaled_mse", "mase"])

@@ -8,16 +8,16 @@ from forecast_platform.data.task import METRICS
 from forecast_platform.evaluation.conformal import Calibration
 from forecast_platform.evaluation.scores import (
     Actuals,
+    ErrorScales,
     NotFinite,
-    QuantileTally,
-    StepTally,
-    Tally,
-    Yardstick,
+    QuantileSums,
+    ScoreSums,
+    StepSums,
     term_weights,
 )
 
 STD, NAIVE = np.array([1.0, 4.0, 0.5]), np.array([2.0, 0.0, 0.25])
-YARDSTICK = Yardstick(STD, NAIVE)
+YARDSTICK = ErrorScales(STD, NAIVE)
 
 
 def case(seed):
@@ -37,8 +37,8 @@ def case(seed):
 @given(st.integers(0, 10_000))
 def test_scores_follow_their_definitions(seed):
     series, actual, forecast, actuals, scaled = case(seed)
-    tally, steps = Tally(YARDSTICK), StepTally(YARDSTICK, 4)
-    tally.add(actuals, scaled(forecast))
+    sums, steps = ScoreSums(YARDSTICK), StepSums(YARDSTICK, 4)
+    sums.add(actuals, scaled(forecast))
     steps.add(actuals, scaled(forecast))
     error, size = np.abs(forecast - actual), np.abs(actual)
     both = size + np.abs(forecast)
@@ -56,9 +56,9 @@ def test_scores_follow_their_definitions(seed):
     expected |= {
         f"{m}_left_out": n for m, n in (("mape", (size == 0).sum()), ("smape", (both == 0).sum())) if n
     }
-    assert tally.scores() == pytest.approx(expected, rel=1e-5)
+    assert sums.scores() == pytest.approx(expected, rel=1e-5)
     np.testing.assert_allclose(
-        tally.by_series()["mae"], [np.nanmean(error[series == s]) for s in range(3)], 1e-5
+        sums.by_series()["mae"], [np.nanmean(error[series == s]) for s in range(3)], 1e-5
     )
     np.testing.assert_allclose(steps.by_step()["rmse"], np.sqrt(np.nanmean(error**2, 0)), 1e-5)
 
@@ -69,10 +69,10 @@ def test_term_weights_are_in_proportion_to_the_metric(metric):
     weights, power = term_weights(metric, actuals, YARDSTICK)
     ratios = []
     for candidate in (scaled(forecast), scaled(forecast[::-1] * 2)):
-        tally = Tally(YARDSTICK, [metric])
-        tally.add(actuals, candidate)
+        sums = ScoreSums(YARDSTICK, [metric])
+        sums.add(actuals, candidate)
         total = float((weights * (candidate - actuals.scaled).abs() ** power).sum())
-        ratios.append(tally.score(metric) ** (2 if metric == "rmse" else 1) / total)
+        ratios.append(sums.score(metric) ** (2 if metric == "rmse" else 1) / total)
     assert ratios[0] == pytest.approx(ratios[1], rel=1e-4)
 
 
@@ -83,19 +83,19 @@ def test_a_forecast_that_is_not_finite_is_an_error(metric, value):
     broken = scaled(forecast)
     broken[0, 0] = value
     with pytest.raises(NotFinite):
-        Tally(YARDSTICK, [metric]).add(actuals, broken)
+        ScoreSums(YARDSTICK, [metric]).add(actuals, broken)
 
 
 def test_coverage_and_quantile_loss():
     _, actual, forecast, actuals, scaled = case(2)
-    tally = QuantileTally(YARDSTICK)
-    tally.add(actuals, {80.0: (scaled(forecast - 2), scaled(forecast + 1))}, {0.9: scaled(forecast)})
+    sums = QuantileSums(YARDSTICK)
+    sums.add(actuals, {80.0: (scaled(forecast - 2), scaled(forecast + 1))}, {0.9: scaled(forecast)})
 
     def loss(level, values):
         return 2 * np.nansum(np.maximum(level * (actual - values), (level - 1) * (actual - values)))
 
     size, inside = np.nansum(np.abs(actual)), (forecast - 2 <= actual) & (actual <= forecast + 1)
-    assert tally.scores() == pytest.approx(
+    assert sums.scores() == pytest.approx(
         {
             "coverage_80": inside.sum() / (~np.isnan(actual)).sum(),
             "quantile_loss_80": (loss(0.1, forecast - 2) + loss(0.9, forecast + 1)) / 2 / size,

@@ -11,7 +11,7 @@ import torch
 from forecast_platform import Forecaster, InputError
 from forecast_platform.forecaster.backtest import backtest, scores_of
 from forecast_platform.forecaster.bags import Blend, combined
-from forecast_platform.training.feed import Feed
+from forecast_platform.training.dataset import WindowDataset
 from made_up import COVARIATES, bag_of, fitted_of, problem_of, ragged, shops, trained, waves
 
 QUICK = {"max_steps": 20, "batch_size": 16}
@@ -123,17 +123,19 @@ def test_the_median_is_not_moved_by_one_replica_and_hides_no_nan():
 
 def test_the_curve_scores_the_average_replica_and_the_first_so_many():
     problem = problem_of(waves())
-    feed, bags = (
-        Feed(problem),
+    dataset, bags = (
+        WindowDataset(problem),
         [bag_of(trained(problem, "dlinear", seed=s, max_steps=3), problem) for s in range(12)],
     )
 
     def bagged(count):
         return Blend((replace(bags[0], models=tuple(bag.models[0] for bag in bags[:count])),))
 
-    alone = np.mean([scores_of(Blend((bag,)), feed, "test")["scaled_mse"] for bag in bags])
-    expected = {1: alone} | {size: scores_of(bagged(size), feed, "test")["scaled_mse"] for size in (10, 12)}
-    assert backtest(bagged(12), feed, "test").by_replicas == pytest.approx(expected)
+    alone = np.mean([scores_of(Blend((bag,)), dataset, "test")["scaled_mse"] for bag in bags])
+    expected = {1: alone} | {
+        size: scores_of(bagged(size), dataset, "test")["scaled_mse"] for size in (10, 12)
+    }
+    assert backtest(bagged(12), dataset, "test").by_replicas == pytest.approx(expected)
 
 
 def test_a_bundle_forecasts_without_ray_or_mlflow(ridge, tmp_path):

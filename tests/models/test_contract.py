@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import torch
 
-from forecast_platform.data.windows import Picks
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.forecaster import Forecaster
 from forecast_platform.forecaster.backtest import calibrate
 from forecast_platform.forecaster.bags import Bag, Blend
@@ -18,10 +18,10 @@ from forecast_platform.models import registry
 from forecast_platform.models.inputs import Steps
 from forecast_platform.models.recipe import Recipe, presets_of
 from forecast_platform.stages.search.space import load_spaces
-from forecast_platform.training.feed import Feed
-from forecast_platform.training.fitting import shape_of, suited
+from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.loop import Learner
 from forecast_platform.training.ranks import Ranks
+from forecast_platform.training.shapes import shape_of, suited
 from made_up import COVARIATES, bag_of, problem_of, shops, trained, waves
 
 NETWORKS = [name for name in registry.names() if name not in registry.BASELINES]
@@ -48,20 +48,20 @@ every_model = each([*CASES, *((name, {}) for name in registry.BASELINES)])
 
 
 @cache
-def feed_of(horizon=5):
-    return Feed(problem_of(shops(ahead=horizon), horizon, COVARIATES))
+def dataset_of(horizon=5):
+    return WindowDataset(problem_of(shops(ahead=horizon), horizon, COVARIATES))
 
 
 def learner_of(model, settings, horizon=5):
-    feed = feed_of(horizon)
-    recipe = suited(Recipe.of(model, {"lookback": 27, "batch_size": 4, **settings}), feed.problem)
-    return Learner(recipe, feed, 0, "none", Ranks(alone=True))
+    dataset = dataset_of(horizon)
+    recipe = suited(Recipe.of(model, {"lookback": 27, "batch_size": 4, **settings}), dataset.problem)
+    return Learner(recipe, dataset, 0, "none", Ranks(alone=True))
 
 
 def example(learner, examples=4):
-    shape, picks = learner.model.shape, learner.sampler.draw(examples)
-    batch = learner.feed.batch(picks, shape, shape.group)
-    return batch, learner.feed.target(picks, batch.history, "metric")
+    shape, indices = learner.model.shape, learner.sampler.draw(examples)
+    batch = learner.dataset.batch(indices, shape, shape.group)
+    return batch, learner.dataset.target(indices, batch.history, "metric")
 
 
 def mapped(batch, on_examples, on_tables=lambda table: table):
@@ -104,23 +104,24 @@ def test_it_learns_a_clean_signal(model, settings):
 
 @every_model
 def test_the_forecast_is_the_same_after_saving_and_loading(model, settings, tmp_path):
-    feed = feed_of()
+    dataset = dataset_of()
     if model in registry.BASELINES:
-        bag = bag_of(trained(feed.problem, model), feed.problem)
+        bag = bag_of(trained(dataset.problem, model), dataset.problem)
     else:
         learner = learner_of(model, settings)
         for _ in range(4):
             learner.step()
         bag = Bag(Recipe(model, learner.config), (learner.current(),))
     blend = Blend((bag,))
-    forecaster = Forecaster(Fitted.of(feed.problem, blend, calibrate(blend, feed)))
+    forecaster = Forecaster(Fitted.of(dataset.problem, blend, calibrate(blend, dataset)))
     forecaster.save(tmp_path)
     pd.testing.assert_frame_equal(Forecaster.load(tmp_path).predict(), forecaster.predict(), check_exact=True)
 
-    ends = Picks(np.arange(3), np.full(3, 240))
-    scales = feed.problem.encoding.series
+    ends = WindowIndex(np.arange(3), np.full(3, 240))
+    scales = dataset.problem.encoding.series
     from_all_rows = (
-        blend.forecast(blend.members(feed, ends)).numpy() * scales["std"][:, None] + scales["mean"][:, None]
+        blend.forecast(blend.members(dataset, ends)).numpy() * scales["std"][:, None]
+        + scales["mean"][:, None]
     )
     assert forecaster.predict()["forecast"].to_numpy() == pytest.approx(from_all_rows.ravel(), abs=1e-3)
 
@@ -168,7 +169,7 @@ def test_it_trains_in_bf16(model, settings):
 
 @cache
 def space_of(model):
-    return load_spaces([model], [], feed_of().problem, {})[0]
+    return load_spaces([model], [], dataset_of().problem, {})[0]
 
 
 @pytest.mark.parametrize("model", SEARCHED)
@@ -176,11 +177,11 @@ def test_every_searchable_setting_changes_the_result(model):
     space = space_of(model)
     # Under mae, weighing by the metric differs from weighing equally. A tree needs series for its levels.
     table = shops(series=40 if model == "catn" else 3).assign(y=lambda t: t["y"] * (1 + t.index // 240))
-    feed = Feed(problem_of(table, 5, COVARIATES, metric="mae"))
+    dataset = WindowDataset(problem_of(table, 5, COVARIATES, metric="mae"))
 
     def result(settings):
-        recipe = suited(Recipe.of(model, settings | {"batch_size": 8, "precision": "fp32"}), feed.problem)
-        learner = Learner(recipe, feed, 0, "none", Ranks(alone=True))
+        recipe = suited(Recipe.of(model, settings | {"batch_size": 8, "precision": "fp32"}), dataset.problem)
+        learner = Learner(recipe, dataset, 0, "none", Ranks(alone=True))
         return [float(learner.step()) for _ in range(3)]
 
     idle = []
@@ -198,14 +199,14 @@ def test_every_searchable_setting_changes_the_result(model):
 @pytest.mark.parametrize("model", SEARCHED)
 def test_the_corners_of_the_space_build(model):
     """There are up to millions: these are the two extremes, and enough at random to pair up most ends."""
-    space, feed, generator = space_of(model), feed_of(), random.Random(0)
+    space, dataset, generator = space_of(model), dataset_of(), random.Random(0)
     ends = {key: (d.extremes[0], d.extremes[-1]) for key, d in space.settings.items()}
     corners = [{key: pair[side] for key, pair in ends.items()} for side in (0, 1)]
     corners += [{key: generator.choice(pair) for key, pair in ends.items()} for _ in range(20)]
     for corner in corners:
-        recipe = suited(Recipe.of(model, space.settings_at(corner)), feed.problem)
-        shape = shape_of(recipe, feed.problem)
-        batch = feed.batch(feed.problem.sample[: 2 * shape.group], shape, shape.group)
+        recipe = suited(Recipe.of(model, space.settings_at(corner)), dataset.problem)
+        shape = shape_of(recipe, dataset.problem)
+        batch = dataset.batch(dataset.problem.sample[: 2 * shape.group], shape, shape.group)
         assert recipe.build(shape)(batch).isfinite().all(), corner
 
 

@@ -16,16 +16,16 @@ import forecast_platform as fp
 from forecast_platform.data.store import fingerprint
 from forecast_platform.folder import Folder
 from forecast_platform.stages.report import explanations, strips
-from forecast_platform.training.feed import Feed
+from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.records import Job
 from forecast_platform.workflow import reporting, roster
-from forecast_platform.workflow.conclusion import conclude
-from forecast_platform.workflow.experiment import Experiment
-from forecast_platform.workflow.plan import Plan, Source
+from forecast_platform.workflow.finalize import conclude
 from forecast_platform.workflow.progress import Listener, listening
 from forecast_platform.workflow.scoring import baseline_scores
 from forecast_platform.workflow.session import Session, bag_of
 from forecast_platform.workflow.steps import fit_baselines
+from forecast_platform.workflow.store.experiment import Experiment
+from forecast_platform.workflow.store.plan import Plan, Source
 from made_up import COVARIATES, problem_of, ragged, shops, waves
 
 SCRIPT = "<script>alert(1)</script>"
@@ -74,7 +74,7 @@ def concluded(folder, problem, command="run", trials=(), **plan):
         for seat in seats.seats:
             session.ended(session.trainer.run(roster.job_of(plan, seats, seat, seat.numbers[0])))
     return experiment, *conclude(
-        session, None, baseline_scores(experiment, session.trainer.feed, "validation")
+        session, None, baseline_scores(experiment, session.trainer.dataset, "validation")
     )
 
 
@@ -239,7 +239,7 @@ def test_past_forecasts_are_those_that_evaluate_writes(bagged, tmp_path):
     experiment.record_result(result)
     fp.evaluate(result, out=tmp_path / "past.parquet")
     past, content = pd.read_parquet(tmp_path / "past.parquet"), content_of(bagged)
-    for strip in strips.past(content, Feed(content.problem)):
+    for strip in strips.past(content, WindowDataset(content.problem)):
         rows = past[past["unique_id"] == content.problem.panel.ids[strip.series]].tail(6)
         np.testing.assert_allclose(strip.forecast[:2, -6:].T, rows[["forecast", "lo-80"]], atol=1e-3)
         np.testing.assert_array_equal(strip.actual[-6:], rows["actual"])
@@ -250,9 +250,9 @@ def test_bands_add_up_to_the_history_and_stacks_to_the_replicas_forecast(bagged,
     bag = content.scored.blend.bags[0]
     one = replace(content.scored.blend, bags=(replace(bag, models=bag.models[:1]),))
     content = replace(content, scored=replace(content.scored, blend=one))
-    feed = Feed(content.problem)
-    parts = explanations.decomposition(content, feed)
-    strip = next(s for s in strips.past(content, feed) if feed.panel.ids[s.series] == parts.series)
+    dataset = WindowDataset(content.problem)
+    parts = explanations.decomposition(content, dataset)
+    strip = next(s for s in strips.past(content, dataset) if dataset.panel.ids[s.series] == parts.series)
     np.testing.assert_allclose(parts.bands.sum(0), table[parts.series].ffill()[-30:-6], atol=1e-3)
     np.testing.assert_allclose(parts.stacks.sum(0), strip.forecast[0, -6:], atol=1e-3)
 

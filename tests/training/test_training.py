@@ -2,17 +2,17 @@ import numpy as np
 import pytest
 import torch
 
-from forecast_platform.data.windows import Picks
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.models.settings import Settings
 from forecast_platform.training.corruption import corrupt
-from forecast_platform.training.feed import CPU, Feed
-from forecast_platform.training.fitting import shape_of, suited
+from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.inference import point
 from forecast_platform.training.jobs import Trainer, unpack
 from forecast_platform.training.optimiser import AdamW, learning_rate
 from forecast_platform.training.records import Job
 from forecast_platform.training.sampling import Sampler
+from forecast_platform.training.shapes import shape_of, suited
 from made_up import COVARIATES, bag_of, problem_of, ragged, shops, trained, waves
 
 QUICK = {"max_steps": 20, "check_every": 10, "batch_size": 16}
@@ -39,7 +39,7 @@ def test_the_test_part_changes_no_weight_and_no_validation_score(model):
 
 
 def test_a_forecast_sees_no_target_or_past_covariate_from_its_origin_on():
-    table, picks = shops(), Picks(np.array([0]), np.array([200]))
+    table, indices = shops(), WindowIndex(np.array([0]), np.array([200]))
     table.loc[197:199, ["y", "visits"]] = np.nan
     problem = problem_of(table, data=COVARIATES)
     model = bag_of(trained(problem, "tide", **QUICK), problem).models[0]
@@ -47,9 +47,9 @@ def test_a_forecast_sees_no_target_or_past_covariate_from_its_origin_on():
     def forecast(columns, rows):
         changed = table.copy()
         changed.loc[rows, columns] += 0.5
-        return point(model, Feed(problem_of(changed, data=COVARIATES)), picks)
+        return point(model, WindowDataset(problem_of(changed, data=COVARIATES)), indices)
 
-    before = point(model, Feed(problem), picks)
+    before = point(model, WindowDataset(problem), indices)
     assert torch.equal(before, forecast(["y", "visits"], slice(200, 239)))
     assert not torch.equal(before, forecast(["visits"], slice(190, 196)))
     assert not torch.equal(before, forecast(["price"], slice(200, 205)))

@@ -3,7 +3,7 @@
 import pytest
 
 import forecast_platform as fp
-from forecast_platform.workflow import checking
+from forecast_platform.workflow import validation
 from made_up import ragged, waves
 
 
@@ -67,18 +67,18 @@ def test_an_empty_workspace_says_how_to_begin(verb):
     ("text", "seconds"), [("90s", 90), ("10m", 600), ("1h30m", 5400), (45, 45), ("1.5 min", 90)]
 )
 def test_time_budgets(text, seconds):
-    assert checking.seconds(text) == seconds
+    assert validation.seconds(text) == seconds
 
 
 @pytest.mark.parametrize("text", ["", "0", "-5m", "10x", "1h30", "nan"])
 def test_bad_time_budgets(text):
     with pytest.raises(fp.InputError):
-        checking.seconds(text)
+        validation.seconds(text)
 
 
 def test_settings_are_read_as_json_or_else_as_text():
     pairs = ("a=1e-3", "b=false", "c=db2", "d=0.1,0.9", "e = null")
-    assert checking.settings({"settings": pairs}) == {
+    assert validation.settings({"settings": pairs}) == {
         "a": 1e-3,
         "b": False,
         "c": "db2",

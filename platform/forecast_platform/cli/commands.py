@@ -24,7 +24,7 @@ _BEGAN = time.time()
 class _Command:
     help: str
     verb: str
-    """The function, within the workflow layer."""
+    """The function, and its file in `workflow/api`."""
     view: str
     """The key in `views.VIEWS` of what shows what the verb returns."""
     options: type
@@ -43,23 +43,19 @@ _TABLES = {
     "future": Flag("FILE", "The known covariates over the horizon."),
 }
 COMMANDS = {
-    "run": _Command(
-        "Search, bag, blend, score and forecast.", "training.run", "result", kinds.RunOptions, _DATA
-    ),
-    "search": _Command("Search the models' ranges.", "training.search", "result", kinds.SearchOptions, _DATA),
+    "run": _Command("Search, bag, blend, score and forecast.", "run", "result", kinds.RunOptions, _DATA),
+    "search": _Command("Search the models' ranges.", "search", "result", kinds.SearchOptions, _DATA),
     "ensemble": _Command(
         "Bag one model: by default, the latest search's best WEITS.",
-        "training.ensemble",
+        "ensemble",
         "result",
         kinds.EnsembleOptions,
         _DATA,
     ),
-    "fit": _Command(
-        "Train one configuration.", "training.fit", "result", kinds.FitOptions, _DATA, required=True
-    ),
+    "fit": _Command("Train one configuration.", "fit", "result", kinds.FitOptions, _DATA, required=True),
     "forecast": _Command(
         "Forecast with a fitted model.",
-        "using.forecast",
+        "forecast",
         "forecast",
         kinds.ForecastOptions,
         _MODEL,
@@ -67,7 +63,7 @@ COMMANDS = {
     ),
     "evaluate": _Command(
         "Backtest a fitted model on rows that it never saw.",
-        "using.evaluate",
+        "evaluate",
         "evaluation",
         kinds.EvaluateOptions,
         _MODEL,
@@ -75,25 +71,23 @@ COMMANDS = {
     ),
     "resume": _Command(
         "Finish an interrupted experiment, or extend a search.",
-        "training.resume",
+        "resume",
         "result",
         kinds.ResumeOptions,
         _NAME,
     ),
     "inspect": _Command(
         "Show how a file is understood.",
-        "browsing.inspect",
+        "inspect",
         "inspection",
         kinds.DataOptions,
         _DATA,
         required=True,
     ),
-    "report": _Command(
-        "Write an experiment's HTML report.", "reporting.report", "report", kinds.ReportOptions, _NAME
-    ),
+    "report": _Command("Write an experiment's HTML report.", "report", "report", kinds.ReportOptions, _NAME),
     "benchmark": _Command(
         "Run a suite of files and horizons, and compare the scores.",
-        "benchmarking.benchmark",
+        "benchmark",
         "benchmark",
         kinds.BenchmarkOptions,
         ("SUITE", "A YAML file, or long-horizon."),
@@ -101,13 +95,13 @@ COMMANDS = {
     ),
     "models": _Command(
         "List the models, or the settings of one.",
-        "browsing.list_models",
+        "list_models",
         "models",
         kinds.ImportOptions,
         ("NAME", "A model whose settings to show."),
     ),
-    "list": _Command("List the experiments.", "browsing.list_experiments", "experiments", kinds.PlaceOptions),
-    "ui": _Command("Open MLflow on the table of runs.", "browsing.ui", "nothing", kinds.UiOptions),
+    "list": _Command("List the experiments.", "list_experiments", "experiments", kinds.PlaceOptions),
+    "ui": _Command("Open MLflow on the table of runs.", "ui", "nothing", kinds.UiOptions),
 }
 _PANELS = {"Data": kinds.DataOptions, "Where it runs and records": kinds.SessionOptions}
 
@@ -189,11 +183,9 @@ def _call(command: _Command, arguments: list[str | None], options: dict[str, Any
         from forecast_platform.cli import views
         from forecast_platform.cli.display import displaying
 
-        module, verb = command.verb.split(".")
         with displaying(_BEGAN):
-            value = getattr(import_module(f"forecast_platform.workflow.{module}"), verb)(
-                *arguments, **options
-            )
+            verb = getattr(import_module(f"forecast_platform.workflow.api.{command.verb}"), command.verb)
+            value = verb(*arguments, **options)
         view = views.VIEWS[command.view]
         if as_json:
             print(json.dumps(view.as_json(value, options), allow_nan=False))

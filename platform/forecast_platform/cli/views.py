@@ -14,7 +14,7 @@ from rich.table import Table
 
 from forecast_platform.cli.display import printable
 from forecast_platform.data.export import csv_bytes
-from forecast_platform.workflow.result import PARTS, Evaluation, Result, Scored
+from forecast_platform.workflow.results import PARTS, Evaluation, Result, Scored
 
 Options = dict[str, Any]
 _LEADERS = 10

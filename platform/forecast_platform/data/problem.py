@@ -10,7 +10,7 @@ from forecast_platform.data.encoding import Encoding
 from forecast_platform.data.panel import Floats, Ints, Panel, ranges
 from forecast_platform.data.split import Parts, split
 from forecast_platform.data.task import Task
-from forecast_platform.data.windows import Picks, Windows
+from forecast_platform.data.windows import WindowIndex, Windows
 from forecast_platform.errors import InputError
 
 Part = Literal["validation", "test"]
@@ -64,13 +64,13 @@ class Problem:
         )
 
     @cached_property
-    def sample(self) -> Picks:
+    def sample(self) -> WindowIndex:
         """The validation windows on which every model is checked while it trains."""
         windows = self.windows("validation")
         return windows.thinned(int(np.clip(max(32 * windows.group, 4 * len(self.panel)), 2048, 8192)))
 
     @cached_property
-    def comparison(self) -> Picks:
+    def comparison(self) -> WindowIndex:
         """The validation windows on which trials are ranked: all of them, unless there are very many."""
         return self.windows("validation").thinned(max(len(self.sample), min(2**15, 2**22 // self.horizon)))
 

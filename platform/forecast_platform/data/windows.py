@@ -11,7 +11,7 @@ from forecast_platform.data.panel import Ints, offsets_of
 
 
 @dataclass(frozen=True)
-class Picks:
+class WindowIndex:
     """Some windows. Origins count from each series' own first step."""
 
     series: Ints
@@ -20,10 +20,10 @@ class Picks:
     def __len__(self) -> int:
         return len(self.series)
 
-    def __getitem__(self, which: slice | np.ndarray) -> "Picks":
-        return Picks(self.series[which], self.origins[which])
+    def __getitem__(self, which: slice | np.ndarray) -> "WindowIndex":
+        return WindowIndex(self.series[which], self.origins[which])
 
-    def chunks(self, size: int) -> Iterator["Picks"]:
+    def chunks(self, size: int) -> Iterator["WindowIndex"]:
         return (self[start : start + size] for start in range(0, len(self), size))
 
 
@@ -52,25 +52,25 @@ class Windows:
         """How many windows share each origin: all the series where they have the same origins, else 1."""
         return len(self.count) if np.ptp(self.first) == 0 and np.ptp(self.count) == 0 else 1
 
-    def by_series(self, indices: Ints) -> Picks:
+    def by_series(self, indices: Ints) -> WindowIndex:
         """Windows by their number, counting along one series after another."""
         series = np.searchsorted(self._offsets, indices, side="right") - 1
-        return Picks(series, self.first[series] + indices - self._offsets[series])
+        return WindowIndex(series, self.first[series] + indices - self._offsets[series])
 
-    def by_origin(self, indices: Ints) -> Picks:
+    def by_origin(self, indices: Ints) -> WindowIndex:
         """Windows by the number of their group, so that a joint model gets whole groups."""
         if self.group == 1:
             return self.by_series(indices)
         series = np.tile(np.arange(self.group), len(indices))
-        return Picks(series, np.repeat(self.first[0] + indices, self.group))
+        return WindowIndex(series, np.repeat(self.first[0] + indices, self.group))
 
-    def chunks(self, size: int) -> Iterator[Picks]:
+    def chunks(self, size: int) -> Iterator[WindowIndex]:
         """All the windows, about `size` at a time."""
         groups, stride = len(self) // self.group, max(1, size // self.group)
         for start in range(0, groups, stride):
             yield self.by_origin(np.arange(start, min(start + stride, groups)))
 
-    def thinned(self, most: int) -> Picks:
+    def thinned(self, most: int) -> WindowIndex:
         """At most about `most` windows, spread evenly, and the same on every call.
 
         One is drawn from each stretch, because a fixed stride could fall in step with the season.

@@ -35,7 +35,7 @@ class Actuals:
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class ErrorScales:
     """For each series, in the data's units: its training deviation, and its seasonal-naive error."""
 
     std: Floats
@@ -54,15 +54,15 @@ _SUMS: dict[Metric, str] = {
 }
 
 
-class Tally:
+class ScoreSums:
     """Running sums for each series, from which the scores follow."""
 
-    def __init__(self, yardstick: Yardstick, metrics: Sequence[Metric] = METRICS) -> None:
-        self.yardstick, self.metrics = yardstick, metrics
+    def __init__(self, error_scales: ErrorScales, metrics: Sequence[Metric] = METRICS) -> None:
+        self.error_scales, self.metrics = error_scales, metrics
         needed = {_SUMS[metric] for metric in metrics}
         extras = [f"{m}_count" for m in ("mape", "smape") if m in needed] + ["size"] * ("wape" in metrics)
         self._names = ["count", *sorted(needed), *extras]
-        self.sums = torch.zeros(len(yardstick.std), len(self._names), dtype=torch.float64)
+        self.sums = torch.zeros(len(error_scales.std), len(self._names), dtype=torch.float64)
 
     def add(self, actuals: Actuals, forecast: Tensor) -> None:
         signed = (forecast - actuals.scaled).mul_(actuals.observed)
@@ -72,7 +72,7 @@ class Tally:
             terms["square"] = error.square()
         if {"mape", "smape", "size"} & set(self._names):
             series = actuals.series.cpu().numpy()
-            std = torch.from_numpy(self.yardstick.std[series, None]).to(error)
+            std = torch.from_numpy(self.error_scales.std[series, None]).to(error)
             terms["size"] = size = actuals.raw.abs()
             # The forecast is rebuilt from its error, so that one equal to an actual of 0 is exactly 0.
             divisors = {"mape": size, "smape": (size + torch.addcmul(actuals.raw, signed, std).abs_()) / 2}
@@ -100,7 +100,7 @@ class Tally:
             m: (count - self._sum(f"{m}_count")).sum() for m in ("mape", "smape") if m in self.metrics
         }
         if "mase" in self.metrics:
-            left_out["mase"] = ((count > 0) & (self.yardstick.naive_error == 0)).sum()
+            left_out["mase"] = ((count > 0) & (self.error_scales.naive_error == 0)).sum()
         return scores | {f"{metric}_left_out": int(terms) for metric, terms in left_out.items() if terms}
 
     def by_series(self) -> dict[str, Floats]:
@@ -116,21 +116,21 @@ class Tally:
         return self.sums[:, self._names.index(name)].numpy()
 
     def _ratio(self, metric: Metric) -> tuple[Floats, Floats]:
-        above, below, std = self._sum(_SUMS[metric]), self._sum("count"), self.yardstick.std
+        above, below, std = self._sum(_SUMS[metric]), self._sum("count"), self.error_scales.std
         if metric in ("mape", "smape"):
             return above, self._sum(f"{metric}_count")
         if metric == "wape":
             return above * std, self._sum("size")
         if metric == "mase":
-            return above * std, below * self.yardstick.naive_error
+            return above * std, below * self.error_scales.naive_error
         return above * {"rmse": std**2, "mae": std}.get(metric, 1.0), below
 
 
-class StepTally:
+class StepSums:
     """Errors by step ahead."""
 
-    def __init__(self, yardstick: Yardstick, horizon: int) -> None:
-        self._std = torch.from_numpy(yardstick.std)
+    def __init__(self, error_scales: ErrorScales, horizon: int) -> None:
+        self._std = torch.from_numpy(error_scales.std)
         self._sums = torch.zeros(5, horizon, dtype=torch.float64)
 
     def add(self, actuals: Actuals, forecast: Tensor) -> None:
@@ -144,11 +144,11 @@ class StepTally:
         return {"scaled_mse": square, "scaled_mae": absolute, "mae": mae, "rmse": np.sqrt(mse)}
 
 
-class QuantileTally:
+class QuantileSums:
     """The coverage of intervals, and the normalised quantile loss: twice the pinball loss over Σ|actual|."""
 
-    def __init__(self, yardstick: Yardstick) -> None:
-        self._std = torch.from_numpy(yardstick.std)
+    def __init__(self, error_scales: ErrorScales) -> None:
+        self._std = torch.from_numpy(error_scales.std)
         self._count = self._size = 0.0
         self._covered: dict[float, float] = {}
         self._bounds: dict[float, float] = {}
@@ -184,13 +184,14 @@ class QuantileTally:
         return float(rows.cpu().double() @ self._std[actuals.series.cpu()])
 
 
-def term_weights(metric: Metric, actuals: Actuals, yardstick: Yardstick) -> tuple[Tensor, int]:
+def term_weights(metric: Metric, actuals: Actuals, error_scales: ErrorScales) -> tuple[Tensor, int]:
     """Weights w and a power p such that Σ w·|scaled error|^p ranks forecasts as the metric does.
 
     That is exact but for `smape`, whose divisor is taken here from the actual alone.
     """
     std, naive = (
-        torch.from_numpy(array)[actuals.series, None] for array in (yardstick.std, yardstick.naive_error)
+        torch.from_numpy(array)[actuals.series, None]
+        for array in (error_scales.std, error_scales.naive_error)
     )
     weights = actuals.observed.double()
     if metric in ("mae", "wape", "rmse"):

@@ -8,11 +8,11 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
-from forecast_platform.data.windows import Picks
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.training.feed import Feed
+from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.inference import predict
 
 Combine = Literal["mean", "median"]
@@ -74,9 +74,9 @@ class Blend:
                 model.to(device)
         return self
 
-    def members(self, feed: Feed, picks: Picks) -> list[Tensor]:
+    def members(self, dataset: WindowDataset, indices: WindowIndex) -> list[Tensor]:
         """For each bag, [replicas, windows, Q, H]."""
-        return [predict(bag.models, feed, picks) for bag in self.bags]
+        return [predict(bag.models, dataset, indices) for bag in self.bags]
 
     def forecast(self, members: Sequence[Tensor], quantile: float = 0.5) -> Tensor:
         """[windows, H]"""

@@ -10,15 +10,15 @@ import torch
 
 from forecast_platform.data.reading import with_future
 from forecast_platform.data.spec import DataSpec
-from forecast_platform.data.windows import Picks
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
 from forecast_platform.evaluation.scores import NotFinite
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.example import example_table
 from forecast_platform.forecaster.fitted import Fitted, Table
-from forecast_platform.forecaster.outlook import DEFAULT_LEVELS, Outlook, levels_of
-from forecast_platform.training.feed import Feed
+from forecast_platform.forecaster.prediction import DEFAULT_LEVELS, Prediction, levels_of
+from forecast_platform.training.dataset import WindowDataset
 
 
 class Forecaster:
@@ -82,16 +82,16 @@ def forecast_table(
         notes += [f"{note} (In the future's table.)" for note in about]
     if lacking := fitted.lacking(panel):
         raise InputError(lacking)
-    feed = Feed(fitted.ahead_of(panel))
-    picks = Picks(np.arange(len(panel)), feed.panel.lengths)
+    dataset = WindowDataset(fitted.ahead_of(panel))
+    indices = WindowIndex(np.arange(len(panel)), dataset.panel.lengths)
     joint = any(bag.shape.group > 1 for bag in fitted.blend.bags)
     tables = []
-    for chunk in picks.chunks(len(picks) if joint else 2048):
+    for chunk in indices.chunks(len(indices) if joint else 2048):
         with torch.inference_mode():
-            outlook = Outlook.of(fitted.blend, feed, chunk, fitted.calibration, levels)
-        if not outlook.point.isfinite().all():
+            prediction = Prediction.of(fitted.blend, dataset, chunk, fitted.calibration, levels)
+        if not prediction.point.isfinite().all():
             raise NotFinite("The forecast is not finite. Check the latest values for a huge outlier.")
-        tables.append(outlook.table(feed))
+        tables.append(prediction.table(dataset))
     table = pd.concat(tables, ignore_index=True)
     table.attrs["notes"] = [*notes, *fitted.fallback_note(panel)]
     return table

@@ -14,7 +14,7 @@ import pandas as pd
 from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import Forecaster, bundle
-from forecast_platform.forecaster.outlook import DEFAULT_LEVELS
+from forecast_platform.forecaster.prediction import DEFAULT_LEVELS
 from forecast_platform.models import registry
 from forecast_platform.tracking.child import Message
 

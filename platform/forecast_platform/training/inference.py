@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from forecast_platform.data.problem import least_history
-from forecast_platform.data.windows import Picks
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.models.baselines import Naive
 from forecast_platform.models.model import Model
-from forecast_platform.training.feed import Feed
+from forecast_platform.training.dataset import WindowDataset
 
 _CHUNK_VALUES = {"cpu": 2**18, "cuda": 2**21}
 """Look-back and horizon values in one pass: on a CPU, few enough to stay in the cache."""
@@ -23,41 +23,41 @@ def history_needed(model: Model) -> int:
 
 
 @torch.no_grad()
-def predict(models: Sequence[Model], feed: Feed, picks: Picks) -> Tensor:
+def predict(models: Sequence[Model], dataset: WindowDataset, indices: WindowIndex) -> Tensor:
     """[models, windows, Q, H], from models of one shape in eval mode."""
-    shape, panel = models[0].shape, feed.panel
+    shape, panel = models[0].shape, dataset.panel
     group = len(panel) if shape.group > 1 and panel.aligned else 1
-    asked = picks
+    asked = indices
     if group > 1:
-        origins, place = np.unique(picks.origins, return_inverse=True)
-        asked = Picks(np.tile(np.arange(group), len(origins)), np.repeat(origins, group))
+        origins, place = np.unique(indices.origins, return_inverse=True)
+        asked = WindowIndex(np.tile(np.arange(group), len(origins)), np.repeat(origins, group))
 
-    size = min(1024, _CHUNK_VALUES.get(feed.device.type, 2**18) // (shape.lookback + shape.horizon))
-    batches = (feed.batch(chunk, shape, group) for chunk in asked.chunks(max(1, size // group) * group))
+    size = min(1024, _CHUNK_VALUES.get(dataset.device.type, 2**18) // (shape.lookback + shape.horizon))
+    batches = (dataset.batch(chunk, shape, group) for chunk in asked.chunks(max(1, size // group) * group))
     forecast = torch.cat(
         [torch.stack([model(batch).flatten(0, 1) for model in models]) for batch in batches], 1
     )
     if group > 1:
-        forecast = forecast[:, feed.tensor(place * group + picks.series)]
+        forecast = forecast[:, dataset.tensor(place * group + indices.series)]
 
-    short = np.flatnonzero(picks.origins < history_needed(models[0]))
+    short = np.flatnonzero(indices.origins < history_needed(models[0]))
     if len(short):
-        forecast[:, feed.tensor(short)] = _fallback(feed, picks[short]).unsqueeze(-2)
+        forecast[:, dataset.tensor(short)] = _fallback(dataset, indices[short]).unsqueeze(-2)
     # A comparison, not a maximum, so that a forecast of minus infinity is still caught.
-    floor = feed.floor(picks).unsqueeze(-1)
+    floor = dataset.floor(indices).unsqueeze(-1)
     return torch.where((forecast < floor) & (forecast > -torch.inf), floor, forecast)
 
 
-def point(model: Model, feed: Feed, picks: Picks) -> Tensor:
+def point(model: Model, dataset: WindowDataset, indices: WindowIndex) -> Tensor:
     """[windows, H]"""
-    return predict([model], feed, picks)[0, :, model.median]
+    return predict([model], dataset, indices)[0, :, model.median]
 
 
-def _fallback(feed: Feed, picks: Picks) -> Tensor:
+def _fallback(dataset: WindowDataset, indices: WindowIndex) -> Tensor:
     """The last season over again or, with less than a season of history, the last value."""
-    season = min(feed.problem.season, int(picks.origins.max()))
-    history = feed.history(picks, season)
-    repeated = history[:, torch.arange(feed.problem.horizon, device=feed.device) % season]
+    season = min(dataset.problem.season, int(indices.origins.max()))
+    history = dataset.history(indices, season)
+    repeated = history[:, torch.arange(dataset.problem.horizon, device=dataset.device) % season]
     return torch.where(
-        feed.tensor(picks.origins >= feed.problem.season).unsqueeze(-1), repeated, history[:, -1:]
+        dataset.tensor(indices.origins >= dataset.problem.season).unsqueeze(-1), repeated, history[:, -1:]
     )

@@ -14,17 +14,17 @@ from torch import Tensor
 
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.task import METRICS, Metric
-from forecast_platform.data.windows import Picks
-from forecast_platform.evaluation.scores import NotFinite, Tally
+from forecast_platform.data.windows import WindowIndex
+from forecast_platform.evaluation.scores import NotFinite, ScoreSums
 from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training import ridge
-from forecast_platform.training.feed import Feed
-from forecast_platform.training.fitting import shape_of, suited
+from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.inference import point
 from forecast_platform.training.loop import Diverged, Learner, Progress, train, train_for
 from forecast_platform.training.ranks import Ranks
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
+from forecast_platform.training.shapes import shape_of, suited
 
 _SAVED_CELLS = 2**16
 _WILD = 1000.0
@@ -64,7 +64,7 @@ class Trainer:
 
     def __init__(self, problem: Problem, device: torch.device, ranks: Ranks | None = None) -> None:
         self.problem, self.device, self.ranks = problem, device, ranks or Ranks(alone=True)
-        self.feed = Feed(problem, device)
+        self.dataset = WindowDataset(problem, device)
         self._window_seconds = 0.0
 
     def run(
@@ -108,9 +108,9 @@ class Trainer:
             return (time.monotonic() - began) * (1 + job.refit) + scoring >= seconds
 
         if recipe.is_baseline:
-            recipe, model = self._baseline(recipe, self.feed)
+            recipe, model = self._baseline(recipe, self.dataset)
         else:
-            learner = Learner(recipe, self.feed, job.seed, job.bootstrap, self.ranks)
+            learner = Learner(recipe, self.dataset, job.seed, job.bootstrap, self.ranks)
             model = train(learner, self._judge, progress, on_check, out_of_time)
         known = {
             "job": job.model_copy(update={"settings": recipe.settings}),
@@ -120,13 +120,13 @@ class Trainer:
             best = min(check.score for check in progress.curve)
             return Outcome(attempt.model_copy(update=known | {"status": "pruned", "score": best}))
 
-        tally = self._tally(model, final, METRICS)
-        if not recipe.is_baseline and tally.score("scaled_mse") > _WILD * self._naive_mse:
-            raise Diverged(f"Its scaled MSE on validation grew to {tally.score('scaled_mse'):.3g}.")
-        cells = self.feed.tensor(saved_cells(problem))
+        sums = self._score_sums(model, final, METRICS)
+        if not recipe.is_baseline and sums.score("scaled_mse") > _WILD * self._naive_mse:
+            raise Diverged(f"Its scaled MSE on validation grew to {sums.score('scaled_mse'):.3g}.")
+        cells = self.dataset.tensor(saved_cells(problem))
         parts = {
             "weights": model.state_dict(),
-            "saved": {"forecast": point(model, self.feed, problem.sample).flatten()[cells]},
+            "saved": {"forecast": point(model, self.dataset, problem.sample).flatten()[cells]},
         }
         if job.refit:
             parts["refit"] = self._refit(recipe, job, progress.best_step).state_dict()
@@ -134,52 +134,52 @@ class Trainer:
         results = {
             "status": "finished",
             "reason": "Cut short by the time budget." if progress.ending == "out of time" else "",
-            "score": _defined(tally.score(problem.task.metric)),
-            "validation": {name: value for name, value in tally.scores().items() if value is not None},
+            "score": _defined(sums.score(problem.task.metric)),
+            "validation": {name: value for name, value in sums.scores().items() if value is not None},
         }
         return Outcome(attempt.model_copy(update=known | results), packed(tensors))
 
-    def _baseline(self, recipe: Recipe, feed: Feed) -> tuple[Recipe, Model]:
+    def _baseline(self, recipe: Recipe, dataset: WindowDataset) -> tuple[Recipe, Model]:
         if recipe.model == "ridge":
-            return ridge.solve(recipe, feed, self._judge)
-        return recipe, recipe.build(shape_of(recipe, feed.problem)).eval()
+            return ridge.solve(recipe, dataset, self._judge)
+        return recipe, recipe.build(shape_of(recipe, dataset.problem)).eval()
 
     def _refit(self, recipe: Recipe, job: Job, steps: int) -> Model:
         if recipe.is_baseline:
-            return self._baseline(recipe, self._whole_feed)[1]
-        return train_for(Learner(recipe, self._whole_feed, job.seed, job.bootstrap, self.ranks), steps)
+            return self._baseline(recipe, self._whole_dataset)[1]
+        return train_for(Learner(recipe, self._whole_dataset, job.seed, job.bootstrap, self.ranks), steps)
 
     def _judge(self, model: Model) -> float:
         metric, began = self.problem.task.metric, time.monotonic()
-        score = _defined(self._tally(model, self.problem.sample, [metric]).score(metric))
+        score = _defined(self._score_sums(model, self.problem.sample, [metric]).score(metric))
         self._window_seconds = (time.monotonic() - began) / len(self.problem.sample)
         return score
 
-    def _tally(self, model: Model, picks: Picks, metrics: Sequence[Metric]) -> Tally:
+    def _score_sums(self, model: Model, indices: WindowIndex, metrics: Sequence[Metric]) -> ScoreSums:
         """The ranks share out the windows, and each ends with the sums over all of them."""
-        tally, group = Tally(self.feed.yardstick("validation"), metrics), model.shape.group
-        size = min(2**19 // self.problem.horizon, math.ceil(len(picks) / self.ranks.size))
+        sums, group = ScoreSums(self.dataset.error_scales("validation"), metrics), model.shape.group
+        size = min(2**19 // self.problem.horizon, math.ceil(len(indices) / self.ranks.size))
         finite = True
         try:
-            for chunk in list(picks.chunks(max(1, size // group) * group))[
+            for chunk in list(indices.chunks(max(1, size // group) * group))[
                 self.ranks.rank :: self.ranks.size
             ]:
-                tally.add(self.feed.actuals(chunk), point(model, self.feed, chunk))
+                sums.add(self.dataset.actuals(chunk), point(model, self.dataset, chunk))
         except NotFinite:
             finite = False
         if self.ranks.any(not finite):
             raise Diverged("Its forecast of the validation part is not finite.")
-        tally.sums = self.ranks.total(tally.sums)
-        return tally
+        sums.sums = self.ranks.total(sums.sums)
+        return sums
 
     @cached_property
-    def _whole_feed(self) -> Feed:
-        return Feed(self.problem.whole(), self.device)
+    def _whole_dataset(self) -> WindowDataset:
+        return WindowDataset(self.problem.whole(), self.device)
 
     @cached_property
     def _naive_mse(self) -> float:
-        naive = self._baseline(Recipe.of("naive"), self.feed)[1]
-        return max(1.0, self._tally(naive, self.problem.sample, ["scaled_mse"]).score("scaled_mse"))
+        naive = self._baseline(Recipe.of("naive"), self.dataset)[1]
+        return max(1.0, self._score_sums(naive, self.problem.sample, ["scaled_mse"]).score("scaled_mse"))
 
 
 class _CallbackError(Exception):

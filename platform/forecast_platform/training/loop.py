@@ -13,12 +13,12 @@ from forecast_platform.errors import WorkError
 from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.corruption import corrupt
-from forecast_platform.training.feed import Feed
-from forecast_platform.training.fitting import shape_of
+from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.optimiser import AdamW, learning_rate
 from forecast_platform.training.ranks import Ranks
 from forecast_platform.training.records import Check
 from forecast_platform.training.sampling import Sampler
+from forecast_platform.training.shapes import shape_of
 
 _AVERAGE_EVERY = 4
 
@@ -41,15 +41,20 @@ class Learner:
     """A model, its optimiser, its batches, and the moving average of its weights."""
 
     def __init__(
-        self, recipe: Recipe, feed: Feed, seed: int, bootstrap: Literal["block", "none"], ranks: Ranks
+        self,
+        recipe: Recipe,
+        dataset: WindowDataset,
+        seed: int,
+        bootstrap: Literal["block", "none"],
+        ranks: Ranks,
     ) -> None:
-        self.feed, self.ranks, self.config = feed, ranks, recipe.training
-        shape = shape_of(recipe, feed.problem)
-        _seed(seed, feed.device)
-        self.model = recipe.build(shape).to(feed.device)
-        self.model.prepare(feed.training_values())
-        _seed(seed + 1 + ranks.rank, feed.device)
-        self.sampler = Sampler(feed.problem, shape, bootstrap, seed)
+        self.dataset, self.ranks, self.config = dataset, ranks, recipe.training
+        shape = shape_of(recipe, dataset.problem)
+        _seed(seed, dataset.device)
+        self.model = recipe.build(shape).to(dataset.device)
+        self.model.prepare(dataset.training_values())
+        _seed(seed + 1 + ranks.rank, dataset.device)
+        self.sampler = Sampler(dataset.problem, shape, bootstrap, seed)
 
         config = self.config
         epoch = math.ceil(self.sampler.examples / config.batch_size)
@@ -62,7 +67,7 @@ class Learner:
         ]
         self._optimiser = AdamW(self._weights, config.weight_decay)
         self._bf16 = config.precision == "bf16" or (
-            config.precision == "auto" and recipe.network.gains_from_bf16 and has_bf16(feed.device)
+            config.precision == "auto" and recipe.network.gains_from_bf16 and has_bf16(dataset.device)
         )
         self._kept = copy.deepcopy(self.model).eval()
         self._averages: list[torch.Tensor] = [
@@ -71,13 +76,13 @@ class Learner:
 
     def step(self) -> torch.Tensor:
         """One optimiser step. The loss stays on the device, so nothing waits for it."""
-        config, feed, shape = self.config, self.feed, self.model.shape
-        picks = self.sampler.draw(config.batch_size, self.ranks.rank, self.ranks.size)
-        batch = feed.batch(picks, shape, shape.group)
-        target = feed.target(picks, batch.history, config.weighting)
+        config, dataset, shape = self.config, self.dataset, self.model.shape
+        indices = self.sampler.draw(config.batch_size, self.ranks.rank, self.ranks.size)
+        batch = dataset.batch(indices, shape, shape.group)
+        target = dataset.target(indices, batch.history, config.weighting)
         if config.corruption != "none":
             batch = replace(batch, history=corrupt(batch.history, config.corruption, config.corruption_level))
-        with _in_bf16(feed.device) if self._bf16 else torch.autocast(feed.device.type, enabled=False):
+        with _in_bf16(dataset.device) if self._bf16 else torch.autocast(dataset.device.type, enabled=False):
             loss = self.model.loss(batch, target, self.steps / self.planned)
         self._optimiser.zero_grad()
         loss.backward()

@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from forecast_platform.data.windows import Picks, Windows
+from forecast_platform.data.windows import WindowIndex, Windows
 from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.training.feed import Feed
-from forecast_platform.training.fitting import shape_of
+from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.shapes import shape_of
 
 _PENALTIES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _MOST_WINDOWS = 100_000
@@ -19,18 +19,18 @@ _CHUNK = 4096
 _GAP_ROUNDS = 8
 
 
-def solve(recipe: Recipe, feed: Feed, judge: Callable[[Model], float]) -> tuple[Recipe, Model]:
+def solve(recipe: Recipe, dataset: WindowDataset, judge: Callable[[Model], float]) -> tuple[Recipe, Model]:
     """Whichever of the look-back and the penalty the recipe leaves open is chosen by `judge`."""
-    settings, problem = recipe.settings, feed.problem
+    settings, problem = recipe.settings, dataset.problem
     lookbacks = [settings["lookback"]] if settings["lookback"] else problem.lookbacks
     penalties = [settings["penalty"]] if settings["penalty"] else _PENALTIES
     best: tuple[float, Recipe, Model] | None = None
-    for lookback, gram, cross in _normal_equations(feed, lookbacks, settings["weighting"]):
+    for lookback, gram, cross in _normal_equations(dataset, lookbacks, settings["weighting"]):
         values, vectors = torch.linalg.eigh(gram)
         rotated = vectors.T @ cross
         for penalty in penalties:
             candidate = recipe.with_settings(lookback=lookback, penalty=penalty)
-            model = candidate.build(shape_of(candidate, problem)).to(feed.device).eval()
+            model = candidate.build(shape_of(candidate, problem)).to(dataset.device).eval()
             model.load_state_dict({"network.weight": vectors @ (rotated / (values + penalty).unsqueeze(-1))})
             score = judge(model) if len(lookbacks) * len(penalties) > 1 else 0.0
             if best is None or score < best[0]:
@@ -40,32 +40,32 @@ def solve(recipe: Recipe, feed: Feed, judge: Callable[[Model], float]) -> tuple[
 
 
 def _normal_equations(
-    feed: Feed, lookbacks: Sequence[int], weighting: str
+    dataset: WindowDataset, lookbacks: Sequence[int], weighting: str
 ) -> Iterator[tuple[int, Tensor, Tensor]]:
     """For each look-back, the weighted means of XᵀX and XᵀY, where X and Y are less each window's mean.
 
     A window with a longer look-back also serves every shorter one, through a corner of the same products.
     """
-    problem, horizon = feed.problem, feed.problem.horizon
+    problem, horizon = dataset.problem, dataset.problem.horizon
     ends = problem.parts.train
     total = len(Windows.within(np.full_like(ends, min(lookbacks)), ends, horizon))
     share = min(1.0, _MOST_WINDOWS / max(total, 1))
     sums = None
     for lookback in sorted(lookbacks, reverse=True):
         windows = Windows.within(np.full_like(ends, lookback), ends, horizon)
-        picks = windows.thinned(math.ceil(share * len(windows)))
-        sums = _Products(feed, lookback, weighting) if sums is None else sums.shortened(lookback)
-        sums.add(picks[picks.origins < sums.covered])
+        indices = windows.thinned(math.ceil(share * len(windows)))
+        sums = _Products(dataset, lookback, weighting) if sums is None else sums.shortened(lookback)
+        sums.add(indices[indices.origins < sums.covered])
         yield lookback, *sums.centred()
 
 
 class _Products:
     """Sums over windows, taken less their last value so that float32 keeps their detail."""
 
-    def __init__(self, feed: Feed, lookback: int, weighting: str) -> None:
-        self.feed, self.lookback, self.weighting = feed, lookback, weighting
-        size = (lookback, lookback + feed.problem.horizon)
-        self.sums = torch.zeros(size, dtype=torch.float64, device=feed.device)
+    def __init__(self, dataset: WindowDataset, lookback: int, weighting: str) -> None:
+        self.dataset, self.lookback, self.weighting = dataset, lookback, weighting
+        size = (lookback, lookback + dataset.problem.horizon)
+        self.sums = torch.zeros(size, dtype=torch.float64, device=dataset.device)
         self.weight = 0.0
         self.covered = math.inf
         """Windows from this origin on are in the sums already."""
@@ -75,9 +75,9 @@ class _Products:
         self.sums, self.covered, self.lookback = self.sums[cut:, cut:].clone(), self.lookback, lookback
         return self
 
-    def add(self, picks: Picks) -> None:
+    def add(self, indices: WindowIndex) -> None:
         gapped = []
-        for chunk in picks.chunks(_CHUNK):
+        for chunk in indices.chunks(_CHUNK):
             rows, observed, weight = self._rows(chunk)
             whole = observed.all(-1)
             self._accumulate(rows[whole], weight[whole])
@@ -91,9 +91,9 @@ class _Products:
         gram = gram - gram.mean(1, keepdim=True)
         return gram - gram.mean(0), cross - cross.mean(0)
 
-    def _rows(self, picks: Picks) -> tuple[Tensor, Tensor, Tensor]:
-        history = self.feed.history(picks, self.lookback)
-        target = self.feed.target(picks, history, self.weighting)
+    def _rows(self, indices: WindowIndex) -> tuple[Tensor, Tensor, Tensor]:
+        history = self.dataset.history(indices, self.lookback)
+        target = self.dataset.target(indices, history, self.weighting)
         rows = (torch.cat([history, target.values], 1) - history[:, -1:]) * target.weight
         return rows, target.observed > 0, target.weight
 
@@ -101,10 +101,10 @@ class _Products:
         self.sums += rows[:, : self.lookback].T @ rows
         self.weight += float(weight.square().sum())
 
-    def _add_gapped(self, chunks: list[Picks]) -> None:
+    def _add_gapped(self, chunks: list[WindowIndex]) -> None:
         """A missing target takes the forecast of the fit so far, so that it pulls on nothing (EM)."""
         lookback, whole = self.lookback, (self.sums, self.weight)
-        identity = torch.eye(lookback, dtype=torch.float64, device=self.feed.device)
+        identity = torch.eye(lookback, dtype=torch.float64, device=self.dataset.device)
         for _ in range(_GAP_ROUNDS):
             gram, cross = self.centred()
             mapping = torch.linalg.solve(gram + 1e-3 * identity, cross).float()

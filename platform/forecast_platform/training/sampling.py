@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.windows import Picks
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.models.inputs import Shape
 
 _LEAST_BLOCKS = 50
@@ -30,7 +30,7 @@ class Sampler:
             self._block = max(1, min(max(shape.horizon, shape.season), self.examples // _LEAST_BLOCKS))
             self._starts = self._random.integers(self.examples, size=self.examples // self._block)
 
-    def draw(self, examples: int, rank: int = 0, ranks: int = 1) -> Picks:
+    def draw(self, examples: int, rank: int = 0, ranks: int = 1) -> WindowIndex:
         """This rank's share of the next batch."""
         size = max(examples, ranks)
         blocks = self._starts[self._random.integers(len(self._starts), size=size)]

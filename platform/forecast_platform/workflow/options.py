@@ -95,6 +95,9 @@ class ClusterOptions(TypedDict, total=False):
     gpus_per_worker: Annotated[
         float, Flag("SHARE", "0 keeps to CPUs. Default: a share of a GPU, if there is one.", least=0)
     ]
+    worker_timeout: Annotated[
+        str | float, Flag("TIME", "How long to wait for a cluster to supply a worker. Default: 20m.")
+    ]
 
 
 class TrainingOptions(TypedDict, total=False):

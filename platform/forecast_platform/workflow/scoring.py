@@ -9,15 +9,15 @@ from forecast_platform.evaluation.conformal import Calibration
 from forecast_platform.evaluation.scores import Scores
 from forecast_platform.forecaster.backtest import Backtest, backtest, calibrate, scores_of
 from forecast_platform.forecaster.bags import Blend
-from forecast_platform.training.feed import CPU, Feed
-from forecast_platform.workflow.experiment import Experiment
-from forecast_platform.workflow.roster import plain_baselines
+from forecast_platform.training.dataset import CPU, WindowDataset
+from forecast_platform.workflow.allocation import plain_baselines
 from forecast_platform.workflow.session import bag_of
+from forecast_platform.workflow.store.experiment import Experiment
 
 
-def baseline_scores(experiment: Experiment, feed: Feed, part: Part) -> dict[str, Scores]:
+def baseline_scores(experiment: Experiment, dataset: WindowDataset, part: Part) -> dict[str, Scores]:
     attempts = [attempt for attempt in plain_baselines(experiment) if attempt.status == "finished"]
-    return {a.job.model: scores_of(Blend((bag_of(experiment, [a]),)), feed, part) for a in attempts}
+    return {a.job.model: scores_of(Blend((bag_of(experiment, [a]),)), dataset, part) for a in attempts}
 
 
 def assess(
@@ -25,10 +25,10 @@ def assess(
 ) -> tuple[Calibration, dict[Part, Backtest]]:
     """Calibrate the intervals on validation, then score each part."""
     device = torch.device("cuda", 0) if gpu and torch.cuda.is_available() else CPU
-    feed = Feed(problem, device)
+    dataset = WindowDataset(problem, device)
     try:
-        calibration = calibrate(blend.to(device), feed)
-        return calibration, {part: backtest(blend, feed, part, calibration, levels) for part in parts}
+        calibration = calibrate(blend.to(device), dataset)
+        return calibration, {part: backtest(blend, dataset, part, calibration, levels) for part in parts}
     finally:
         blend.to(CPU)
 

@@ -15,12 +15,12 @@ from forecast_platform.errors import InputError, WorkError
 from forecast_platform.forecaster.bags import Bag
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.tracking import Tracker
-from forecast_platform.training.feed import CPU
-from forecast_platform.training.fitting import shape_of
+from forecast_platform.training.dataset import CPU
 from forecast_platform.training.jobs import Trainer, unpack
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
-from forecast_platform.workflow.experiment import Experiment
+from forecast_platform.training.shapes import shape_of
 from forecast_platform.workflow.progress import Listener
+from forecast_platform.workflow.store.experiment import Experiment
 
 
 @dataclass

@@ -12,8 +12,8 @@ from forecast_platform.errors import WorkError
 from forecast_platform.models.registry import BASELINES
 from forecast_platform.training.jobs import Trainer, without_weights
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
+from forecast_platform.workflow.allocation import allocation_of, bagged_replicas, finished, job_of
 from forecast_platform.workflow.budget import Budget
-from forecast_platform.workflow.roster import finished, job_of, roster_of, seated_replicas
 from forecast_platform.workflow.session import Session
 
 if TYPE_CHECKING:
@@ -56,8 +56,8 @@ def fit_other_ridges(session: Session, budget: Budget) -> None:
 
 def wants_trials(session: Session) -> bool:
     experiment = session.experiment
-    plan, roster = experiment.plan, experiment.roster()
-    if not plan.spaces or (roster and roster.round == plan.round):
+    plan, allocation = experiment.plan, experiment.allocation()
+    if not plan.spaces or (allocation and allocation.round == plan.round):
         return False
     return plan.trials is None or len(experiment.attempts("trial")) < plan.trials
 
@@ -108,31 +108,31 @@ def refuse_failed_search(session: Session) -> None:
 
 
 def open_jobs(session: Session) -> list[Job]:
-    """For each empty seat, the next replica to try."""
-    experiment, roster = session.experiment, roster_of(session)
+    """For each empty slot, the next replica to try."""
+    experiment, allocation = session.experiment, allocation_of(session)
     statuses = {attempt.job.number: attempt.status for attempt in experiment.attempts("replica")}
     return [
-        job_of(experiment.plan, roster, seat, untried[0])
-        for seat in roster.seats
-        if "finished" not in map(statuses.get, seat.numbers)
-        and (untried := [number for number in seat.numbers if number not in statuses])
+        job_of(experiment.plan, allocation, slot, untried[0])
+        for slot in allocation.seats
+        if "finished" not in map(statuses.get, slot.numbers)
+        and (untried := [number for number in slot.numbers if number not in statuses])
     ]
 
 
 def run_replicas(session: Session, cluster: "Cluster", budget: Budget, jobs: list[Job]) -> None:
     from forecast_platform.stages.ensemble.replicas import train_replicas
 
-    experiment, roster = session.experiment, roster_of(session)
+    experiment, allocation = session.experiment, allocation_of(session)
     plan = experiment.plan
     for trial in experiment.attempts("trial"):
         budget.expect(trial.job.number, trial, plan.refit)
-    for replicas in seated_replicas(roster, experiment.attempts("replica")).values():
+    for replicas in bagged_replicas(allocation, experiment.attempts("replica")).values():
         for replica in replicas:
             budget.observe(replica)
     replacements = {
-        number: job_of(plan, roster, seat, following)
-        for seat in roster.seats
-        for number, following in zip(seat.numbers, seat.numbers[1:], strict=False)
+        number: job_of(plan, allocation, slot, following)
+        for slot in allocation.seats
+        for number, following in zip(slot.numbers, slot.numbers[1:], strict=False)
     }
 
     def keep(outcome: Outcome) -> Job | None:
@@ -140,12 +140,12 @@ def run_replicas(session: Session, cluster: "Cluster", budget: Budget, jobs: lis
         budget.observe(outcome.attempt)
         return None if outcome.attempt.status == "finished" else replacements.get(outcome.attempt.job.number)
 
-    shares = Counter(seat.bag for seat in roster.seats)
+    shares = Counter(slot.bag for slot in allocation.seats)
     bags = ", ".join(
-        f"{count} {roster.bags[bag].model}" + ("" if plan.configuration else f" (trial {bag})")
+        f"{count} {allocation.bags[bag].model}" + ("" if plan.configuration else f" (trial {bag})")
         for bag, count in shares.items()
     )
-    session.listener.stage(f"Bagging {bags}", len(roster.seats), len(roster.seats) - len(jobs))
+    session.listener.stage(f"Bagging {bags}", len(allocation.seats), len(allocation.seats) - len(jobs))
     train_replicas(
         cluster,
         experiment.problem,
@@ -159,10 +159,10 @@ def run_replicas(session: Session, cluster: "Cluster", budget: Budget, jobs: lis
 
 def run_fit(session: Session, cluster: "Cluster | None", budget: Budget) -> None:
     """One model: in this process, or on the cluster's workers together."""
-    experiment, roster = session.experiment, roster_of(session)
+    experiment, allocation = session.experiment, allocation_of(session)
     if finished(experiment.attempts("replica")):
         return
-    job = job_of(experiment.plan, roster, roster.seats[0], 0)
+    job = job_of(experiment.plan, allocation, allocation.seats[0], 0)
     seconds = max(0.8 * budget.left(), 1.0) if budget.limited else None
 
     def checked(check: Check) -> bool:

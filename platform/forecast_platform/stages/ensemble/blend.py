@@ -8,7 +8,7 @@ from torch import Tensor
 
 from forecast_platform.data.panel import Ints
 from forecast_platform.evaluation.scores import term_weights
-from forecast_platform.training.feed import Feed
+from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.jobs import saved_cells
 
 _RESAMPLES = 24
@@ -22,15 +22,15 @@ _NEAR = 0.1
 """In the even spread, a member that is this much worse than the best gets 1/e of its weight."""
 
 
-def blend_weights(forecasts: Sequence[Tensor], copies: Sequence[bool], feed: Feed) -> list[float]:
+def blend_weights(forecasts: Sequence[Tensor], copies: Sequence[bool], dataset: WindowDataset) -> list[float]:
     """A weight for each saved forecast. They sum to 1, and most may be 0.
 
     `copies` marks the forecasts that only repeat the past. A learnt model can do that too, so what they
     add to one on validation is mostly luck: they take part only where one of them is the best of all.
     """
-    problem = feed.problem
-    cells, actuals = saved_cells(problem), feed.actuals(problem.sample)
-    weights, power = term_weights(problem.task.metric, actuals, feed.yardstick("validation"))
+    problem = dataset.problem
+    cells, actuals = saved_cells(problem), dataset.actuals(problem.sample)
+    weights, power = term_weights(problem.task.metric, actuals, dataset.error_scales("validation"))
     errors = torch.stack(list(forecasts)) - actuals.scaled.flatten()[cells]
 
     windows, steps = np.divmod(cells, problem.horizon)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from forecast_platform.data.panel import Floats
-from forecast_platform.data.windows import Picks
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.models.catn import Catn
 from forecast_platform.models.clustering import Merge
 from forecast_platform.models.model import Model
@@ -17,7 +17,7 @@ from forecast_platform.stages.report import style
 from forecast_platform.stages.report.content import Content
 from forecast_platform.stages.report.strips import worst_first
 from forecast_platform.stages.report.style import Figure, axis, figure, line, listed, literal, shortened
-from forecast_platform.training.feed import Feed
+from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.inference import history_needed
 
 _MOST_LABELS = 60
@@ -39,7 +39,7 @@ class Decomposition:
 
 
 @torch.no_grad()
-def decomposition(content: Content, feed: Feed) -> Decomposition | None:
+def decomposition(content: Content, dataset: WindowDataset) -> Decomposition | None:
     """By the first replica of the weightiest WEITS: the last scored window of a series of middling error."""
     model = _first(content, Weits)
     if model is None:
@@ -52,7 +52,7 @@ def decomposition(content: Content, feed: Feed) -> Decomposition | None:
     series = int(ranked[len(ranked) // 2])
     origin = int(last[series])
     batch, centre, spread = model.normalise(
-        feed.batch(Picks(np.array([series]), np.array([origin])), model.shape)
+        dataset.batch(WindowIndex(np.array([series]), np.array([origin])), model.shape)
     )
     mean, std = (float(problem.encoding.series[name][series]) for name in ("mean", "std"))
     parts = {}

@@ -18,7 +18,7 @@ from forecast_platform.stages.report.content import Content
 from forecast_platform.stages.report.packing import pack
 from forecast_platform.stages.report.strips import Strip
 from forecast_platform.stages.report.verdict import verdict_of
-from forecast_platform.training.feed import Feed
+from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.version import __version__
 
 _LEADERS = 10
@@ -26,9 +26,9 @@ _WORST = 10
 
 
 def render(content: Content) -> bytes:
-    problem, feed = content.problem, Feed(content.problem)
-    latest, past = strips.latest(content), strips.past(content, feed)
-    parts, importances = explanations.decomposition(content, feed), charts.importances(content)
+    problem, dataset = content.problem, WindowDataset(content.problem)
+    latest, past = strips.latest(content), strips.past(content, dataset)
+    parts, importances = explanations.decomposition(content, dataset), charts.importances(content)
     candidates = {
         "steps": charts.by_step(content),
         "spread": charts.spread(content),

@@ -8,10 +8,10 @@ import pandas as pd
 import torch
 
 from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
-from forecast_platform.data.windows import Picks
-from forecast_platform.forecaster.outlook import Outlook, in_units
+from forecast_platform.data.windows import WindowIndex
+from forecast_platform.forecaster.prediction import Prediction, in_units
 from forecast_platform.stages.report.content import Content
-from forecast_platform.training.feed import Feed
+from forecast_platform.training.dataset import WindowDataset
 
 MOST_SERIES = 5_000
 MOST_VALUES = 1_200_000
@@ -78,7 +78,7 @@ def latest(content: Content) -> list[Strip]:
 
 
 @torch.no_grad()
-def past(content: Content, feed: Feed) -> list[Strip]:
+def past(content: Content, dataset: WindowDataset) -> list[Strip]:
     """The scored model's last forecasts of the scored part, end to end; the worst series first."""
     problem, blend = content.problem, content.scored.blend
     panel, horizon, windows = problem.panel, problem.horizon, problem.windows(content.part)
@@ -93,11 +93,11 @@ def past(content: Content, feed: Feed) -> list[Strip]:
     ends = (windows.first + windows.count - 1 + horizon)[series]
     first = ends - counts * horizon
     origins = np.repeat(first, counts) + horizon * ranges(np.zeros_like(counts), counts)
-    picks = Picks(np.repeat(series, counts), origins)
+    indices = WindowIndex(np.repeat(series, counts), origins)
 
-    outlook = Outlook.of(blend, feed, picks, content.scored.calibration, content.levels)
-    scaled = [outlook.point, *(bound for level in content.levels for bound in outlook.bounds[level])]
-    rows = np.stack([in_units(feed, picks.series, one).ravel() for one in scaled])
+    prediction = Prediction.of(blend, dataset, indices, content.scored.calibration, content.levels)
+    scaled = [prediction.point, *(bound for level in content.levels for bound in prediction.bounds[level])]
+    rows = np.stack([in_units(dataset, indices.series, one).ravel() for one in scaled])
     forecasts = np.split(rows, offsets_of(counts * horizon)[1:-1], axis=1)
     lead = np.maximum(np.maximum(counts * horizon // 4, (3 - counts) * horizon), 12)
     return _cut(panel, series, np.maximum(first - lead, 0), ends, ends, forecasts)

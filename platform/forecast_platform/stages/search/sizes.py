@@ -8,7 +8,7 @@ from forecast_platform.data.problem import Problem
 from forecast_platform.models import registry
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.stages.search.space import Point, Space
-from forecast_platform.training.fitting import shape_of, suited
+from forecast_platform.training.shapes import shape_of, suited
 
 Affordable = Callable[[Space, Point], bool]
 

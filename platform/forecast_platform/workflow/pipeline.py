@@ -13,14 +13,14 @@ from forecast_platform.forecaster import bundle
 from forecast_platform.tracking import Tracker, redact
 from forecast_platform.workflow import steps
 from forecast_platform.workflow.budget import Budget
-from forecast_platform.workflow.conclusion import conclude
-from forecast_platform.workflow.experiment import FORECAST, REPORT, Experiment
-from forecast_platform.workflow.place import Place
+from forecast_platform.workflow.finalize import conclude
 from forecast_platform.workflow.progress import Listener
 from forecast_platform.workflow.reporting import write_report
-from forecast_platform.workflow.result import PARTS, Result
+from forecast_platform.workflow.results import PARTS, Result, stored_result
 from forecast_platform.workflow.scoring import baseline_scores
 from forecast_platform.workflow.session import Session, log_folder
+from forecast_platform.workflow.store.experiment import FORECAST, REPORT, Experiment
+from forecast_platform.workflow.store.workspace import Workspace
 
 if TYPE_CHECKING:
     from forecast_platform.cluster import Cluster
@@ -30,17 +30,17 @@ _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def execute(
-    experiment: Experiment, place: Place, uri: str, address: str | None, listener: Listener
+    experiment: Experiment, workspace: Workspace, uri: str, address: str | None, listener: Listener
 ) -> Result:
     """The caller holds the experiment's lock."""
-    resume = place.resume_command(experiment.name)
+    resume = workspace.resume_command(experiment.name)
     try:
-        with _space(), log_folder(experiment) as logs, _tracker(experiment, place, uri, logs) as tracker:
+        with _space(), log_folder(experiment) as logs, _tracker(experiment, workspace, uri, logs) as tracker:
             session = Session(experiment, tracker, listener, list(experiment.plan.notes))
             for kind in ("baseline", "trial", "replica"):
                 for attempt in experiment.attempts(kind):
                     tracker.ended(attempt)
-            result = experiment.result() if experiment.finished else None
+            result = stored_result(experiment) if experiment.finished else None
             return _deliver(session, result or _work(session, address, logs), uri, resume)
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(f"What had finished is kept. To go on: {resume}")
@@ -85,7 +85,7 @@ def _work(session: Session, address: str | None, logs: Path) -> Result:
         session.listener.stage("Fitting the baselines")
         steps.fit_baselines(session)
         began = time.time()
-        baselines = baseline_scores(experiment, session.trainer.feed, "validation")
+        baselines = baseline_scores(experiment, session.trainer.dataset, "validation")
         budget.measure_scoring(time.time() - began)
         if plan.command == "run":
             steps.fit_other_ridges(session, budget)
@@ -129,7 +129,7 @@ def _connect(session: Session, address: str | None, logs: Path) -> Iterator["Clu
         yield cluster
 
 
-def _tracker(experiment: Experiment, place: Place, uri: str, logs: Path) -> Tracker:
+def _tracker(experiment: Experiment, workspace: Workspace, uri: str, logs: Path) -> Tracker:
     plan, task = experiment.plan, experiment.plan.task
     params = {"data": plan.source.label, **task.model_dump(exclude={"data"}, exclude_none=True)}
     params |= plan.model_dump(include={"seed", "replicas", "combine", "bootstrap", "refit"})
@@ -139,7 +139,7 @@ def _tracker(experiment: Experiment, place: Place, uri: str, logs: Path) -> Trac
         params["models"] = ",".join(space["model"] for space in plan.spaces)
     return Tracker(
         uri,
-        place.workspace,
+        workspace.path,
         key=plan.key,
         name=experiment.name,
         group=f"{plan.source.label}, horizon {task.horizon}",

@@ -13,11 +13,11 @@ from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.training.records import Attempt
-from forecast_platform.workflow.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
-from forecast_platform.workflow.result import Member, Result
-from forecast_platform.workflow.roster import finished, plain_baselines, seated_replicas, weights_of
+from forecast_platform.workflow.allocation import bagged_replicas, finished, plain_baselines, weights_of
+from forecast_platform.workflow.results import Member, Result
 from forecast_platform.workflow.scoring import assess, baseline_scores, window_counts
 from forecast_platform.workflow.session import Session, bag_of
+from forecast_platform.workflow.store.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
 
 if TYPE_CHECKING:
     from forecast_platform.cluster import Cluster
@@ -41,7 +41,7 @@ def conclude(
     baselines = {name: {"validation": scores} for name, scores in baselines_validation.items()}
     if plan.command != "search" and len(problem.windows("test")):
         parts.append("test")
-        for name, scores in baseline_scores(experiment, session.trainer.feed, "test").items():
+        for name, scores in baseline_scores(experiment, session.trainer.dataset, "test").items():
             baselines[name]["test"] = scores
     call = cluster.call if cluster else operator.call
     calibration, backtests = call(assess, problem, blend, parts, plan.levels, plan.gpus_per_worker != 0)
@@ -89,8 +89,8 @@ def conclude(
 
 
 def _bags(experiment: Experiment) -> list[list[Attempt]]:
-    roster = experiment.roster()
-    return list(seated_replicas(roster, experiment.attempts("replica")).values()) if roster else []
+    allocation = experiment.allocation()
+    return list(bagged_replicas(allocation, experiment.attempts("replica")).values()) if allocation else []
 
 
 def _members(session: Session) -> Weighted:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Self, TypeVar
 
+from pydantic import BaseModel
 from safetensors import SafetensorError
 
 from forecast_platform.data.panel import Panel
@@ -14,9 +15,8 @@ from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
 from forecast_platform.training.records import Attempt, Job, Outcome
 from forecast_platform.version import refuse_newer
-from forecast_platform.workflow.lock import is_locked
-from forecast_platform.workflow.plan import Plan, Roster
-from forecast_platform.workflow.result import Result
+from forecast_platform.workflow.store.lock import is_locked
+from forecast_platform.workflow.store.plan import Allocation, Plan
 
 PLAN = "experiment.json"
 BUNDLE = "bundle"
@@ -24,7 +24,7 @@ SCORED_BUNDLE = "scored_bundle"
 FORECAST = "forecast.csv"
 REPORT = "report.html"
 _RESULT = "result.json"
-_ROSTER = "roster.json"
+_ALLOCATION = "roster.json"
 _FAILURE = "failure.txt"
 
 _Read = TypeVar("_Read")
@@ -77,25 +77,18 @@ class Experiment:
     def arrays(self, job: Job, unpack: Callable[[bytes], _Read]) -> _Read:
         return self._read(f"{_stem(job)}.safetensors", unpack)
 
-    def roster(self) -> Roster | None:
-        return self._read(_ROSTER, Roster.model_validate_json) if self.folder.has(_ROSTER) else None
+    def allocation(self) -> Allocation | None:
+        return (
+            self._read(_ALLOCATION, Allocation.model_validate_json) if self.folder.has(_ALLOCATION) else None
+        )
 
-    def record_roster(self, roster: Roster) -> None:
-        self.folder.write(_ROSTER, roster.model_dump_json(indent=1))
+    def record_allocation(self, allocation: Allocation) -> None:
+        self.folder.write(_ALLOCATION, allocation.model_dump_json(indent=1))
 
-    def result(self) -> Result | None:
-        """The latest result, with its paths where the folder is now."""
-        if not self.folder.has(_RESULT):
-            return None
-        result = self._read(_RESULT, Result.model_validate_json)
-        moved = {
-            key: str(self.folder / path.rpartition("/")[2])
-            for key in ("bundle", "scored_bundle", "forecast_file", "report_file")
-            if (path := getattr(result, key))
-        }
-        return result.model_copy(update={"name": self.name, "directory": str(self.folder), **moved})
+    def read_result(self, parse: Callable[[bytes], _Read]) -> _Read | None:
+        return self._read(_RESULT, parse) if self.folder.has(_RESULT) else None
 
-    def record_result(self, result: Result) -> None:
+    def record_result(self, result: BaseModel) -> None:
         self.folder.write(_RESULT, result.model_dump_json(indent=1))
         self.folder.remove(_FAILURE)
 
@@ -104,8 +97,7 @@ class Experiment:
 
     @property
     def finished(self) -> bool:
-        result = self.result()
-        return result is not None and result.round == self.plan.round
+        return self.read_result(lambda content: json.loads(content)["round"]) == self.plan.round
 
     @property
     def status(self) -> str:

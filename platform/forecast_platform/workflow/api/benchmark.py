@@ -11,15 +11,16 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveInt, ValidationError,
 
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.version import refuse_newer
-from forecast_platform.workflow import checking
-from forecast_platform.workflow.checking import Options
+from forecast_platform.workflow import validation
+from forecast_platform.workflow.api.resume import resume
+from forecast_platform.workflow.api.run import run
 from forecast_platform.workflow.options import BenchmarkOptions, RunOptions, SessionOptions
-from forecast_platform.workflow.place import Place
 from forecast_platform.workflow.progress import listener
-from forecast_platform.workflow.result import Result
-from forecast_platform.workflow.training import resume, run
+from forecast_platform.workflow.results import Result, stored_result
+from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.validation import Options
 
-_SHIPPED = Path(__file__).parents[1] / "suites"
+_SHIPPED = Path(__file__).parents[2] / "suites"
 
 
 class _Entry(BaseModel):
@@ -50,15 +51,15 @@ class _Suite(BaseModel):
 
 def benchmark(suite: str | os.PathLike[str], **options: Unpack[BenchmarkOptions]) -> pd.DataFrame:
     """Run a suite: a YAML file, or `long-horizon`. Returns our scores beside the others, a row a cell."""
-    given, heard = checking.checked(BenchmarkOptions, options), listener()
+    given, heard = validation.checked(BenchmarkOptions, options), listener()
     if "data_dir" not in given:
         raise InputError("Say where the suite's files are, with --data-dir.")
     path, plan = _read(suite)
-    chosen = checking.listed(given.get("only", ())) or list(plan.entries)
+    chosen = validation.listed(given.get("only", ())) or list(plan.entries)
     for name in chosen:
         if name not in plan.entries:
             raise InputError(f"The suite has no entry {name!r}. {suggest(name, plan.entries)}")
-        checking.checked(RunOptions, plan.entries[name].options)
+        validation.checked(RunOptions, plan.entries[name].options)
     files = {name: _find(plan.entries[name].file, Path(given["data_dir"])) for name in chosen}
     absent = ", ".join(plan.entries[name].file for name, file in files.items() if file is None)
     if not any(files.values()):
@@ -87,15 +88,15 @@ def benchmark(suite: str | os.PathLike[str], **options: Unpack[BenchmarkOptions]
 
 def _result(name: str, file: Path | None, cell: Options, given: Options) -> Result:
     session = {key: given[key] for key in SessionOptions.__annotations__ if key in given}
-    earlier = Place.of(given).named(name)
+    earlier = Workspace.of(given).named(name)
     listener().began = time.time()
     if earlier is None:
         options: Any = {**cell, **session, "name": name}
         return run(file, **options)
-    asked = cell.get("seed", 0), checking.seconds(cell["time_budget"]) or earlier.plan.budget
+    asked = cell.get("seed", 0), validation.seconds(cell["time_budget"]) or earlier.plan.budget
     if asked != (earlier.plan.seed, earlier.plan.budget):
         raise InputError(f"{name!r} was begun with another seed or budget. Give this suite another --name.")
-    result = earlier.result()
+    result = stored_result(earlier)
     return result if result and earlier.finished else resume(name, **session)
 
 

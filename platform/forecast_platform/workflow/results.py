@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
+from forecast_platform.workflow.store.experiment import Experiment
+
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
@@ -147,9 +149,22 @@ class Result(Scored):
 
     def plot(self, series: str | None = None) -> "Figure":
         """One series' history, forecast and interval; by default the first's."""
-        from forecast_platform.workflow.reporting import forecast_figure
+        from forecast_platform.workflow.figures import forecast_figure
 
-        return forecast_figure(self, series)
+        return forecast_figure(self.directory, series)
+
+
+def stored_result(experiment: Experiment) -> Result | None:
+    """The experiment's latest result, with its paths where the folder is now."""
+    if (result := experiment.read_result(Result.model_validate_json)) is None:
+        return None
+    folder = experiment.folder
+    moved = {
+        key: str(folder / path.rpartition("/")[2])
+        for key in ("bundle", "scored_bundle", "forecast_file", "report_file")
+        if (path := getattr(result, key))
+    }
+    return result.model_copy(update={"name": experiment.name, "directory": str(folder), **moved})
 
 
 class Evaluation(Scored):

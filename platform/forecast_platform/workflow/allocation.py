@@ -1,4 +1,4 @@
-"""Which replicas an experiment trains: the configurations to bag, and a seed for each seat."""
+"""Which replicas an experiment trains: the configurations to bag, and a seed for each slot."""
 
 from collections.abc import Sequence
 
@@ -10,9 +10,9 @@ from forecast_platform.models.baselines import Naive
 from forecast_platform.models.registry import network_of
 from forecast_platform.stages.ensemble.blend import blend_weights, share_out
 from forecast_platform.training.records import Attempt, Job
-from forecast_platform.workflow.experiment import Experiment
-from forecast_platform.workflow.plan import Configuration, Plan, Roster, Seat
 from forecast_platform.workflow.session import Session, saved_forecast
+from forecast_platform.workflow.store.experiment import Experiment
+from forecast_platform.workflow.store.plan import Allocation, Configuration, Plan, Slot
 
 _TRIES = 3
 _SHORTLIST = 10
@@ -24,10 +24,10 @@ def finished(attempts: Sequence[Attempt]) -> list[Attempt]:
     return sorted((a for a in attempts if a.status == "finished"), key=lambda a: (a.score, a.job.number))
 
 
-def roster_of(session: Session) -> Roster:
-    """The stored roster, or a new one if there is none for this round."""
+def allocation_of(session: Session) -> Allocation:
+    """The stored allocation, or a new one if there is none for this round."""
     experiment = session.experiment
-    plan, earlier = experiment.plan, experiment.roster()
+    plan, earlier = experiment.plan, experiment.allocation()
     if earlier and earlier.round == plan.round:
         return earlier
     if plan.configuration:
@@ -36,32 +36,32 @@ def roster_of(session: Session) -> Roster:
         weights = _promising(session)
         bags = {t.job.number: Configuration(model=t.job.model, settings=t.job.settings) for t, _ in weights}
         shares = share_out([weight for _, weight in weights], plan.replicas) if weights else []
-    roster = _seated(bags, shares, plan.round, earlier)
-    experiment.record_roster(roster)
-    return roster
+    allocation = _allocated(bags, shares, plan.round, earlier)
+    experiment.record_allocation(allocation)
+    return allocation
 
 
-def job_of(plan: Plan, roster: Roster, seat: Seat, number: int) -> Job:
-    configuration = roster.bags[seat.bag]
+def job_of(plan: Plan, allocation: Allocation, slot: Slot, number: int) -> Job:
+    configuration = allocation.bags[slot.bag]
     return Job(
         kind="replica",
         number=number,
         model=configuration.model,
         settings=configuration.settings,
         seed=int(np.random.SeedSequence([plan.seed, number]).generate_state(1)[0] >> 1),
-        bag=seat.bag,
+        bag=slot.bag,
         bootstrap=plan.bootstrap,
         refit=plan.refit,
     )
 
 
-def seated_replicas(roster: Roster, attempts: Sequence[Attempt]) -> dict[int, list[Attempt]]:
-    """The finished replicas of each bag that has any, in the roster's order."""
+def bagged_replicas(allocation: Allocation, attempts: Sequence[Attempt]) -> dict[int, list[Attempt]]:
+    """The finished replicas of each bag that has any, in the allocation's order."""
     done = {attempt.job.number: attempt for attempt in finished(attempts)}
     bags: dict[int, list[Attempt]] = {}
-    for seat in roster.seats:
-        if filled := next((done[number] for number in seat.numbers if number in done), None):
-            bags.setdefault(seat.bag, []).append(filled)
+    for slot in allocation.seats:
+        if filled := next((done[number] for number in slot.numbers if number in done), None):
+            bags.setdefault(slot.bag, []).append(filled)
     return bags
 
 
@@ -82,7 +82,7 @@ def weights_of(session: Session, bags: Sequence[Sequence[Attempt]]) -> list[floa
         for bag in bags
     ]
     copies = [issubclass(network_of(bag[0].job.model), Naive) for bag in bags]
-    return blend_weights(forecasts, copies, session.trainer.feed)
+    return blend_weights(forecasts, copies, session.trainer.dataset)
 
 
 def _promising(session: Session) -> list[tuple[Attempt, float]]:
@@ -97,7 +97,9 @@ def _promising(session: Session) -> list[tuple[Attempt, float]]:
     return sorted(chosen, key=lambda pair: -pair[1])[:_MOST_BAGS] or [(trial, 1.0) for trial in trials[:1]]
 
 
-def _seated(bags: dict[int, Configuration], shares: list[int], round: int, earlier: Roster | None) -> Roster:
+def _allocated(
+    bags: dict[int, Configuration], shares: list[int], round: int, earlier: Allocation | None
+) -> Allocation:
     """Seats in an order that keeps the bags in proportion wherever time cuts it. Earlier seats are kept."""
     order = sorted(
         (place / share, bag) for bag, share in zip(bags, shares, strict=True) for place in range(share)
@@ -105,8 +107,8 @@ def _seated(bags: dict[int, Configuration], shares: list[int], round: int, earli
     spare, first = (list(earlier.seats), earlier.next_number) if earlier else ([], 0)
     seats, total = [], len(order)
     for place, (_, bag) in enumerate(order):
-        seat = next((seat for seat in spare if seat.bag == bag), None)
-        if seat:
-            spare.remove(seat)
-        seats.append(seat or Seat(bag=bag, numbers=tuple(first + place + total * t for t in range(_TRIES))))
-    return Roster(round=round, bags=bags, seats=tuple(seats), next_number=first + total * _TRIES)
+        slot = next((slot for slot in spare if slot.bag == bag), None)
+        if slot:
+            spare.remove(slot)
+        seats.append(slot or Slot(bag=bag, numbers=tuple(first + place + total * t for t in range(_TRIES))))
+    return Allocation(round=round, bags=bags, seats=tuple(seats), next_number=first + total * _TRIES)

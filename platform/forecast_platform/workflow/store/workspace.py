@@ -13,16 +13,16 @@ from typing import Self
 
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.folder import Folder, is_url
-from forecast_platform.workflow.checking import Options, listed
-from forecast_platform.workflow.experiment import PLAN, Experiment
-from forecast_platform.workflow.lock import LOCK, is_locked, locked
+from forecast_platform.workflow.store.experiment import PLAN, Experiment
+from forecast_platform.workflow.store.lock import LOCK, is_locked, locked
+from forecast_platform.workflow.validation import Options, listed
 
 _DEFAULT = "runs"
 
 
 @dataclass(frozen=True)
-class Place:
-    workspace: Path
+class Workspace:
+    path: Path
     storage: Folder
     """Holds the experiments. It is the workspace, unless storage was given."""
     flags: tuple[str, ...] = ()
@@ -43,8 +43,8 @@ class Place:
         return cls(workspace, storage, tuple(flags))
 
     def resume_command(self, name: str) -> str:
-        flags = [] if self.workspace == Path(_DEFAULT).absolute() else ["--workspace", str(self.workspace)]
-        flags += [] if self.storage.local == self.workspace else ["--storage", str(self.storage)]
+        flags = [] if self.path == Path(_DEFAULT).absolute() else ["--workspace", str(self.path)]
+        flags += [] if self.storage.local == self.path else ["--storage", str(self.storage)]
         return shlex.join(["platform", "resume", name, *flags, *self.flags])
 
     def experiments(self) -> Iterator[Experiment | InputError]:

@@ -64,17 +64,17 @@ class Plan(_Stored):
     refit: bool = False
 
 
-class Seat(_Stored):
+class Slot(_Stored):
     """A place in a bag: the number of the replica that fills it, then those of its replacements."""
 
     bag: int
     numbers: tuple[int, ...]
 
 
-class Roster(_Stored):
+class Allocation(_Stored):
     """The replicas to train, in order. In a `run`, a bag has the number of the trial that it repeats."""
 
     round: int
     bags: dict[int, Configuration]
-    seats: tuple[Seat, ...]
+    seats: tuple[Slot, ...]
     next_number: int

@@ -76,7 +76,7 @@ def example_of(data: object) -> Example | None:
 
 
 def levels(options: Options) -> tuple[float, ...]:
-    from forecast_platform.forecaster.outlook import DEFAULT_LEVELS, levels_of
+    from forecast_platform.forecaster.prediction import DEFAULT_LEVELS, levels_of
 
     words = listed(options.get("level", DEFAULT_LEVELS))
     try:
@@ -103,7 +103,7 @@ def settings(options: Options) -> dict[str, Any]:
     return parsed
 
 
-def seconds(budget: str | float | None) -> float | None:
+def seconds(budget: str | float | None, flag: str = "--time-budget") -> float | None:
     """A time budget such as 90s, 10m or 1h30m. A bare number counts seconds."""
     if budget is None:
         return None
@@ -114,7 +114,7 @@ def seconds(budget: str | float | None) -> float | None:
     )
     total = sum(float(number) * _UNITS.get(unit, 1) for number, unit in parts)
     if not whole or not 0 < total < math.inf:
-        raise InputError(f"--time-budget cannot be {budget!r}. Write it as in 90s, 10m or 1h30m.")
+        raise InputError(f"{flag} cannot be {budget!r}. Write it as in 90s, 10m or 1h30m.")
     return total
 
 

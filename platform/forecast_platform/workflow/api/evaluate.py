@@ -1,9 +1,8 @@
-"""The verbs that use a fitted model. They need neither Ray nor MLflow."""
+"""Backtest a fitted model. This needs neither Ray nor MLflow."""
 
-import os
 import time
-from dataclasses import dataclass, replace
-from typing import Any, Self, Unpack
+from dataclasses import replace
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -17,59 +16,33 @@ from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.backtest import backtest, scores_of
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted, Table
-from forecast_platform.forecaster.forecaster import forecast_table
-from forecast_platform.forecaster.outlook import Outlook
+from forecast_platform.forecaster.prediction import Prediction
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.training.feed import Feed
-from forecast_platform.training.fitting import shape_of
-from forecast_platform.workflow import checking
-from forecast_platform.workflow.experiment import PLAN, Experiment
-from forecast_platform.workflow.options import EvaluateOptions, ForecastOptions
-from forecast_platform.workflow.place import Place
+from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.shapes import shape_of
+from forecast_platform.workflow import validation
+from forecast_platform.workflow.lookup import Located, Name
+from forecast_platform.workflow.options import EvaluateOptions
 from forecast_platform.workflow.progress import listener
-from forecast_platform.workflow.result import Evaluation, Member, Result
+from forecast_platform.workflow.results import Evaluation, Member, stored_result
 from forecast_platform.workflow.scoring import baseline_scores, window_counts
+from forecast_platform.workflow.store.experiment import Experiment
+from forecast_platform.workflow.store.workspace import Workspace
 
-Name = str | os.PathLike[str] | Result | None
 _MOST_ROWS = 20_000_000
-
-
-def forecast(
-    name: Name = None,
-    *,
-    data: Table | None = None,
-    future: Table | None = None,
-    **options: Unpack[ForecastOptions],
-) -> pd.DataFrame:
-    """The forecast table of an experiment, by default the latest, or of a bundle.
-
-    It runs on from the end of the training data, or of `data`. `future` holds known covariates.
-    """
-    given = checking.checked(ForecastOptions, options)
-    if "out" in given:
-        check_destination(given["out"])
-    fitted = bundle.read(_Located.of(name, Place.of(given)).bundle)
-    table = forecast_table(
-        fitted, data, future, checking.levels(given), checking.data_spec(given, fitted.task.data)
-    )
-    for note in table.attrs["notes"]:
-        listener().note(note)
-    if "out" in given:
-        write_table(table, given["out"])
-    return table
 
 
 def evaluate(
     name: Name = None, *, data: Table | None = None, **options: Unpack[EvaluateOptions]
 ) -> Evaluation:
     """Backtest on rows that the model never saw: the experiment's test part, or the later rows of `data`."""
-    heard, given = listener(), checking.checked(EvaluateOptions, options)
+    heard, given = listener(), validation.checked(EvaluateOptions, options)
     if "out" in given:
         check_destination(given["out"])
-    levels, found = checking.levels(given), _Located.of(name, Place.of(given))
+    levels, found = validation.levels(given), Located.of(name, Workspace.of(given))
     fitted, experiment = bundle.read(found.scored), found.experiment
     if data is not None:
-        panel, notes = fitted.read(data, checking.data_spec(given, fitted.task.data))
+        panel, notes = fitted.read(data, validation.data_spec(given, fitted.task.data))
     elif experiment:
         panel, notes = experiment.panel, []
     else:
@@ -79,7 +52,7 @@ def evaluate(
     if problem is None:
         problem = fitted.held_out(panel)
         notes.append("Only rows after those that the model was trained and chosen on are scored.")
-    feed = Feed(problem)
+    dataset = WindowDataset(problem)
     candidates: tuple[Part, ...] = ("validation", "test")
     parts = [part for part in candidates if len(problem.windows(part))]
     if "test" not in parts:
@@ -89,17 +62,17 @@ def evaluate(
     for note in notes:
         heard.note(note)
 
-    past = _PastForecasts(feed, parts[-1], given.get("every", 1)) if "out" in given else None
+    past = _PastForecasts(dataset, parts[-1], given.get("every", 1)) if "out" in given else None
     backtests = {
         part: backtest(
-            fitted.blend, feed, part, fitted.calibration, levels, past if part == parts[-1] else None
+            fitted.blend, dataset, part, fitted.calibration, levels, past if part == parts[-1] else None
         )
         for part in parts
     }
     if past:
         write_table(past.table(), given["out"])
-    stored = experiment.result() if experiment else None
-    baselines = {part: _baselines(experiment if data is None else None, feed, part) for part in parts}
+    stored = stored_result(experiment) if experiment else None
+    baselines = {part: _baselines(experiment if data is None else None, dataset, part) for part in parts}
     detail = backtests[parts[-1]]
     return Evaluation(
         name=experiment.name if experiment else found.bundle.name,
@@ -131,36 +104,6 @@ def evaluate(
     )
 
 
-@dataclass(frozen=True)
-class _Located:
-    bundle: Folder
-    scored: Folder
-    experiment: Experiment | None
-
-    @classmethod
-    def of(cls, name: Name, place: Place) -> Self:
-        target = name.directory if isinstance(name, Result) else name
-        if target is not None and place.named(target) is None and Folder.at(target).names():
-            folder = Folder.at(target)
-            parent = Folder(folder.location.rpartition("/")[0] or "/")
-            return cls(folder, folder, Experiment(parent) if parent.has(PLAN) else None)
-        experiment, result = concluded(target, place)
-        return cls(Folder(result.bundle), Folder(result.scored_bundle), experiment)
-
-
-def concluded(name: str | os.PathLike[str] | None, place: Place) -> tuple[Experiment, Result]:
-    """The experiment named, or the latest that has a result."""
-    experiment = place.find(name, lambda one: one.result() is not None)
-    if (result := experiment.result()) is None:
-        raise InputError(
-            f"The experiment {experiment.name!r} has no result yet. "
-            f"Finish it with: {place.resume_command(experiment.name)}"
-        )
-    if name is None:
-        listener().say(f"Using the latest experiment, {experiment.name}.")
-    return experiment, result
-
-
 def _own_split(fitted: Fitted, panel: Panel) -> Problem | None:
     """The task's own split, if the model was fitted to these very steps, and not refitted."""
     if panel.ids != fitted.history.ids or not np.array_equal(panel.ends, fitted.history.ends):
@@ -174,13 +117,13 @@ def _own_split(fitted: Fitted, panel: Panel) -> Problem | None:
     return replace(problem, encoding=fitted.encoding)
 
 
-def _baselines(experiment: Experiment | None, feed: Feed, part: Part) -> dict[str, Any]:
+def _baselines(experiment: Experiment | None, dataset: WindowDataset, part: Part) -> dict[str, Any]:
     """Ridge was fitted to the experiment's data, so other data gets the two naive forecasts alone."""
     if experiment:
-        return baseline_scores(experiment, feed, part)
+        return baseline_scores(experiment, dataset, part)
     recipes = [Recipe.of(model) for model in ("seasonal_naive", "naive")]
-    bags = [Bag.restore(recipe, shape_of(recipe, feed.problem), [{}]) for recipe in recipes]
-    return {bag.recipe.model: scores_of(Blend((bag,)), feed, part) for bag in bags}
+    bags = [Bag.restore(recipe, shape_of(recipe, dataset.problem), [{}]) for recipe in recipes]
+    return {bag.recipe.model: scores_of(Blend((bag,)), dataset, part) for bag in bags}
 
 
 def _plain(columns: dict[str, Floats]) -> dict[str, list[Any]]:
@@ -188,21 +131,21 @@ def _plain(columns: dict[str, Floats]) -> dict[str, list[Any]]:
 
 
 class _PastForecasts:
-    def __init__(self, feed: Feed, part: Part, every: int) -> None:
-        self._feed, self._every, self._windows = feed, every, feed.problem.windows(part)
+    def __init__(self, dataset: WindowDataset, part: Part, every: int) -> None:
+        self._dataset, self._every, self._windows = dataset, every, dataset.problem.windows(part)
         self._tables: list[pd.DataFrame] = []
-        rows = len(self._windows) * feed.problem.horizon
+        rows = len(self._windows) * dataset.problem.horizon
         if rows // every > _MOST_ROWS:
             raise InputError(
                 f"The past forecasts make {rows // every:,} rows, and a file may have {_MOST_ROWS:,}. "
                 f"Write fewer cutoffs, with --every {-(-rows // _MOST_ROWS)}."
             )
 
-    def __call__(self, outlook: Outlook) -> None:
-        picks = outlook.picks
-        kept = np.flatnonzero((picks.origins - self._windows.first[picks.series]) % self._every == 0)
+    def __call__(self, prediction: Prediction) -> None:
+        indices = prediction.indices
+        kept = np.flatnonzero((indices.origins - self._windows.first[indices.series]) % self._every == 0)
         if len(kept):
-            self._tables.append(outlook.take(kept).table(self._feed, past=True))
+            self._tables.append(prediction.take(kept).table(self._dataset, past=True))
 
     def table(self) -> pd.DataFrame:
         return pd.concat(self._tables).sort_values(["unique_id", "cutoff"], kind="stable", ignore_index=True)

@@ -8,82 +8,82 @@ from torch import Tensor
 
 from forecast_platform.data.panel import Ints, offsets_of, ranges
 from forecast_platform.data.problem import Part, Problem
-from forecast_platform.data.windows import Picks
-from forecast_platform.evaluation.scores import Actuals, Yardstick
+from forecast_platform.data.windows import WindowIndex
+from forecast_platform.evaluation.scores import Actuals, ErrorScales
 from forecast_platform.models.inputs import Batch, Shape, Steps, Target
 from forecast_platform.models.model import spread_of
 
 CPU = torch.device("cpu")
 
 
-class Feed:
+class WindowDataset:
     def __init__(self, problem: Problem, device: torch.device = CPU) -> None:
         self.problem, self.panel, self.device = problem, problem.panel, device
         self._scales = problem.encoding.series
         self._scaled = self.tensor(problem.encoding.targets(self.panel))
         missing = np.isnan(self.panel.values)
         self._observed = self.tensor((~missing).astype(np.float32)) if missing.any() else None
-        self._yardsticks: dict[Part, Yardstick] = {}
+        self._error_scales: dict[Part, ErrorScales] = {}
 
     def tensor(self, array: np.ndarray) -> Tensor:
         # Arrays from Ray's object store are read-only, which torch does not support.
         return torch.from_numpy(array if array.flags.writeable else array.copy()).to(self.device)
 
-    def history(self, picks: Picks, steps: int) -> Tensor:
+    def history(self, indices: WindowIndex, steps: int) -> Tensor:
         """[windows, steps]. Before a series begins, its first value stands."""
-        starts = self.panel.offsets[picks.series]
-        if picks.origins.min() >= steps:
-            return self._stretches(self._scaled, starts + picks.origins - steps, steps)
-        return self._scaled[self._index(starts, picks.origins - steps, steps)]
+        starts = self.panel.offsets[indices.series]
+        if indices.origins.min() >= steps:
+            return self._stretches(self._scaled, starts + indices.origins - steps, steps)
+        return self._scaled[self._index(starts, indices.origins - steps, steps)]
 
-    def series_index(self, picks: Picks) -> Tensor:
-        return self.tensor(self._scales["index"][picks.series])
+    def series_index(self, indices: WindowIndex) -> Tensor:
+        return self.tensor(self._scales["index"][indices.series])
 
-    def batch(self, picks: Picks, shape: Shape, group: int = 1) -> Batch:
-        """`picks` come in runs of `group`, each of which makes one example."""
-        lookback, first = shape.lookback, picks.origins - shape.lookback
+    def batch(self, indices: WindowIndex, shape: Shape, group: int = 1) -> Batch:
+        """`indices` come in runs of `group`, each of which makes one example."""
+        lookback, first = shape.lookback, indices.origins - shape.lookback
         known = past = static = None
         if shape.known:
             table, starts = self._known if shape.known > shape.calendar else self._calendar
             table = table if shape.calendar else table[:, table.shape[1] - shape.known :]
-            known = self._steps(table, starts[picks.series], first, lookback + shape.horizon, group)
+            known = self._steps(table, starts[indices.series], first, lookback + shape.horizon, group)
         if shape.past:
-            past = self._steps(self._past, self.panel.offsets[picks.series], first, lookback, group)
+            past = self._steps(self._past, self.panel.offsets[indices.series], first, lookback, group)
         if shape.static:
-            static = self._static[self.tensor(picks.series)].view(-1, group, shape.static)
-        history = self.history(picks, lookback).view(-1, group, lookback)
-        return Batch(history, self.series_index(picks).view(-1, group), known, past, static)
+            static = self._static[self.tensor(indices.series)].view(-1, group, shape.static)
+        history = self.history(indices, lookback).view(-1, group, lookback)
+        return Batch(history, self.series_index(indices).view(-1, group), known, past, static)
 
-    def target(self, picks: Picks, history: Tensor, weighting: str) -> Target:
+    def target(self, indices: WindowIndex, history: Tensor, weighting: str) -> Target:
         """For the batch whose look-backs are `history`."""
-        values, observed = (tensor.view(*history.shape[:-1], -1) for tensor in self._future(picks))
+        values, observed = (tensor.view(*history.shape[:-1], -1) for tensor in self._future(indices))
         if weighting == "window":
             weight = 1 / (spread_of(history) + 0.1)
         elif weighting == "metric":
-            weight = self._metric_weights[self.tensor(picks.series)].view(*history.shape[:-1], 1)
+            weight = self._metric_weights[self.tensor(indices.series)].view(*history.shape[:-1], 1)
         else:
             weight = torch.ones_like(history[..., :1])
         return Target(values, observed, weight)
 
-    def actuals(self, picks: Picks) -> Actuals:
-        scaled, observed = self._future(picks)
-        rows = self.panel.offsets[picks.series] + picks.origins
+    def actuals(self, indices: WindowIndex) -> Actuals:
+        scaled, observed = self._future(indices)
+        rows = self.panel.offsets[indices.series] + indices.origins
         raw = self._stretches(self._raw, rows, self.problem.horizon)
-        return Actuals(self.tensor(picks.series), scaled, raw, observed)
+        return Actuals(self.tensor(indices.series), scaled, raw, observed)
 
-    def floor(self, picks: Picks) -> Tensor:
+    def floor(self, indices: WindowIndex) -> Tensor:
         """[windows, 1] The least that may be forecast: 0, standardised, if a series was never negative."""
-        bounded = self._scales["nonnegative"][picks.series] & (
-            picks.origins <= self._first_negative[picks.series]
+        bounded = self._scales["nonnegative"][indices.series] & (
+            indices.origins <= self._first_negative[indices.series]
         )
-        zero = (0 - self._scales["mean"][picks.series]) / self._scales["std"][picks.series]
+        zero = (0 - self._scales["mean"][indices.series]) / self._scales["std"][indices.series]
         return self.tensor(np.where(bounded, zero, -np.inf).astype(np.float32)).unsqueeze(-1)
 
-    def yardstick(self, part: Part) -> Yardstick:
-        if part not in self._yardsticks:
+    def error_scales(self, part: Part) -> ErrorScales:
+        if part not in self._error_scales:
             naive_error = self.problem.naive_error(self.problem.start(part))
-            self._yardsticks[part] = Yardstick(self._scales["std"].copy(), naive_error)
-        return self._yardsticks[part]
+            self._error_scales[part] = ErrorScales(self._scales["std"].copy(), naive_error)
+        return self._error_scales[part]
 
     def training_values(self) -> list[Tensor]:
         """Each series' standardised training part, with NaN in its gaps."""
@@ -91,8 +91,8 @@ class Feed:
         bounds = zip(self.panel.offsets[:-1].tolist(), self.problem.parts.train.tolist(), strict=True)
         return [values[start : start + length] for start, length in bounds]
 
-    def _future(self, picks: Picks) -> tuple[Tensor, Tensor]:
-        rows, horizon = self.panel.offsets[picks.series] + picks.origins, self.problem.horizon
+    def _future(self, indices: WindowIndex) -> tuple[Tensor, Tensor]:
+        rows, horizon = self.panel.offsets[indices.series] + indices.origins, self.problem.horizon
         values = self._stretches(self._scaled, rows, horizon)
         if self._observed is None:
             return values, torch.ones_like(values)
@@ -153,7 +153,7 @@ class Feed:
         if metric in ("scaled_mse", "scaled_mae"):
             divisor = std
         elif metric == "mase":
-            divisor = self.yardstick("validation").naive_error
+            divisor = self.error_scales("validation").naive_error
         elif metric in ("mape", "smape"):
             divisor = np.hypot(self._scales["mean"], std)
         else:

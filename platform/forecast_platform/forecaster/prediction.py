@@ -9,11 +9,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from forecast_platform.data.windows import Picks
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
 from forecast_platform.evaluation.conformal import Calibration, volatility
 from forecast_platform.forecaster.bags import Blend
-from forecast_platform.training.feed import Feed
+from forecast_platform.training.dataset import WindowDataset
 
 DEFAULT_LEVELS = (80.0,)
 _DIGITS = 7
@@ -29,10 +29,10 @@ def levels_of(level: float | Sequence[float]) -> tuple[float, ...]:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Prediction:
     """Each tensor is [windows, H], standardised."""
 
-    picks: Picks
+    indices: WindowIndex
     point: Tensor
     bounds: dict[float, tuple[Tensor, Tensor]]
     quantiles: dict[float, Tensor]
@@ -41,31 +41,36 @@ class Outlook:
 
     @classmethod
     def of(
-        cls, blend: Blend, feed: Feed, picks: Picks, calibration: Calibration | None, levels: Sequence[float]
+        cls,
+        blend: Blend,
+        dataset: WindowDataset,
+        indices: WindowIndex,
+        calibration: Calibration | None,
+        levels: Sequence[float],
     ) -> Self:
-        members = blend.members(feed, picks)
+        members = blend.members(dataset, indices)
         point, bounds = blend.forecast(members), {}
         if calibration is not None and levels:
-            scale, floor = volatility(feed.history(picks, calibration.window)), feed.floor(picks)
+            scale, floor = volatility(dataset.history(indices, calibration.window)), dataset.floor(indices)
             for level in levels:
-                half = calibration.half_width(level, feed.series_index(picks), scale)
+                half = calibration.half_width(level, dataset.series_index(indices), scale)
                 bounds[level] = (torch.maximum(point - half, torch.minimum(floor, point)), point + half)
         trained = blend.quantiles if len(blend.quantiles) > 1 else ()
-        return cls(picks, point, bounds, {q: blend.forecast(members, q) for q in trained}, members)
+        return cls(indices, point, bounds, {q: blend.forecast(members, q) for q in trained}, members)
 
-    def take(self, rows: np.ndarray) -> "Outlook":
+    def take(self, rows: np.ndarray) -> "Prediction":
         bounds = {level: (low[rows], high[rows]) for level, (low, high) in self.bounds.items()}
         quantiles = {level: forecast[rows] for level, forecast in self.quantiles.items()}
-        return Outlook(
-            self.picks[rows], self.point[rows], bounds, quantiles, [m[:, rows] for m in self.members]
+        return Prediction(
+            self.indices[rows], self.point[rows], bounds, quantiles, [m[:, rows] for m in self.members]
         )
 
-    def table(self, feed: Feed, *, past: bool = False) -> pd.DataFrame:
+    def table(self, dataset: WindowDataset, *, past: bool = False) -> pd.DataFrame:
         """A row for each window and step. With `past`, also the last stamp seen and the actual value."""
-        panel, horizon = feed.panel, feed.problem.horizon
-        series = np.repeat(self.picks.series, horizon)
-        origins = np.repeat(self.picks.origins, horizon)
-        steps = origins + np.tile(np.arange(horizon), len(self.picks))
+        panel, horizon = dataset.panel, dataset.problem.horizon
+        series = np.repeat(self.indices.series, horizon)
+        origins = np.repeat(self.indices.origins, horizon)
+        steps = origins + np.tile(np.arange(horizon), len(self.indices))
         ids = np.array(panel.ids, object)[series]
         columns = {"unique_id": ids, "ds": panel.calendar.stamps(panel.starts[series] + steps, ids)}
         if past:
@@ -77,16 +82,16 @@ class Outlook:
             values |= {f"lo-{level:g}": low, f"hi-{level:g}": high}
         values |= {f"p{100 * q:g}": forecast for q, forecast in self.quantiles.items() if q != 0.5}
         columns |= {
-            name: in_units(feed, self.picks.series, scaled).ravel() for name, scaled in values.items()
+            name: in_units(dataset, self.indices.series, scaled).ravel() for name, scaled in values.items()
         }
         for name, parts in panel.keys.items():
             columns[f"{name}_id" if name in columns else name] = np.array(parts, object)[series]
         return pd.DataFrame(columns)
 
 
-def in_units(feed: Feed, series: np.ndarray, scaled: Tensor) -> np.ndarray:
+def in_units(dataset: WindowDataset, series: np.ndarray, scaled: Tensor) -> np.ndarray:
     """Standardised rows in the data's units, rounded so that float32's noise does not show as digits."""
-    mean, std = (feed.problem.encoding.series[name][series, None] for name in ("mean", "std"))
+    mean, std = (dataset.problem.encoding.series[name][series, None] for name in ("mean", "std"))
     values = scaled.cpu().numpy().astype(np.float64) * std + mean
     # A flat series is scaled by 1 whatever its size, so its size sets the precision.
     size = np.where((std == 1) & (mean != 0), np.minimum(1, np.abs(mean)), 4 * std)

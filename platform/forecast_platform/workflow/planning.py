@@ -20,16 +20,16 @@ from forecast_platform.folder import Folder
 from forecast_platform.forecaster.fitted import Table, lacking_future
 from forecast_platform.models.recipe import Recipe, config_of, fields_of, presets_of
 from forecast_platform.tracking import check_model_name, redact, tracking_uri
-from forecast_platform.training.fitting import notes_on
-from forecast_platform.workflow import checking
-from forecast_platform.workflow.checking import Options
-from forecast_platform.workflow.execution import execute
-from forecast_platform.workflow.experiment import Experiment
+from forecast_platform.training.shapes import notes_on
+from forecast_platform.workflow import validation
 from forecast_platform.workflow.options import DataOptions, TaskOptions
-from forecast_platform.workflow.place import Place
-from forecast_platform.workflow.plan import Command, Plan, Source
+from forecast_platform.workflow.pipeline import execute
 from forecast_platform.workflow.progress import Listener, listener
-from forecast_platform.workflow.result import Result
+from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.store.experiment import Experiment
+from forecast_platform.workflow.store.plan import Command, Plan, Source
+from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.validation import Options
 
 EXAMPLE = "example:taylor"
 _MOST = {"trials": 100_000, "n": 1_000}
@@ -46,18 +46,18 @@ class Request:
 
     def __post_init__(self) -> None:
         options = self.options
-        self.place = Place.of(options)
-        self.uri = tracking_uri(options.get("tracking_uri"), self.place.workspace)
-        self.folder = self.place.vacant(options.get("name"), self.command)
-        self.budget = checking.seconds(options.get("time_budget"))
-        self.levels = checking.levels(options)
-        self.settings = checking.settings(options)
+        self.workspace = Workspace.of(options)
+        self.uri = tracking_uri(options.get("tracking_uri"), self.workspace.path)
+        self.folder = self.workspace.vacant(options.get("name"), self.command)
+        self.budget = validation.seconds(options.get("time_budget"))
+        self.levels = validation.levels(options)
+        self.settings = validation.settings(options)
         for key, most in _MOST.items():
             if options.get(key, 0) > most:
                 raise InputError(f"--{key} cannot be {options[key]:,}. The most is {most:,}.")
         if "register" in options:
             check_model_name(options["register"])
-        for note in check_lasting(self.place, self.uri):
+        for note in check_lasting(self.workspace, self.uri):
             self.note(note)
 
     def note(self, text: str) -> None:
@@ -69,12 +69,12 @@ class Request:
         if data is None:
             data = EXAMPLE
             self.note(f"No data was given, so this runs on the built-in example, {EXAMPLE}.")
-        example = checking.example_of(data)
+        example = validation.example_of(data)
         task: Options = {"horizon": example.horizon, "season": example.season} if example else {}
         task |= {key: self.options[key] for key in Task.model_fields if key in self.options}
         if not isinstance(task.get("split", ""), str):
             task["split"] = ",".join(map(str, self.options["split"]))
-        spec = checking.data_spec(self.options)
+        spec = validation.data_spec(self.options)
         reading = read_panel(data, spec)
         for note in () if example else reading.notes:
             self.note(note)
@@ -87,7 +87,7 @@ class Request:
             fingerprint=fingerprint(reading.panel),
             spec=spec.model_dump(mode="json", exclude_defaults=True),
         )
-        self.problem = Problem.of(reading.panel, checking.built(Task, data=reading.spec, **task))
+        self.problem = Problem.of(reading.panel, validation.built(Task, data=reading.spec, **task))
         for note in self.problem.notes:
             self.note(note)
 
@@ -157,12 +157,12 @@ class Request:
             gpus_per_worker=options.get("gpus_per_worker"),
             **stages,
         )
-        with self.place.claim(self.folder):
+        with self.workspace.claim(self.folder):
             experiment = None
             try:
                 experiment = Experiment.create(self.folder, plan, self.problem)
                 self.listener.say(f"Experiment {experiment.name}, in {experiment.folder}")
-                return execute(experiment, self.place, self.uri, options.get("address"), self.listener)
+                return execute(experiment, self.workspace, self.uri, options.get("address"), self.listener)
             except BaseException as error:
                 # A request that was refused, or never written down, should not use up its name.
                 refused = isinstance(error, InputError) and not {"trials", "replicas"} & {
@@ -174,17 +174,17 @@ class Request:
                 raise
 
 
-def check_lasting(place: Place, uri: str) -> list[str]:
+def check_lasting(workspace: Workspace, uri: str) -> list[str]:
     """A submitted job's working directory is deleted after it. Returns warnings."""
     if not is_submitted_job():
         return []
-    local = place.storage.local
-    if local and (local == place.workspace or local.resolve().is_relative_to(Path.cwd())):
+    local = workspace.storage.local
+    if local and (local == workspace.path or local.resolve().is_relative_to(Path.cwd())):
         raise InputError(
             "A submitted job's working directory is temporary, so its results would be lost. Give --storage "
             "a shared folder or an s3:// address, or set PLATFORM_STORAGE on the cluster."
         )
-    if uri == tracking_uri(f"sqlite:///{place.workspace / 'mlflow.db'}", place.workspace):
+    if uri == tracking_uri(f"sqlite:///{workspace.path / 'mlflow.db'}", workspace.path):
         return [
             "Warning: MLflow's records stay on the job's own node. Give --tracking-uri a server to keep them."
         ]
@@ -193,14 +193,14 @@ def check_lasting(place: Place, uri: str) -> list[str]:
 
 def has_changed(source: Source) -> bool:
     """Whether the data's file is still there, and now holds something else."""
-    if source.location is None or checking.example_of(source.location):
+    if source.location is None or validation.example_of(source.location):
         return False
     folder, _, name = source.location.rpartition("/")
     if not Folder(folder or "/").has(name):
         return False
     try:
         return (
-            fingerprint(read_panel(source.location, checking.data_spec(source.spec)).panel)
+            fingerprint(read_panel(source.location, validation.data_spec(source.spec)).panel)
             != source.fingerprint
         )
     except InputError:

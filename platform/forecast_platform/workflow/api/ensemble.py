@@ -1,0 +1,50 @@
+"""Bag one configuration."""
+
+from typing import Any, Unpack
+
+from forecast_platform.errors import InputError
+from forecast_platform.forecaster.fitted import Table
+from forecast_platform.models.recipe import Recipe
+from forecast_platform.workflow.allocation import finished
+from forecast_platform.workflow.options import (
+    EnsembleOptions,
+)
+from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.stage_plans import model_name, plan_bagging, plan_configuration
+from forecast_platform.workflow.store.experiment import Experiment
+from forecast_platform.workflow.validation import checked
+
+
+def ensemble(data: Table | None = None, **options: Unpack[EnsembleOptions]) -> Result:
+    """Bag one configuration: with no data, the best trial of the latest search; else the defaults."""
+    request = Request("ensemble", checked(EnsembleOptions, options))
+    model, name = model_name(request.options.get("model", "weits")), request.options.get("from_")
+    if Recipe.of(model).is_baseline:
+        raise InputError(
+            f"{model} comes out the same every time, so there is nothing to bag. Use 'platform fit'."
+        )
+
+    def searched(experiment: Experiment) -> bool:
+        return bool(experiment.plan.spaces and finished(experiment.attempts("trial")))
+
+    earlier = request.workspace.find(name, searched) if name else None
+    if not name and data is None:
+        earlier = request.workspace.latest(searched)
+    if earlier and not earlier.plan.spaces:
+        raise InputError(f"{earlier.name!r} holds no search. Give --from the name of a 'search' or a 'run'.")
+    if earlier and data is None:
+        request.inherit(earlier)
+    else:
+        request.read(data)
+
+    settings: dict[str, Any] = {}
+    if earlier:
+        if best := [t for t in finished(earlier.attempts("trial")) if t.job.model == model]:
+            settings = best[0].job.settings
+            request.note(
+                f"It bags that search's best {model}: trial {best[0].job.number} of {earlier.name!r}."
+            )
+        else:
+            request.note(f"{earlier.name!r} has no finished trial of {model}, so this takes its defaults.")
+    return request.start(configuration=plan_configuration(request, model, settings), **plan_bagging(request))

@@ -1,0 +1,40 @@
+"""Forecast with a fitted model. This needs neither Ray nor MLflow."""
+
+from typing import Unpack
+
+import pandas as pd
+
+from forecast_platform.data.export import check_destination, write_table
+from forecast_platform.forecaster import bundle
+from forecast_platform.forecaster.fitted import Table
+from forecast_platform.forecaster.forecaster import forecast_table
+from forecast_platform.workflow import validation
+from forecast_platform.workflow.lookup import Located, Name
+from forecast_platform.workflow.options import ForecastOptions
+from forecast_platform.workflow.progress import listener
+from forecast_platform.workflow.store.workspace import Workspace
+
+
+def forecast(
+    name: Name = None,
+    *,
+    data: Table | None = None,
+    future: Table | None = None,
+    **options: Unpack[ForecastOptions],
+) -> pd.DataFrame:
+    """The forecast table of an experiment, by default the latest, or of a bundle.
+
+    It runs on from the end of the training data, or of `data`. `future` holds known covariates.
+    """
+    given = validation.checked(ForecastOptions, options)
+    if "out" in given:
+        check_destination(given["out"])
+    fitted = bundle.read(Located.of(name, Workspace.of(given)).bundle)
+    table = forecast_table(
+        fitted, data, future, validation.levels(given), validation.data_spec(given, fitted.task.data)
+    )
+    for note in table.attrs["notes"]:
+        listener().note(note)
+    if "out" in given:
+        write_table(table, given["out"])
+    return table

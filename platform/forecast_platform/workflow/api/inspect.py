@@ -1,0 +1,59 @@
+"""Show how a table is understood. This loads neither torch nor Ray."""
+
+import os
+from typing import Any, Unpack
+
+import pandas as pd
+from pydantic import BaseModel, ConfigDict
+
+from forecast_platform.data.reading import read_panel, summary
+from forecast_platform.workflow import validation
+from forecast_platform.workflow.options import DataOptions
+
+
+class Inspection(BaseModel):
+    """How a table was understood."""
+
+    model_config = ConfigDict(frozen=True, extra="allow")
+
+    series: int
+    freq: str
+    season: int
+    start: str | int
+    end: str | int
+    observed: int
+    missing: int
+    mean: float
+    roles: dict[str, Any]
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return self.model_dump(mode="json")
+
+    def __str__(self) -> str:
+        roles = {role: names for role, names in self.roles.items() if names}
+        facts = {
+            "series": f"{self.series:,}",
+            "frequency": f"{self.freq}, with a season of {self.season}",
+            "range": f"{self.start} to {self.end}",
+            "values": f"{self.observed:,} observed, {self.missing:,} missing, mean {self.mean:.8g}",
+        } | {role: _some(names) for role, names in roles.items()}
+        return "\n".join([*(f"{key:<10} {value}" for key, value in facts.items()), *self.notes])
+
+    __repr__ = __str__
+
+
+def inspect(data: str | os.PathLike[str] | pd.DataFrame, **options: Unpack[DataOptions]) -> Inspection:
+    """Show how a table is understood: its roles, frequency, range, gaps and every guess made."""
+    given = validation.checked(DataOptions, options)
+    reading = read_panel(data, validation.data_spec(given))
+    example = validation.example_of(data)
+    season = given.get("season", example.season if example else reading.panel.calendar.season)
+    return Inspection(**summary(reading) | {"season": season})
+
+
+def _some(names: Any) -> str:
+    if isinstance(names, str):
+        return names
+    return ", ".join(map(str, names[:8])) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")

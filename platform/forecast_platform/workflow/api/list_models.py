@@ -1,0 +1,44 @@
+"""List the models and their settings."""
+
+import typing
+from typing import Any, Unpack
+
+import pandas as pd
+
+from forecast_platform.workflow import validation
+from forecast_platform.workflow.options import ImportOptions
+
+
+def list_models(name: str | None = None, **options: Unpack[ImportOptions]) -> pd.DataFrame:
+    """The models, or the one named: what each can use, its presets and its settings."""
+    from forecast_platform.models import registry
+    from forecast_platform.models.recipe import Recipe, config_of, fields_of, presets_of
+
+    validation.checked(ImportOptions, options)
+    rows = []
+    for model in [name] if name else [*registry.names(), f"{registry.WRAPPER}dlinear"]:
+        recipe = Recipe.of(model)
+        about = recipe.network.__doc__ or ""
+        if model.startswith(registry.WRAPPER):
+            about = "HCAN around a backbone. Any network can follow the +."
+        settings = {
+            key: {"default": recipe.settings[key], "help": field.description or ""}
+            | ({"choices": list(typing.get_args(field.annotation))} if _is_choice(field.annotation) else {})
+            for key, field in fields_of(config_of(model)).items()
+        }
+        rows.append(
+            {
+                "model": model,
+                "about": about.strip().partition("\n")[0],
+                "uses": sorted(recipe.network.uses),
+                "joint": recipe.joint,
+                "quantiles": not recipe.is_baseline,
+                "presets": list(presets_of(model)),
+                "settings": settings,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _is_choice(annotation: Any) -> bool:
+    return typing.get_origin(annotation) is typing.Literal

@@ -1,0 +1,75 @@
+"""Finish an interrupted experiment, or extend its search."""
+
+import os
+from typing import Unpack
+
+from forecast_platform.errors import InputError
+from forecast_platform.models import registry
+from forecast_platform.tracking import tracking_uri
+from forecast_platform.workflow.options import (
+    ResumeOptions,
+)
+from forecast_platform.workflow.pipeline import execute
+from forecast_platform.workflow.planning import check_lasting, has_changed
+from forecast_platform.workflow.progress import listener
+from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.store.experiment import Experiment
+from forecast_platform.workflow.store.lock import locked
+from forecast_platform.workflow.store.plan import Plan
+from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.validation import Options, checked
+
+
+def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeOptions]) -> Result:
+    """Finish an interrupted experiment, by default the latest, or extend its search with `trials`."""
+    given, heard = checked(ResumeOptions, options), listener()
+    workspace = Workspace.of(given)
+    wanted = "trials" in given
+    folder = workspace.find(name, lambda one: bool(one.plan.spaces) if wanted else not one.finished).folder
+    with locked(folder):
+        experiment = Experiment(folder)
+        plan = experiment.plan
+        uri = _uri_to_resume(plan, given, workspace)
+        for note in check_lasting(workspace, uri):
+            heard.note(note)
+        models = [space["model"] for space in plan.spaces] + [c.model for c in [plan.configuration] if c]
+        for model in models:
+            registry.network_of(model)
+
+        plan = plan.model_copy(update={k: given[k] for k in ("workers", "gpus_per_worker") if k in given})
+        plan = _extended(experiment, plan, given["trials"]) if wanted else plan
+        if not given.get("stored_data") and has_changed(plan.source):
+            raise InputError(
+                f"The data has changed: {plan.source.location} no longer holds what {experiment.name!r} "
+                "began with. Start a new experiment, or pass --stored-data to go on with its own copy."
+            )
+        if plan != experiment.plan:
+            experiment.revise(plan)
+        state = "is finished; MLflow's records are brought up to date" if experiment.finished else "goes on"
+        heard.say(f"Experiment {experiment.name}, in {folder}, {state}.")
+        return execute(experiment, workspace, uri, given.get("address"), heard)
+
+
+def _uri_to_resume(plan: Plan, given: Options, workspace: Workspace) -> str:
+    """The flag, else where the experiment was tracked. A password is not stored, and is asked for."""
+    stored = plan.tracking_uri
+    if stored and "***" in stored:
+        if not ("tracking_uri" in given or os.environ.get("MLFLOW_TRACKING_URI")):
+            raise InputError(
+                f"This experiment was tracked at {stored}. Give --tracking-uri again, with its password."
+            )
+        stored = None
+    return tracking_uri(given.get("tracking_uri", stored), workspace.path)
+
+
+def _extended(experiment: Experiment, plan: Plan, trials: int) -> Plan:
+    done = len(experiment.attempts("trial"))
+    if not plan.spaces:
+        raise InputError(f"{experiment.name!r} holds no search to extend. Leave out --trials.")
+    if trials < done:
+        raise InputError(
+            f"--trials is the total, and {experiment.name!r} has {done} already. Give more than that."
+        )
+    if trials == done and experiment.finished:
+        return plan
+    return plan.model_copy(update={"trials": trials, "budget": None, "round": plan.round + 1})

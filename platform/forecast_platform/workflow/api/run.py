@@ -1,0 +1,21 @@
+"""Search, bag, blend, score and forecast."""
+
+from typing import Unpack
+
+from forecast_platform.forecaster.fitted import Table
+from forecast_platform.workflow.options import (
+    RunOptions,
+)
+from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.stage_plans import plan_bagging, plan_search
+from forecast_platform.workflow.validation import checked
+
+
+def run(data: Table | None = None, **options: Unpack[RunOptions]) -> Result:
+    """Search, bag the most promising trials, blend them with the baselines, score, refit and forecast."""
+    request = Request("run", checked(RunOptions, options))
+    request.read(data)
+    return request.start(
+        **plan_search(request), **plan_bagging(request), refit=request.options.get("refit", True)
+    )

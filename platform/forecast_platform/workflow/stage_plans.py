@@ -1,0 +1,82 @@
+"""The parts of a plan that say what to search and what to bag."""
+
+from typing import Any
+
+from forecast_platform.errors import InputError, suggest
+from forecast_platform.models import registry
+from forecast_platform.models.recipe import Recipe, config_of, fields_of, presets_of
+from forecast_platform.stages.search.space import load_spaces, models_in
+from forecast_platform.training.shapes import suited, unsuitable
+from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.store.plan import Configuration
+from forecast_platform.workflow.validation import listed
+
+_MODELS = ("weits", "tide", "treedrnet")
+_REPLICAS = 40
+_BUDGET_MINUTES = 15
+_TRIALS_A_MODEL = {"by default": 20, "under a budget": 100}
+"""Ceilings where no count is given, so that small data ends early; more would mostly fit noise."""
+
+
+def model_name(model: str) -> str:
+    return model.strip().lower()
+
+
+def plan_configuration(request: Request, model: str, base: dict[str, Any]) -> Configuration:
+    recipe = suited(Recipe.of(model, base | request.settings_for(model)), request.problem)
+    request.describe([recipe])
+    return Configuration(model=model, settings=recipe.settings)
+
+
+def plan_bagging(request: Request) -> dict[str, Any]:
+    options = request.options
+    return {
+        "replicas": options.get("n", _REPLICAS),
+        "combine": options.get("combine", "mean"),
+        "bootstrap": options.get("bootstrap", "block"),
+    }
+
+
+def plan_search(request: Request) -> dict[str, Any]:
+    options, problem = request.options, request.problem
+    models = _models_to_search(request)
+    settings = {key for model in models for key in fields_of(config_of(model))}
+    for key in request.settings.keys() - settings:
+        raise InputError(f"No model in the search has a setting {key!r}. {suggest(key, sorted(settings))}")
+    presets = {preset for model in models for preset in presets_of(model)}
+    if "preset" in options and options["preset"] not in presets:
+        raise InputError(f"No model in the search has a preset {options['preset']!r}. See 'platform models'.")
+    fixed = {model: request.settings_for(model, shared=True) for model in models}
+    request.describe([suited(Recipe.of(model, fixed[model]), problem) for model in models])
+    spaces = load_spaces(models, options.get("space", ()), problem, fixed)
+
+    trials = options.get("trials")
+    if trials is None and request.budget is None:
+        request.budget, trials = 60.0 * _BUDGET_MINUTES, _TRIALS_A_MODEL["by default"] * len(models)
+        request.listener.say(
+            f"This takes about {_BUDGET_MINUTES} minutes at most. --time-budget or --trials changes that."
+        )
+    elif trials is None:
+        trials = max(_TRIALS_A_MODEL["under a budget"] * len(models), int(request.budget or 0))
+    elif trials < len(models):
+        request.note(f"With --trials {trials}, only {', '.join(models[:trials])} will be tried.")
+    return {
+        "spaces": tuple(space.model_dump(mode="json") for space in spaces),
+        "trials": trials,
+        "workers_per_trial": options.get("workers_per_trial", 1),
+    }
+
+
+def _models_to_search(request: Request) -> list[str]:
+    """The networks. The baselines are always fitted, so naming one adds nothing."""
+    options = request.options
+    named = [model_name(model) for model in listed([*options.get("models", ()), options.get("model", "")])]
+    if "all" in named:
+        named.remove("all")
+        for model in (*registry.names(), f"{registry.WRAPPER}dlinear"):
+            if reason := unsuitable(Recipe.of(model), request.problem):
+                request.note(f"{reason} It is left out.")
+            else:
+                named.append(model)
+    named = named or models_in(options.get("space", ())) or list(_MODELS)
+    return [model for model in dict.fromkeys(named) if not Recipe.of(model).is_baseline]

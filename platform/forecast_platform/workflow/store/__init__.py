@@ -1,0 +1,1 @@
+"""Experiments as they are stored: their folders, plans and locks."""
