@@ -15,8 +15,8 @@ from forecast_platform.data.task import Task
 from forecast_platform.models.layers import product
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import CPU, WindowDataset
+from forecast_platform.training.distributed import Ranks
 from forecast_platform.training.loop import Learner, has_bf16
-from forecast_platform.training.ranks import Ranks
 from harness import peer, spread
 
 ROUNDS = 5

@@ -7,9 +7,9 @@ import torch
 from torch.nn import functional as F
 
 from forecast_platform.errors import InputError
-from forecast_platform.models.attention import Block, ProbSparse
-from forecast_platform.models.informer import InformerCore
+from forecast_platform.models.backbones.informer import InformerCore
 from forecast_platform.models.inputs import Batch, Shape, Steps
+from forecast_platform.models.layers.attention import Block, ProbSparse
 from forecast_platform.models.recipe import Recipe
 
 

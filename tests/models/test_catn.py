@@ -7,7 +7,7 @@ import torch
 from torch.nn import functional as F
 
 from forecast_platform.errors import InputError
-from forecast_platform.models.clustering import cluster, distances, top_nodes
+from forecast_platform.models.catn.clustering import cluster, distances, top_nodes
 from forecast_platform.models.inputs import Batch, Shape, Steps
 from forecast_platform.models.recipe import Recipe
 

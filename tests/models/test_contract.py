@@ -19,8 +19,8 @@ from forecast_platform.models.inputs import Steps
 from forecast_platform.models.recipe import Recipe, presets_of
 from forecast_platform.stages.search.space import load_spaces
 from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.distributed import Ranks
 from forecast_platform.training.loop import Learner
-from forecast_platform.training.ranks import Ranks
 from forecast_platform.training.shapes import shape_of, suited
 from made_up import COVARIATES, bag_of, problem_of, shops, trained, waves
 

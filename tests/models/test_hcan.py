@@ -5,7 +5,7 @@ import torch
 from torch.distributions import Categorical, Dirichlet, kl_divergence
 from torch.nn import functional as F
 
-from forecast_platform.models import evidence
+from forecast_platform.models.hcan import evidence
 from forecast_platform.models.inputs import Batch, Shape, Target
 from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe, fields_of

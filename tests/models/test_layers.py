@@ -2,8 +2,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from forecast_platform.models import layers
-from forecast_platform.models.layers import Dropout, moving_average, product
+from forecast_platform.models.layers import Dropout, linear, moving_average, product
 
 
 @pytest.mark.parametrize("steps", [1, 2, 37])
@@ -36,7 +35,7 @@ def test_dropout_follows_the_seed_and_rests_in_eval():
     assert torch.equal(dropout.eval()(x), x)
 
 
-@pytest.mark.skipif(not layers._onednn_is_faster(), reason="this processor uses the plain product")
+@pytest.mark.skipif(not linear._onednn_is_faster(), reason="this processor uses the plain product")
 @pytest.mark.parametrize("stack", [(), (2,)])
 @pytest.mark.parametrize(
     "arrange",

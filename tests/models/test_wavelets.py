@@ -5,7 +5,7 @@ import pytest
 import pywt
 import torch
 
-from forecast_platform.models.wavelets import WAVELETS, Mode, WaveletBands
+from forecast_platform.models.weits.wavelets import WAVELETS, Mode, WaveletBands
 
 pytestmark = pytest.mark.filterwarnings("ignore:Level value")
 

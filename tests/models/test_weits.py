@@ -6,7 +6,7 @@ from torch.nn import functional as F
 from forecast_platform.errors import InputError
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.models.weits_convolution import BatchNorm, CausalConvolution, Pooling
+from forecast_platform.models.weits.convolution import BatchNorm, CausalConvolution, Pooling
 
 SMALL = {
     "stacks": 3,

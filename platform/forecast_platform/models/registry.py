@@ -20,11 +20,11 @@ _BUILT_IN = {
     "tide": "tide.Tide",
     "treedrnet": "treedrnet.TreeDRNet",
     "catn": "catn.Catn",
-    "dlinear": "dlinear.DLinear",
-    "fits": "fits.Fits",
-    "patchtst": "patchtst.PatchTST",
-    "itransformer": "itransformer.ITransformer",
-    "informer": "informer.Informer",
+    "dlinear": "backbones.dlinear.DLinear",
+    "fits": "backbones.fits.Fits",
+    "patchtst": "backbones.patchtst.PatchTST",
+    "itransformer": "backbones.itransformer.ITransformer",
+    "informer": "backbones.informer.Informer",
     "ridge": "baselines.Ridge",
     "seasonal_naive": "baselines.SeasonalNaive",
     "naive": "baselines.Naive",
@@ -67,7 +67,7 @@ def network_of(model: str) -> type[Network]:
     if name != model and name in BASELINES:
         raise InputError(f"HCAN wraps a network, and {name} is a baseline. Try {WRAPPER}dlinear.")
     if name in _BUILT_IN:
-        module, attribute = _BUILT_IN[name].split(".")
+        module, attribute = _BUILT_IN[name].rsplit(".", 1)
         network: type[Network] = getattr(importlib.import_module(f"{__package__}.{module}"), attribute)
         return network
     if name == "hcan":

@@ -20,9 +20,9 @@ from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training import ridge
 from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.distributed import Ranks
 from forecast_platform.training.inference import point
 from forecast_platform.training.loop import Diverged, Learner, Progress, train, train_for
-from forecast_platform.training.ranks import Ranks
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
 from forecast_platform.training.shapes import shape_of, suited
 

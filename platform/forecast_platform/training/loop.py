@@ -14,8 +14,8 @@ from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.corruption import corrupt
 from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.distributed import Ranks
 from forecast_platform.training.optimiser import AdamW, learning_rate
-from forecast_platform.training.ranks import Ranks
 from forecast_platform.training.records import Check
 from forecast_platform.training.sampling import Sampler
 from forecast_platform.training.shapes import shape_of

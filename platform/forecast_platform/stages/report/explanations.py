@@ -10,7 +10,7 @@ import torch
 from forecast_platform.data.panel import Floats
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.models.catn import Catn
-from forecast_platform.models.clustering import Merge
+from forecast_platform.models.catn.clustering import Merge
 from forecast_platform.models.model import Model
 from forecast_platform.models.weits import Weits
 from forecast_platform.stages.report import style

@@ -5,9 +5,9 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from forecast_platform.models.attention import Block, ProbSparse, TransformerSettings
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.layers import Dropout
+from forecast_platform.models.layers.attention import Block, ProbSparse, TransformerSettings
 from forecast_platform.models.network import Input, Network
 from forecast_platform.models.settings import Count
 

@@ -11,9 +11,9 @@ from forecast_platform.errors import suggest
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.network import Network
 from forecast_platform.models.settings import Count, Rate, Settings
-from forecast_platform.models.wavelets import WAVELETS, Mode, WaveletBands
-from forecast_platform.models.weits_convolution import BatchNorm, CausalConvolution, Pooling
-from forecast_platform.models.weits_stacks import DenseStack, InformerStack
+from forecast_platform.models.weits.convolution import BatchNorm, CausalConvolution, Pooling
+from forecast_platform.models.weits.stacks import DenseStack, InformerStack
+from forecast_platform.models.weits.wavelets import WAVELETS, Mode, WaveletBands
 
 _LONG_LOOKBACK = 120
 _FIXED_BY_VARIANT: dict[int, tuple[str, float]] = {2: ("stacks", 2), 4: ("alpha", 1.0)}

@@ -12,7 +12,7 @@ from pydantic import model_validator
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from forecast_platform.models.layers import Dropout
+from forecast_platform.models.layers.dropout import Dropout
 from forecast_platform.models.settings import Count, Rate, Settings
 
 Attend = Callable[[Tensor, Tensor, Tensor], Tensor]

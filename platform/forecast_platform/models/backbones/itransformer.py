@@ -5,9 +5,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from forecast_platform.models.attention import Block, TransformerSettings
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.layers import Dropout
+from forecast_platform.models.layers.attention import Block, TransformerSettings
 from forecast_platform.models.network import Input, Network
 from forecast_platform.models.settings import Count
 

@@ -152,7 +152,7 @@ class InformerStack(nn.Module):
     """An Informer whose decoder gives the backcast and the forecast, one after the other (section 4.4.2)."""
 
     def __init__(self, shape: Shape, *, backcast: bool, **sizes: Any) -> None:
-        from forecast_platform.models.informer import InformerCore
+        from forecast_platform.models.backbones.informer import InformerCore
 
         super().__init__()
         self.split = shape.lookback if backcast else 0

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from forecast_platform.models.attention import Block, TransformerSettings
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.layers import Dropout
+from forecast_platform.models.layers.attention import Block, TransformerSettings
 from forecast_platform.models.network import Network
 from forecast_platform.models.settings import Count
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from forecast_platform.errors import InputError
-from forecast_platform.models.clustering import Merge, cluster, distances, top_nodes
+from forecast_platform.models.catn.clustering import Merge, cluster, distances, top_nodes
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.layers import Dropout
 from forecast_platform.models.network import Input, Network

@@ -1,4 +1,4 @@
-"""Blocks that several networks share."""
+"""Matrix products, and their first weights."""
 
 from functools import cache
 from typing import Any
@@ -6,54 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
-from torch.nn import functional as F
 
-_DRAWS = 1 << 16
 _LEAST_WORK = 1 << 23
 """The multiplications from which oneDNN repays its cost a call."""
-
-
-def moving_average(x: Tensor, kernel: int) -> Tensor:
-    """The centred mean of `kernel` steps, with the end values repeated. [..., T] to [..., T]."""
-    steps = x.shape[-1]
-    sums = F.pad(x.reshape(-1, 1, steps), (kernel // 2, (kernel - 1) // 2), mode="replicate")
-    # Sums of 1, 2, 4, ... steps, one for each set bit of `kernel`, make up the window in few passes.
-    total, start = x.new_zeros(()), 0
-    for width in (1 << bit for bit in range(kernel.bit_length())):
-        if width > 1:
-            sums = sums[..., : -width // 2] + sums[..., width // 2 :]
-        if kernel & width:
-            total, start = total + sums[..., start : start + steps], start + width
-    return (total / kernel).view(x.shape)
-
-
-class Dropout(nn.Module):
-    """`nn.Dropout`, several times faster on a CPU, where each 64-bit random number decides four elements."""
-
-    def __init__(self, rate: float) -> None:
-        super().__init__()
-        self.rate = rate
-
-    def extra_repr(self) -> str:
-        return f"rate={self.rate}"
-
-    @property
-    def active(self) -> bool:
-        return self.training and self.rate > 0
-
-    def mask(self, like: Tensor) -> Tensor:
-        """0 where an element is dropped, and elsewhere the factor that keeps the mean."""
-        if like.device.type != "cpu":
-            return F.dropout(torch.ones_like(like), self.rate)
-        dropped = min(round(self.rate * _DRAWS), _DRAWS - 1)
-        bits = torch.empty(-(-like.numel() // 4), dtype=torch.int64).random_(-(1 << 63), None)
-        draws = bits.view(torch.int16)[: like.numel()].view(like.shape)
-        return draws.ge_(dropped - _DRAWS // 2).to(like.dtype).mul_(_DRAWS / (_DRAWS - dropped))
-
-    def forward(self, x: Tensor) -> Tensor:
-        if not self.active:
-            return x
-        return x * self.mask(x) if x.device.type == "cpu" else F.dropout(x, self.rate)
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from pydantic import Field, create_model
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from forecast_platform.models.evidence import (
+from forecast_platform.models.hcan.evidence import (
     classify,
     inconsistency,
     lower_bounds,

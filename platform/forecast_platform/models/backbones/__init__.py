@@ -1,0 +1,1 @@
+"""The backbones of HCAN's paper."""
