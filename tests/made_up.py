@@ -10,11 +10,10 @@ from forecast_platform.data.task import Task
 from forecast_platform.forecaster.backtest import calibrate
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.models.recipe import Recipe
+from forecast_platform.members.registry import kind_of, recipe_of
+from forecast_platform.members.trainer import Trainer, unpack
 from forecast_platform.training.dataset import CPU, WindowDataset
-from forecast_platform.training.jobs import Trainer, unpack
 from forecast_platform.training.records import Job
-from forecast_platform.training.shapes import shape_of
 
 COVARIATES = {"known": ("price", "event"), "past": ("visits",), "static": ("region",)}
 
@@ -88,5 +87,7 @@ def fitted_of(problem, model="ridge", **settings):
 
 
 def bag_of(outcome, problem):
-    recipe = Recipe.of(outcome.attempt.job.model, outcome.attempt.job.settings)
-    return Bag.restore(recipe, shape_of(recipe, problem), [unpack(outcome.arrays, "weights")])
+    recipe = recipe_of(outcome.attempt.job.model, outcome.attempt.job.settings)
+    return Bag.restore(
+        recipe, kind_of(recipe.model).shape_for(recipe, problem), [unpack(outcome.arrays, "weights")]
+    )

@@ -4,7 +4,7 @@ from forecast_platform.errors import InputError
 
 __version__ = "0.2.0"
 
-FORMAT = 1
+FORMAT = 2
 """The format of bundles, experiments and search spaces."""
 
 

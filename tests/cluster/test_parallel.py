@@ -6,8 +6,8 @@ from clusters import QUICK, fragile_registered, several_nodes, small_problem
 from forecast_platform.cluster import connect
 from forecast_platform.cluster.parallel import train_parallel
 from forecast_platform.errors import InputError
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.models import registry
-from forecast_platform.training.jobs import Trainer
 from forecast_platform.training.records import Job
 
 PROBLEM = small_problem()

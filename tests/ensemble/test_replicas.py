@@ -6,8 +6,8 @@ import torch
 from clusters import QUICK, fragile_registered, several_nodes, small_problem
 from forecast_platform.cluster import connect
 from forecast_platform.errors import WorkError
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.stages.ensemble.replicas import train_replicas
-from forecast_platform.training.jobs import Trainer
 from forecast_platform.training.records import Job
 
 PROBLEM = small_problem()

@@ -104,7 +104,7 @@ def test_a_bad_bundle_gives_no_forecast(ensembles, tmp_path, harm, message):
         content = good.read(name)
         if harm == "cut" and name.endswith(".safetensors"):
             content = content[:-4]
-        bad.write(name, content.replace(b'"format": 1', b'"format": 2') if harm == "newer" else content)
+        bad.write(name, content.replace(b'"format": ', b'"format": 9') if harm == "newer" else content)
     done = platform("forecast", bad, "--import", MOODY, cwd=tmp_path, status=2)
     assert message in done.stderr and not done.stdout
 

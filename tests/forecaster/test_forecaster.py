@@ -1,7 +1,6 @@
 import json
 import subprocess
 import sys
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import torch
 
 from forecast_platform import Forecaster, InputError
 from forecast_platform.forecaster.backtest import backtest, scores_of
-from forecast_platform.forecaster.bags import Blend, combined
+from forecast_platform.forecaster.bags import Bag, Blend, combined
 from forecast_platform.training.dataset import WindowDataset
 from made_up import COVARIATES, bag_of, fitted_of, problem_of, ragged, shops, trained, waves
 
@@ -129,7 +128,9 @@ def test_the_curve_scores_the_average_replica_and_the_first_so_many():
     )
 
     def bagged(count):
-        return Blend((replace(bags[0], models=tuple(bag.models[0] for bag in bags[:count])),))
+        return Blend(
+            (Bag.restore(bags[0].recipe, bags[0].shape, [b.member.save()[0] for b in bags[:count]]),)
+        )
 
     alone = np.mean([scores_of(Blend((bag,)), dataset, "test")["scaled_mse"] for bag in bags])
     expected = {1: alone} | {
@@ -167,6 +168,6 @@ def test_a_damaged_bundle_says_which_file(ridge, tmp_path, role, harm):
 def test_a_bundle_from_a_newer_version_says_so(ridge, tmp_path):
     ridge.save(tmp_path)
     manifest = tmp_path / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 2}))
-    with pytest.raises(InputError, match="format 2, from a newer version"):
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 99}))
+    with pytest.raises(InputError, match="format 99, from a newer version"):
         Forecaster.load(tmp_path)

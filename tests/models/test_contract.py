@@ -14,6 +14,7 @@ from forecast_platform.forecaster import Forecaster
 from forecast_platform.forecaster.backtest import calibrate
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.models import registry
 from forecast_platform.models.inputs import Steps
 from forecast_platform.models.recipe import Recipe, presets_of
@@ -111,7 +112,7 @@ def test_the_forecast_is_the_same_after_saving_and_loading(model, settings, tmp_
         learner = learner_of(model, settings)
         for _ in range(4):
             learner.step()
-        bag = Bag(Recipe(model, learner.config), (learner.current(),))
+        bag = Bag(NetworkBag(Recipe(model, learner.config), [learner.current()]))
     blend = Blend((bag,))
     forecaster = Forecaster(Fitted.of(dataset.problem, blend, calibrate(blend, dataset)))
     forecaster.save(tmp_path)

@@ -10,7 +10,8 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import forecast_platform as fp
-from forecast_platform.models.recipe import config_of, fields_of
+from forecast_platform.members.registry import config_of
+from forecast_platform.models.recipe import fields_of
 from forecast_platform.version import FORMAT
 from made_up import COVARIATES, fitted_of, problem_of, shops
 
@@ -22,7 +23,9 @@ _MODELS = {name: (name, {}) for name in fp.list_models()["model"] if "hcan" not 
     "tide-quantiles": ("tide", {"loss": "quantile", "decompose": True, "layer_norm": True}),
     "treedrnet-quantiles": ("treedrnet", {"loss": "quantile"}),
 }
-_SPACE = """format: 1
+_SPACE = (
+    f"format: {FORMAT}"
+    + """
 model: weits
 settings:
   alpha: {low: 0.0, high: 1.0, source: ours}
@@ -33,6 +36,7 @@ settings:
   hidden_size: 4
   stacks: 2
 """
+)
 
 
 def write(folder):

@@ -9,8 +9,9 @@ from pydantic import BaseModel
 
 import forecast_platform as fp
 from forecast_platform.cli.commands import COMMANDS, application
+from forecast_platform.members.registry import config_of, names, presets_of, recipe_of
 from forecast_platform.models import registry
-from forecast_platform.models.recipe import config_of, fields_of, presets_of
+from forecast_platform.models.recipe import fields_of
 
 PINNED = Path(__file__).with_name("surface.txt")
 
@@ -65,9 +66,9 @@ def _flags():
 
 def _models():
     shared = set(fp.Settings.model_fields)
-    for model in (*(name for name in registry.names() if name not in registry.added()), "hcan+dlinear"):
+    for model in (*(name for name in names() if name not in registry.added()), "hcan+dlinear"):
         yield f"model {model}"
-        own = set(fields_of(config_of(model))) - (set() if model in registry.BASELINES else shared)
+        own = set(fields_of(config_of(model))) - (set() if recipe_of(model).is_baseline else shared)
         yield from (f"model {model} --set {key}" for key in own)
         yield from (f"model {model} --preset {preset}" for preset in presets_of(model))
 

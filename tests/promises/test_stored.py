@@ -10,11 +10,10 @@ import pytest
 import forecast_platform as fp
 from forecast_platform.models import registry
 from forecast_platform.stages.search.space import load_spaces
-from forecast_platform.version import FORMAT
 from made_up import problem_of, waves
 
 HERE = Path(__file__).parent
-FORMATS = [HERE / f"format-{number}" for number in range(1, FORMAT + 1)]
+FORMATS = sorted(path.parent for path in HERE.glob("format-*/space.yaml"))
 BUNDLES = sorted(HERE.glob("format-*/bundles/*"))
 
 

@@ -248,7 +248,7 @@ def test_past_forecasts_are_those_that_evaluate_writes(bagged, tmp_path):
 def test_bands_add_up_to_the_history_and_stacks_to_the_replicas_forecast(bagged, table):
     content = content_of(bagged)
     bag = content.scored.blend.bags[0]
-    one = replace(content.scored.blend, bags=(replace(bag, models=bag.models[:1]),))
+    one = replace(content.scored.blend, bags=(bag.restore(bag.recipe, bag.shape, bag.member.save()[:1]),))
     content = replace(content, scored=replace(content.scored, blend=one))
     dataset = WindowDataset(content.problem)
     parts = explanations.decomposition(content, dataset)

@@ -8,7 +8,7 @@ from forecast_platform.errors import InputError
 from forecast_platform.models import registry
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.stages.search.space import Space, load_spaces, models_in
-from forecast_platform.training.jobs import suited
+from forecast_platform.training.shapes import suited
 
 PROBLEM = small_problem()
 SHIPPED = sorted(file.stem for file in (Path(__file__).parents[2] / "searchspaces").glob("*.yaml"))
@@ -110,7 +110,7 @@ def test_baselines_have_nothing_to_search():
         ("model: [weits", "line 1"),
         ("model: weits\0", "not YAML"),
         ("model: !!python/name:os.system", "line 1"),
-        ("format: 2\nshape: new", "newer version"),
+        ("format: 99\nshape: new", "newer version"),
         ("format: one", "format is 'one'"),
         ("model: weits\nsetings: {}", "Did you mean 'settings'"),
         ("model: wiets\nsettings: {}", "Did you mean 'weits'"),

@@ -3,12 +3,12 @@ import pytest
 import torch
 
 from forecast_platform.data.windows import WindowIndex
+from forecast_platform.members.trainer import Trainer, unpack
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.models.settings import Settings
 from forecast_platform.training.corruption import corrupt
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.inference import point
-from forecast_platform.training.jobs import Trainer, unpack
 from forecast_platform.training.optimiser import AdamW, learning_rate
 from forecast_platform.training.records import Job
 from forecast_platform.training.sampling import Sampler
@@ -42,7 +42,7 @@ def test_a_forecast_sees_no_target_or_past_covariate_from_its_origin_on():
     table, indices = shops(), WindowIndex(np.array([0]), np.array([200]))
     table.loc[197:199, ["y", "visits"]] = np.nan
     problem = problem_of(table, data=COVARIATES)
-    model = bag_of(trained(problem, "tide", **QUICK), problem).models[0]
+    model = bag_of(trained(problem, "tide", **QUICK), problem).member.models[0]
 
     def forecast(columns, rows):
         changed = table.copy()

@@ -107,7 +107,7 @@ def test_a_moved_experiment_still_opens_and_a_damaged_one_says_so(result, tmp_pa
     (moved / "data/panel.safetensors").write_bytes(b"")
     with pytest.raises(fp.InputError, match=r"damaged: data/panel\.safetensors"):
         fp.evaluate(moved)
-    (moved / "experiment.json").write_text('{"format": 2}')
+    (moved / "experiment.json").write_text('{"format": 99}')
     with pytest.raises(fp.InputError, match="newer version"):
         fp.forecast(moved)
 

@@ -113,8 +113,8 @@ class Worker:
         import torch
 
         from forecast_platform.cluster.shipping import unpack_networks
+        from forecast_platform.members.trainer import Trainer
         from forecast_platform.training.distributed import Ranks
-        from forecast_platform.training.jobs import Trainer
 
         # The number of threads changes the order of sums, and a replica must be the same on any worker.
         torch.set_num_threads(1)

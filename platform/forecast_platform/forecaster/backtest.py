@@ -77,7 +77,7 @@ def scores_of(blend: Blend, dataset: WindowDataset, part: Part) -> Scores:
 
 def _chunk_size(blend: Blend, dataset: WindowDataset) -> int:
     """Windows at a time: each forecast fits the cache, and all the replicas' together fit in memory."""
-    models = sum(len(bag.models) for bag in blend.bags)
+    models = sum(bag.replicas for bag in blend.bags)
     values = min(2**18 if dataset.device.type == "cpu" else 2**22, 2**24 // models)
     return int(np.clip(values // dataset.problem.horizon, 1, 8192))
 
@@ -88,10 +88,10 @@ class _ReplicaCurve:
     def __init__(self, blend: Blend, dataset: WindowDataset, part: Part) -> None:
         self._blend, self._metric = blend, dataset.problem.task.metric
         order = sorted(
-            (replica / len(bag.models), index)
+            (replica / bag.replicas, index)
             for index, bag in enumerate(blend.bags)
             if not bag.recipe.is_baseline
-            for replica in range(len(bag.models))
+            for replica in range(bag.replicas)
         )
         self._bags = [index for _, index in order] if len(order) > 1 else []
         sizes = [size for size in _CURVE if size < len(order)] + [len(order)] * bool(self._bags)
@@ -100,7 +100,7 @@ class _ReplicaCurve:
 
     def add(self, actuals: Actuals, members: Sequence[Tensor]) -> None:
         bags = self._blend.bags
-        points = {index: members[index][:, :, bags[index].models[0].median] for index in set(self._bags)}
+        points = {index: members[index][:, :, bags[index].member.median] for index in set(self._bags)}
         for sums, point in zip(self._alone, (p for i in sorted(points) for p in points[i]), strict=True):
             sums.add(actuals, point)
         for size, sums in self._together.items():

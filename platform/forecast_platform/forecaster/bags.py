@@ -1,7 +1,6 @@
 """Bags of replicas, and their weighted blend."""
 
-import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, Self
 
@@ -9,11 +8,11 @@ import torch
 from torch import Tensor
 
 from forecast_platform.data.windows import WindowIndex
+from forecast_platform.members.base import Member, State
+from forecast_platform.members.registry import kind_of
 from forecast_platform.models.inputs import Shape
-from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import WindowDataset
-from forecast_platform.training.inference import predict
 
 Combine = Literal["mean", "median"]
 
@@ -29,27 +28,26 @@ def combined(forecasts: Tensor, how: Combine) -> Tensor:
 
 @dataclass(frozen=True)
 class Bag:
-    """Replicas of one configuration."""
+    """A member, with all its replicas, and its weight in a blend."""
 
-    recipe: Recipe
-    models: tuple[Model, ...]
+    member: Member
     weight: float = 1.0
 
     @classmethod
-    def restore(
-        cls, recipe: Recipe, shape: Shape, states: Iterable[Mapping[str, Tensor]], weight: float = 1.0
-    ) -> Self:
-        with torch.random.fork_rng([]):
-            blank = recipe.build(shape).eval().requires_grad_(False)
-        models = []
-        for state in states:
-            models.append(copy.deepcopy(blank))
-            models[-1].load_state_dict(state)
-        return cls(recipe, tuple(models), weight)
+    def restore(cls, recipe: Recipe, shape: Shape, states: Iterable[State], weight: float = 1.0) -> Self:
+        return cls(kind_of(recipe.model).load(recipe, shape, states), weight)
+
+    @property
+    def recipe(self) -> Recipe:
+        return self.member.recipe
 
     @property
     def shape(self) -> Shape:
-        return self.models[0].shape
+        return self.member.shape
+
+    @property
+    def replicas(self) -> int:
+        return self.member.replicas
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class Blend:
 
     @property
     def replicas(self) -> int:
-        return sum(len(bag.models) for bag in self.bags if not bag.recipe.is_baseline)
+        return sum(bag.replicas for bag in self.bags if not bag.recipe.is_baseline)
 
     @property
     def quantiles(self) -> tuple[float, ...]:
@@ -70,13 +68,12 @@ class Blend:
 
     def to(self, device: torch.device) -> Self:
         for bag in self.bags:
-            for model in bag.models:
-                model.to(device)
+            bag.member.to(device)
         return self
 
     def members(self, dataset: WindowDataset, indices: WindowIndex) -> list[Tensor]:
         """For each bag, [replicas, windows, Q, H]."""
-        return [predict(bag.models, dataset, indices) for bag in self.bags]
+        return [bag.member.predict(dataset, indices) for bag in self.bags]
 
     def forecast(self, members: Sequence[Tensor], quantile: float = 0.5) -> Tensor:
         """[windows, H]"""

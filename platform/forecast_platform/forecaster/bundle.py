@@ -17,9 +17,10 @@ from forecast_platform.evaluation.conformal import Calibration
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.members.registry import recipe_of
+from forecast_platform.members.trainer import packed
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.training.jobs import packed
 from forecast_platform.version import FORMAT, __version__, refuse_newer
 
 MANIFEST = "manifest.json"
@@ -35,8 +36,8 @@ def write(fitted: Fitted, folder: Folder) -> None:
         folder.write(files[role]["name"], content)
 
     for b, bag in enumerate(fitted.blend.bags):
-        for r, model in enumerate(bag.models):
-            put(f"weights-{b}-{r}", packed(model.state_dict()))
+        for r, state in enumerate(bag.member.save()):
+            put(f"weights-{b}-{r}", packed(state))
     scales = {f"series/{name}": array.copy() for name, array in fitted.encoding.series.items()}
     scales |= {"widths": fitted.calibration.widths, "factors": fitted.calibration.factors}
     put("scales", safetensors.numpy.save(scales | {"seen": fitted.seen}))
@@ -52,7 +53,7 @@ def write(fitted: Fitted, folder: Folder) -> None:
             {
                 "model": bag.recipe.model,
                 "weight": bag.weight,
-                "replicas": len(bag.models),
+                "replicas": bag.replicas,
                 "settings": bag.recipe.settings,
                 "shape": asdict(bag.shape),
             }
@@ -80,7 +81,8 @@ def read(folder: Folder) -> Fitted:
 
     bags = []
     for b, saved in enumerate(manifest["bags"]):
-        recipe = Recipe.of(saved["model"], saved["settings"])
+        # Format 1 held only networks: a name that is now another kind's was then a user's own.
+        recipe = (Recipe.of if manifest["format"] == 1 else recipe_of)(saved["model"], saved["settings"])
         shape = Shape(**saved["shape"] | {"quantiles": tuple(saved["shape"]["quantiles"])})
         replicas = (safetensors.torch.load(content(f"weights-{b}-{r}")) for r in range(saved["replicas"]))
         try:

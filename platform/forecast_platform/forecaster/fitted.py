@@ -18,7 +18,6 @@ from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
 from forecast_platform.evaluation.conformal import Calibration
 from forecast_platform.forecaster.bags import Blend
-from forecast_platform.training.inference import history_needed
 
 Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -106,7 +105,7 @@ class Fitted:
         return lacking_future(panel, self.encoding, self.task.horizon)
 
     def fallback_note(self, panel: Panel) -> list[str]:
-        needed = max(history_needed(bag.models[0]) for bag in self.blend.bags)
+        needed = max(bag.member.history_needed for bag in self.blend.bags)
         short = np.flatnonzero(panel.lengths < needed)
         if not len(short):
             return []

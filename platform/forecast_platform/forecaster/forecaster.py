@@ -49,7 +49,7 @@ class Forecaster:
         return tuple(dict.fromkeys(bag.recipe.model for bag in self._fitted.blend.bags))
 
     def __repr__(self) -> str:
-        bags = " + ".join(f"{b.weight:.2f} {b.recipe.model}×{len(b.models)}" for b in self._fitted.blend.bags)
+        bags = " + ".join(f"{b.weight:.2f} {b.recipe.model}×{b.replicas}" for b in self._fitted.blend.bags)
         return f"Forecaster({bags}; {len(self._fitted.history):,} series, horizon {self.horizon})"
 
     def predict(

@@ -47,6 +47,34 @@ def fields_of(config: type[BaseModel], prefix: str = "") -> dict[str, Any]:
     return fields
 
 
+def checked_config(
+    model: str,
+    config: type[Frozen],
+    presets: Mapping[str, Mapping[str, Any]],
+    settings: Mapping[str, Any] | None,
+    preset: str | None = None,
+) -> Frozen:
+    if preset is not None and preset not in presets:
+        remedy = suggest(preset, presets) if presets else "It has none; leave out --preset."
+        raise InputError(f"{model} has no preset {preset!r}. {remedy}")
+    fields = fields_of(config)
+    nested: dict[str, Any] = {}
+    for key, value in {**(presets[preset] if preset else {}), **(settings or {})}.items():
+        if key not in fields:
+            remedy = suggest(key, fields, most=60) if fields else "It has no settings."
+            raise InputError(f"{model} has no setting {key!r}. {remedy}")
+        group, _, name = key.rpartition(".")
+        (nested.setdefault(group, {}) if group else nested)[name] = value
+    try:
+        return config(**nested)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(part for part in first["loc"] if isinstance(part, str))
+        culprit = f"{key}={first['input']!r}" if key else "these settings"
+        reason = first["msg"].removeprefix("Value error, ").rstrip(".")
+        raise InputError(f"{model} cannot take {culprit}: {reason}.") from None
+
+
 @dataclass(frozen=True)
 class Recipe:
     model: str
@@ -55,26 +83,7 @@ class Recipe:
     @classmethod
     def of(cls, model: str, settings: Mapping[str, Any] | None = None, preset: str | None = None) -> Self:
         """The model's defaults, then a preset, then `settings`. A wrapper's keys are dotted: `hcan.beta`."""
-        config, presets = config_of(model), presets_of(model)
-        if preset is not None and preset not in presets:
-            remedy = suggest(preset, presets) if presets else "It has none; leave out --preset."
-            raise InputError(f"{model} has no preset {preset!r}. {remedy}")
-        fields = fields_of(config)
-        nested: dict[str, Any] = {}
-        for key, value in {**(presets[preset] if preset else {}), **(settings or {})}.items():
-            if key not in fields:
-                remedy = suggest(key, fields, most=60) if fields else "It has no settings."
-                raise InputError(f"{model} has no setting {key!r}. {remedy}")
-            group, _, name = key.rpartition(".")
-            (nested.setdefault(group, {}) if group else nested)[name] = value
-        try:
-            return cls(model, config(**nested))
-        except ValidationError as error:
-            first = error.errors()[0]
-            key = ".".join(part for part in first["loc"] if isinstance(part, str))
-            culprit = f"{key}={first['input']!r}" if key else "these settings"
-            reason = first["msg"].removeprefix("Value error, ").rstrip(".")
-            raise InputError(f"{model} cannot take {culprit}: {reason}.") from None
+        return cls(model, checked_config(model, config_of(model), presets_of(model), settings, preset))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Recipe.of, (self.model, self.settings)

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 
 from forecast_platform.forecaster.bags import combined
-from forecast_platform.models.baselines import Naive
-from forecast_platform.models.registry import network_of
+from forecast_platform.members.registry import kind_of
 from forecast_platform.stages.ensemble.blend import blend_weights, share_out
 from forecast_platform.training.records import Attempt, Job
 from forecast_platform.workflow.session import Session, saved_forecast
@@ -81,7 +80,7 @@ def weights_of(session: Session, bags: Sequence[Sequence[Attempt]]) -> list[floa
         )
         for bag in bags
     ]
-    copies = [issubclass(network_of(bag[0].job.model), Naive) for bag in bags]
+    copies = [kind_of(bag[0].job.model).repeats_history for bag in bags]
     return blend_weights(forecasts, copies, session.trainer.dataset)
 
 

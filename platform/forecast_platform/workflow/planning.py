@@ -18,7 +18,8 @@ from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster.fitted import Table, lacking_future
-from forecast_platform.models.recipe import Recipe, config_of, fields_of, presets_of
+from forecast_platform.members.registry import config_of, presets_of, recipe_of
+from forecast_platform.models.recipe import Recipe, fields_of
 from forecast_platform.tracking import check_model_name, redact, tracking_uri
 from forecast_platform.training.shapes import notes_on
 from forecast_platform.workflow import validation
@@ -114,7 +115,7 @@ class Request:
         fields, preset = fields_of(config_of(model)), self.options.get("preset")
         settings: dict[str, Any] = {}
         if preset and not (shared and preset not in presets_of(model)):
-            Recipe.of(model, preset=preset)
+            recipe_of(model, preset=preset)
             settings |= presets_of(model)[preset]
         lookback = self.problem.task.lookback
         if not lookback and settings.get("lookback", 0) > self.problem.longest_lookback:

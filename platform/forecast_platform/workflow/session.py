@@ -13,12 +13,11 @@ import torch
 from forecast_platform.data.problem import Problem
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.forecaster.bags import Bag
-from forecast_platform.models.recipe import Recipe
+from forecast_platform.members.registry import kind_of, recipe_of
+from forecast_platform.members.trainer import Trainer, unpack
 from forecast_platform.tracking import Tracker
 from forecast_platform.training.dataset import CPU
-from forecast_platform.training.jobs import Trainer, unpack
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
-from forecast_platform.training.shapes import shape_of
 from forecast_platform.workflow.progress import Listener
 from forecast_platform.workflow.store.experiment import Experiment
 
@@ -66,10 +65,11 @@ def bag_of(
     experiment: Experiment, attempts: list[Attempt], weight: float = 1.0, whole: Problem | None = None
 ) -> Bag:
     """The stored replicas of one configuration; given the whole problem, their refits."""
-    recipe = Recipe.of(attempts[0].job.model, attempts[0].job.settings)
+    recipe = recipe_of(attempts[0].job.model, attempts[0].job.settings)
     part = "refit" if whole else "weights"
     states = (experiment.arrays(attempt.job, lambda arrays: unpack(arrays, part)) for attempt in attempts)
-    return Bag.restore(recipe, shape_of(recipe, whole or experiment.problem), states, weight)
+    shape = kind_of(recipe.model).shape_for(recipe, whole or experiment.problem)
+    return Bag.restore(recipe, shape, states, weight)
 
 
 @contextlib.contextmanager

@@ -3,8 +3,9 @@
 from typing import Any
 
 from forecast_platform.errors import InputError, suggest
+from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models import registry
-from forecast_platform.models.recipe import Recipe, config_of, fields_of, presets_of
+from forecast_platform.models.recipe import fields_of
 from forecast_platform.stages.search.space import load_spaces, models_in
 from forecast_platform.training.shapes import suited, unsuitable
 from forecast_platform.workflow.planning import Request
@@ -23,7 +24,7 @@ def model_name(model: str) -> str:
 
 
 def plan_configuration(request: Request, model: str, base: dict[str, Any]) -> Configuration:
-    recipe = suited(Recipe.of(model, base | request.settings_for(model)), request.problem)
+    recipe = suited(recipe_of(model, base | request.settings_for(model)), request.problem)
     request.describe([recipe])
     return Configuration(model=model, settings=recipe.settings)
 
@@ -47,7 +48,7 @@ def plan_search(request: Request) -> dict[str, Any]:
     if "preset" in options and options["preset"] not in presets:
         raise InputError(f"No model in the search has a preset {options['preset']!r}. See 'platform models'.")
     fixed = {model: request.settings_for(model, shared=True) for model in models}
-    request.describe([suited(Recipe.of(model, fixed[model]), problem) for model in models])
+    request.describe([suited(recipe_of(model, fixed[model]), problem) for model in models])
     spaces = load_spaces(models, options.get("space", ()), problem, fixed)
 
     trials = options.get("trials")
@@ -74,9 +75,9 @@ def _models_to_search(request: Request) -> list[str]:
     if "all" in named:
         named.remove("all")
         for model in (*registry.names(), f"{registry.WRAPPER}dlinear"):
-            if reason := unsuitable(Recipe.of(model), request.problem):
+            if reason := unsuitable(recipe_of(model), request.problem):
                 request.note(f"{reason} It is left out.")
             else:
                 named.append(model)
     named = named or models_in(options.get("space", ())) or list(_MODELS)
-    return [model for model in dict.fromkeys(named) if not Recipe.of(model).is_baseline]
+    return [model for model in dict.fromkeys(named) if not recipe_of(model).is_baseline]

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import torch
 
 from forecast_platform.errors import WorkError
+from forecast_platform.members.trainer import Trainer, without_weights
 from forecast_platform.models.registry import BASELINES
-from forecast_platform.training.jobs import Trainer, without_weights
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
 from forecast_platform.workflow.allocation import allocation_of, bagged_replicas, finished, job_of
 from forecast_platform.workflow.budget import Budget

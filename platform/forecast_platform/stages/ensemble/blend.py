@@ -8,8 +8,8 @@ from torch import Tensor
 
 from forecast_platform.data.panel import Ints
 from forecast_platform.evaluation.scores import term_weights
+from forecast_platform.members.trainer import saved_cells
 from forecast_platform.training.dataset import WindowDataset
-from forecast_platform.training.jobs import saved_cells
 
 _RESAMPLES = 24
 _ROUNDS = 12

@@ -9,6 +9,7 @@ import torch
 
 from forecast_platform.data.panel import Floats
 from forecast_platform.data.windows import WindowIndex
+from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.models.catn import Catn
 from forecast_platform.models.catn.clustering import Merge
 from forecast_platform.models.model import Model
@@ -123,7 +124,8 @@ def tree(content: Content) -> Figure | None:
 
 
 def _first(content: Content, network: type) -> Model | None:
-    models = (bag.models[0] for bag in sorted(content.scored.blend.bags, key=lambda bag: -bag.weight))
+    members = (bag.member for bag in sorted(content.scored.blend.bags, key=lambda bag: -bag.weight))
+    models = (member.models[0] for member in members if isinstance(member, NetworkBag))
     return next((model for model in models if isinstance(model.network, network)), None)
 
 

@@ -82,7 +82,7 @@ def past(content: Content, dataset: WindowDataset) -> list[Strip]:
     """The scored model's last forecasts of the scored part, end to end; the worst series first."""
     problem, blend = content.problem, content.scored.blend
     panel, horizon, windows = problem.panel, problem.horizon, problem.windows(content.part)
-    passes = max(1, _MOST_PASSES // sum(len(bag.models) for bag in blend.bags))
+    passes = max(1, _MOST_PASSES // sum(bag.replicas for bag in blend.bags))
     room = max(1, _MOST_PAST_VALUES // (horizon * (len(columns_of(content.levels)) + 2)))
     ranked = worst_first(content.errors)
     series = kept(ranked[windows.count[ranked] > 0], min(_MOST_PAST_SERIES, room, max(10, passes // 4)))

@@ -17,7 +17,7 @@ from forecast_platform.models import registry
 from forecast_platform.models.recipe import Recipe, config_of, fields_of
 from forecast_platform.stages.search.dimensions import Choice, Range, is_number
 from forecast_platform.stages.search.space_files import Document, read_documents, shipped_document
-from forecast_platform.training.jobs import suited
+from forecast_platform.training.shapes import suited
 
 Point = dict[str, Any]
 """A value for each searched setting."""

@@ -80,7 +80,7 @@ def _document(origin: str, content: object) -> Document:
         raise InputError(f"{origin} is not a search space. Give it the keys format, model and settings.")
     version = content.get("format", FORMAT)
     refuse_newer(version, origin)
-    if version != FORMAT:
+    if version not in range(1, FORMAT + 1):
         raise InputError(f"{origin}: format is {version!r}. Write `format: {FORMAT}`.")
     for key in content:
         if key not in _KEYS:

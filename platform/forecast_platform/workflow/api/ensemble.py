@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 from forecast_platform.errors import InputError
 from forecast_platform.forecaster.fitted import Table
-from forecast_platform.models.recipe import Recipe
+from forecast_platform.members.registry import recipe_of
 from forecast_platform.workflow.allocation import finished
 from forecast_platform.workflow.options import (
     EnsembleOptions,
@@ -20,7 +20,7 @@ def ensemble(data: Table | None = None, **options: Unpack[EnsembleOptions]) -> R
     """Bag one configuration: with no data, the best trial of the latest search; else the defaults."""
     request = Request("ensemble", checked(EnsembleOptions, options))
     model, name = model_name(request.options.get("model", "weits")), request.options.get("from_")
-    if Recipe.of(model).is_baseline:
+    if recipe_of(model).is_baseline:
         raise InputError(
             f"{model} comes out the same every time, so there is nothing to bag. Use 'platform fit'."
         )

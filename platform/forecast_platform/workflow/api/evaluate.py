@@ -92,7 +92,7 @@ def evaluate(
             Member(
                 model=bag.recipe.model,
                 weight=bag.weight,
-                replicas=len(bag.models),
+                replicas=bag.replicas,
                 settings=bag.recipe.settings,
             )
             for bag in fitted.blend.bags

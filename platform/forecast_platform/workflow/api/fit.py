@@ -4,8 +4,7 @@ from typing import Unpack
 
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.forecaster.fitted import Table
-from forecast_platform.models import registry
-from forecast_platform.models.recipe import Recipe
+from forecast_platform.members.registry import names, recipe_of
 from forecast_platform.workflow.options import (
     FitOptions,
 )
@@ -19,9 +18,9 @@ def fit(data: Table, **options: Unpack[FitOptions]) -> Result:
     """Train one configuration, score it and forecast. On one device this starts no Ray."""
     request = Request("fit", checked(FitOptions, options))
     if "model" not in request.options:
-        raise InputError(f"Say which model to fit, with --model. {suggest('', registry.names())}")
+        raise InputError(f"Say which model to fit, with --model. {suggest('', names())}")
     model = model_name(request.options["model"])
-    together = 1 if Recipe.of(model).is_baseline else request.options.get("workers", 1)
+    together = 1 if recipe_of(model).is_baseline else request.options.get("workers", 1)
     request.read(data)
     return request.start(
         configuration=plan_configuration(request, model, {}), replicas=1, workers_per_trial=together

@@ -11,29 +11,30 @@ from forecast_platform.workflow.options import ImportOptions
 
 def list_models(name: str | None = None, **options: Unpack[ImportOptions]) -> pd.DataFrame:
     """The models, or the one named: what each can use, its presets and its settings."""
-    from forecast_platform.models import registry
-    from forecast_platform.models.recipe import Recipe, config_of, fields_of, presets_of
+    from forecast_platform.members import registry
+    from forecast_platform.models.recipe import fields_of
+    from forecast_platform.models.registry import WRAPPER
 
     validation.checked(ImportOptions, options)
     rows = []
-    for model in [name] if name else [*registry.names(), f"{registry.WRAPPER}dlinear"]:
-        recipe = Recipe.of(model)
-        about = recipe.network.__doc__ or ""
-        if model.startswith(registry.WRAPPER):
+    for model in [name] if name else [*registry.names(), f"{WRAPPER}dlinear"]:
+        recipe, definition = registry.recipe_of(model), registry.definition_of(model)
+        about = definition.__doc__ or ""
+        if model.startswith(WRAPPER):
             about = "HCAN around a backbone. Any network can follow the +."
         settings = {
             key: {"default": recipe.settings[key], "help": field.description or ""}
             | ({"choices": list(typing.get_args(field.annotation))} if _is_choice(field.annotation) else {})
-            for key, field in fields_of(config_of(model)).items()
+            for key, field in fields_of(registry.config_of(model)).items()
         }
         rows.append(
             {
                 "model": model,
                 "about": about.strip().partition("\n")[0],
-                "uses": sorted(recipe.network.uses),
+                "uses": sorted(definition.uses),
                 "joint": recipe.joint,
-                "quantiles": not recipe.is_baseline,
-                "presets": list(presets_of(model)),
+                "quantiles": not recipe.is_baseline or len(recipe.quantiles) > 1,
+                "presets": list(registry.presets_of(model)),
                 "settings": settings,
             }
         )

@@ -4,7 +4,7 @@ import os
 from typing import Unpack
 
 from forecast_platform.errors import InputError
-from forecast_platform.models import registry
+from forecast_platform.members import registry
 from forecast_platform.tracking import tracking_uri
 from forecast_platform.workflow.options import (
     ResumeOptions,
@@ -34,7 +34,7 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
             heard.note(note)
         models = [space["model"] for space in plan.spaces] + [c.model for c in [plan.configuration] if c]
         for model in models:
-            registry.network_of(model)
+            registry.definition_of(model)
 
         plan = plan.model_copy(update={k: given[k] for k in ("workers", "gpus_per_worker") if k in given})
         plan = _extended(experiment, plan, given["trials"]) if wanted else plan

@@ -16,15 +16,14 @@ from forecast_platform.data.problem import Problem
 from forecast_platform.data.task import METRICS, Metric
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.evaluation.scores import NotFinite, ScoreSums
-from forecast_platform.models.model import Model
-from forecast_platform.models.recipe import Recipe
-from forecast_platform.training import ridge
+from forecast_platform.members.base import FitContext, Member
+from forecast_platform.members.naive import NaiveMember
+from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.distributed import Ranks
-from forecast_platform.training.inference import point
-from forecast_platform.training.loop import Diverged, Learner, Progress, train, train_for
+from forecast_platform.training.loop import Diverged, Progress
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
-from forecast_platform.training.shapes import shape_of, suited
+from forecast_platform.training.shapes import suited
 
 _SAVED_CELLS = 2**16
 _WILD = 1000.0
@@ -99,7 +98,7 @@ class Trainer:
         self, attempt: Attempt, progress: Progress, on_check: Callable[[Check], bool], seconds: float
     ) -> Outcome:
         job, problem, began = attempt.job, self.problem, time.monotonic()
-        recipe = suited(Recipe.of(job.model, job.settings), problem)
+        recipe = suited(recipe_of(job.model, job.settings), problem)
         final = problem.sample if job.kind == "replica" else problem.comparison
         self._window_seconds = 0.0
 
@@ -107,29 +106,28 @@ class Trainer:
             scoring = self._window_seconds * (2 * len(problem.sample) + len(final))
             return (time.monotonic() - began) * (1 + job.refit) + scoring >= seconds
 
-        if recipe.is_baseline:
-            recipe, model = self._baseline(recipe, self.dataset)
-        else:
-            learner = Learner(recipe, self.dataset, job.seed, job.bootstrap, self.ranks)
-            model = train(learner, self._judge, progress, on_check, out_of_time)
+        context = FitContext(
+            self._judge, job.seed, job.bootstrap, out_of_time, on_check, progress, self.ranks
+        )
+        member = kind_of(job.model).fit(recipe, self.dataset, context)
         known = {
-            "job": job.model_copy(update={"settings": recipe.settings}),
-            "parameters": sum(weight.numel() for weight in model.parameters()),
+            "job": job.model_copy(update={"settings": member.recipe.settings}),
+            "parameters": member.parameters,
         }
         if progress.ending == "pruned":
             best = min(check.score for check in progress.curve)
             return Outcome(attempt.model_copy(update=known | {"status": "pruned", "score": best}))
 
-        sums = self._score_sums(model, final, METRICS)
+        sums = self._score_sums(member, final, METRICS)
         if not recipe.is_baseline and sums.score("scaled_mse") > _WILD * self._naive_mse:
             raise Diverged(f"Its scaled MSE on validation grew to {sums.score('scaled_mse'):.3g}.")
         cells = self.dataset.tensor(saved_cells(problem))
         parts = {
-            "weights": model.state_dict(),
-            "saved": {"forecast": point(model, self.dataset, problem.sample).flatten()[cells]},
+            "weights": member.save()[0],
+            "saved": {"forecast": self._point(member, problem.sample).flatten()[cells]},
         }
         if job.refit:
-            parts["refit"] = self._refit(recipe, job, progress.best_step).state_dict()
+            parts["refit"] = member.refit(self._whole_dataset, context).save()[0]
         tensors = {f"{part}/{key}": value for part, group in parts.items() for key, value in group.items()}
         results = {
             "status": "finished",
@@ -139,32 +137,25 @@ class Trainer:
         }
         return Outcome(attempt.model_copy(update=known | results), packed(tensors))
 
-    def _baseline(self, recipe: Recipe, dataset: WindowDataset) -> tuple[Recipe, Model]:
-        if recipe.model == "ridge":
-            return ridge.solve(recipe, dataset, self._judge)
-        return recipe, recipe.build(shape_of(recipe, dataset.problem)).eval()
+    def _point(self, member: Member, indices: WindowIndex) -> Tensor:
+        return member.predict(self.dataset, indices)[0, :, member.median]
 
-    def _refit(self, recipe: Recipe, job: Job, steps: int) -> Model:
-        if recipe.is_baseline:
-            return self._baseline(recipe, self._whole_dataset)[1]
-        return train_for(Learner(recipe, self._whole_dataset, job.seed, job.bootstrap, self.ranks), steps)
-
-    def _judge(self, model: Model) -> float:
+    def _judge(self, member: Member) -> float:
         metric, began = self.problem.task.metric, time.monotonic()
-        score = _defined(self._score_sums(model, self.problem.sample, [metric]).score(metric))
+        score = _defined(self._score_sums(member, self.problem.sample, [metric]).score(metric))
         self._window_seconds = (time.monotonic() - began) / len(self.problem.sample)
         return score
 
-    def _score_sums(self, model: Model, indices: WindowIndex, metrics: Sequence[Metric]) -> ScoreSums:
+    def _score_sums(self, member: Member, indices: WindowIndex, metrics: Sequence[Metric]) -> ScoreSums:
         """The ranks share out the windows, and each ends with the sums over all of them."""
-        sums, group = ScoreSums(self.dataset.error_scales("validation"), metrics), model.shape.group
+        sums, group = ScoreSums(self.dataset.error_scales("validation"), metrics), member.shape.group
         size = min(2**19 // self.problem.horizon, math.ceil(len(indices) / self.ranks.size))
         finite = True
         try:
             for chunk in list(indices.chunks(max(1, size // group) * group))[
                 self.ranks.rank :: self.ranks.size
             ]:
-                sums.add(self.dataset.actuals(chunk), point(model, self.dataset, chunk))
+                sums.add(self.dataset.actuals(chunk), self._point(member, chunk))
         except NotFinite:
             finite = False
         if self.ranks.any(not finite):
@@ -178,7 +169,7 @@ class Trainer:
 
     @cached_property
     def _naive_mse(self) -> float:
-        naive = self._baseline(Recipe.of("naive"), self.dataset)[1]
+        naive = NaiveMember.fit(recipe_of("naive"), self.dataset)
         return max(1.0, self._score_sums(naive, self.problem.sample, ["scaled_mse"]).score("scaled_mse"))
 
 

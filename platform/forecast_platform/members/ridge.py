@@ -1,17 +1,18 @@
 """Ridge in closed form. One pass over the training windows serves every look-back and penalty."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from forecast_platform.data.windows import WindowIndex, Windows
-from forecast_platform.models.model import Model
+from forecast_platform.members.base import FitContext
+from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import WindowDataset
-from forecast_platform.training.shapes import shape_of
 
 _PENALTIES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _MOST_WINDOWS = 100_000
@@ -19,24 +20,29 @@ _CHUNK = 4096
 _GAP_ROUNDS = 8
 
 
-def solve(recipe: Recipe, dataset: WindowDataset, judge: Callable[[Model], float]) -> tuple[Recipe, Model]:
-    """Whichever of the look-back and the penalty the recipe leaves open is chosen by `judge`."""
-    settings, problem = recipe.settings, dataset.problem
-    lookbacks = [settings["lookback"]] if settings["lookback"] else problem.lookbacks
-    penalties = [settings["penalty"]] if settings["penalty"] else _PENALTIES
-    best: tuple[float, Recipe, Model] | None = None
-    for lookback, gram, cross in _normal_equations(dataset, lookbacks, settings["weighting"]):
-        values, vectors = torch.linalg.eigh(gram)
-        rotated = vectors.T @ cross
-        for penalty in penalties:
-            candidate = recipe.with_settings(lookback=lookback, penalty=penalty)
-            model = candidate.build(shape_of(candidate, problem)).to(dataset.device).eval()
-            model.load_state_dict({"network.weight": vectors @ (rotated / (values + penalty).unsqueeze(-1))})
-            score = judge(model) if len(lookbacks) * len(penalties) > 1 else 0.0
-            if best is None or score < best[0]:
-                best = score, candidate, model
-    assert best is not None
-    return best[1:]
+class RidgeMember(NetworkBag):
+    @classmethod
+    def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
+        """Whichever of the look-back and the penalty the recipe leaves open is chosen on validation."""
+        settings, problem = recipe.settings, dataset.problem
+        lookbacks = [settings["lookback"]] if settings["lookback"] else problem.lookbacks
+        penalties = [settings["penalty"]] if settings["penalty"] else _PENALTIES
+        best: tuple[float, Self] | None = None
+        for lookback, gram, cross in _normal_equations(dataset, lookbacks, settings["weighting"]):
+            values, vectors = torch.linalg.eigh(gram)
+            rotated = vectors.T @ cross
+            for penalty in penalties:
+                chosen = recipe.with_settings(lookback=lookback, penalty=penalty)
+                state = {"network.weight": vectors @ (rotated / (values + penalty).unsqueeze(-1))}
+                candidate = cls.load(chosen, cls.shape_for(chosen, problem), [state]).to(dataset.device)
+                score = context.score(candidate) if len(lookbacks) * len(penalties) > 1 else 0.0
+                if best is None or score < best[0]:
+                    best = score, candidate
+        assert best is not None
+        return best[1]
+
+    def refit(self, dataset: WindowDataset, context: FitContext) -> Self:
+        return self.fit(self.recipe, dataset, context)
 
 
 def _normal_equations(
