@@ -9,19 +9,19 @@ from forecast_platform.data.calendar import Calendar
 from forecast_platform.data.grids import DAY, WEEK, Sessions
 from forecast_platform.data.panel import Ints, Panel, offsets_of, ranges
 from forecast_platform.data.reading import limits
-from forecast_platform.data.reading.assembly import spread
-from forecast_platform.data.reading.covariates import read_covariates
-from forecast_platform.data.reading.frequency import with_closures
-from forecast_platform.data.reading.numbers import Numbers
-from forecast_platform.data.reading.placing import Placed, place, takes_rows
-from forecast_platform.data.reading.reader import with_times
-from forecast_platform.data.reading.repeats import merge_repeats
-from forecast_platform.data.reading.roles import Roles
-from forecast_platform.data.reading.series import Groups, group_rows
-from forecast_platform.data.reading.sources import Source, load_table
+from forecast_platform.data.reading.assembly.duplicates import merge_duplicates
+from forecast_platform.data.reading.assembly.positions import Positions, place, takes_rows
+from forecast_platform.data.reading.assembly.series import spread
+from forecast_platform.data.reading.columns.covariates import read_covariates
+from forecast_platform.data.reading.columns.groups import Groups, group_rows
+from forecast_platform.data.reading.columns.values import Numbers
+from forecast_platform.data.reading.formats import Source
+from forecast_platform.data.reading.layout import load_table
+from forecast_platform.data.reading.notes import Notes, listed
 from forecast_platform.data.reading.table import Table
-from forecast_platform.data.reading.times import Times
-from forecast_platform.data.reading.wording import Notes, listed
+from forecast_platform.data.reading.time import read_time
+from forecast_platform.data.reading.time.frequency import with_closures
+from forecast_platform.data.reading.time.timestamps import Times
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
@@ -48,15 +48,17 @@ def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes) -> P
         filter(None, [table.match("unique_id")])
     )
     timed = tuple(filter(None, map(table.match, spec.time_col)))
-    roles = Roles(timed if len(timed) == len(spec.time_col) else (), ids, (), known, (), (), ())
-    table, _, times = with_times(table, roles, spec, panel, notes)
+    found = read_time(
+        table, timed if len(timed) == len(spec.time_col) else (), {*ids, *known}, spec, panel, notes
+    )
+    table, times = found.table, found.times
     groups = group_rows(table, ids, notes)
     owners = _owners(panel, table, groups, spec)
     given = read_covariates(table, Numbers(table, spec, newer=True), known, panel.known, notes)
     counted = times is None or (takes_rows(spec) and not times.dated)
     like = None if times is None else _with_next_holidays(panel, times)
     placed = place(times, groups.codes, np.ones(len(table), bool), spec if like else DataSpec(), like, notes)
-    placed, _, (given,) = merge_repeats(placed, given.values.T, [given], spec, notes)
+    placed, _, (given,) = merge_duplicates(placed, given.values.T, [given], spec, notes)
     first = np.zeros(len(panel), np.int64) if counted else _first_steps(panel, placed, owners)
     reach = np.full(placed.groups.max() + 2, np.iinfo(np.int64).min // 2)
     np.maximum.at(reach, placed.groups, placed.positions + 1)
@@ -112,7 +114,7 @@ def _owners(panel: Panel, table: Table, groups: Groups, spec: DataSpec) -> Ints:
     return owners
 
 
-def _first_steps(panel: Panel, placed: Placed, owners: Ints) -> Ints:
+def _first_steps(panel: Panel, placed: Positions, owners: Ints) -> Ints:
     """For each series, the placed position that follows its end."""
     if not panel.calendar.listed:
         return panel.ends

@@ -7,38 +7,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Ints
-from forecast_platform.data.reading import names
-from forecast_platform.data.reading.dates import MONTH_DOT_YEAR, NUMBERED, PLAIN_NUMBER, looks_like_date
-from forecast_platform.data.reading.numbers import MISSING, looks_like_number
+from forecast_platform.data.reading.notes import Notes, counted, listed, shown
+from forecast_platform.data.reading.parsing import names
+from forecast_platform.data.reading.parsing.dates import (
+    MONTH_DOT_YEAR,
+    NUMBERED,
+    PLAIN_NUMBER,
+)
+from forecast_platform.data.reading.parsing.kinds import date_columns, looks_like_clock, sample_of
+from forecast_platform.data.reading.parsing.numbers import MISSING, looks_like_number
 from forecast_platform.data.reading.table import Table, as_text, fold, is_text
-from forecast_platform.data.reading.times import NO_TIME, Times, looks_like_clock
-from forecast_platform.data.reading.wording import Notes, counted, listed, shown
+from forecast_platform.data.reading.time.timestamps import NO_TIME, Times
 from forecast_platform.errors import InputError
 
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?|1\d{9}(\d{3}){0,3}|(1[6-9]|20)\d\d")
 
 
-def _sample(cells: pa.Array, size: int = 40) -> list[str]:
-    rows = np.unique(np.linspace(0, len(cells) - 1, size).astype(int))
-    return [cell for cell in as_text(cells.take(rows)).to_pylist() if cell.lower() not in MISSING]
-
-
 def _distinct(cells: pa.Array) -> int:
     return int(pc.count_distinct(cells).as_py())
-
-
-def date_columns(table: Table) -> list[str]:
-    """Those that plainly hold dates, by their type or their text."""
-    found = []
-    for name, cells in table.columns.items():
-        if pa.types.is_timestamp(cells.type):
-            found.append(name)
-        elif is_text(cells) and not looks_like_number(cells[len(cells) // 2].as_py()):
-            sample = _sample(cells)
-            dated = sum(not looks_like_number(cell) and looks_like_date(cell) for cell in sample)
-            if dated > 0.6 * len(sample) and not looks_like_clock(cells):
-                found.append(name)
-    return found
 
 
 def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
@@ -71,7 +57,7 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
             chosen += [
                 name
                 for name in periods
-                if re.fullmatch(r"[MQ]\d\d?|[A-Za-z]{3,9}", "".join(_sample(table.columns[name])[:1]))
+                if re.fullmatch(r"[MQ]\d\d?|[A-Za-z]{3,9}", "".join(sample_of(table.columns[name])[:1]))
             ]
     if chosen:
         chosen += _time_of_day(table, chosen, [name for name in free if name not in chosen], parts)
@@ -83,7 +69,7 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
     elif suspects := [name for name in free if names.is_date_name(name) and _is_wordy(table.columns[name])]:
         raise InputError(
             f"The column {suspects[0]!r} of {table.name} holds "
-            f"{shown(_sample(table.columns[suspects[0]])[0])}, "
+            f"{shown(sample_of(table.columns[suspects[0]])[0])}, "
             "which cannot be read as a date. Write dates with their year, as in 2024-01-31, or give "
             "--time-col, "
             f"or take the rows in their order with --ignore {shown(suspects[0])}."
@@ -96,13 +82,13 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
 
 
 def _is_wordy(cells: pa.Array) -> bool:
-    sample = _sample(cells)
+    sample = sample_of(cells)
     return bool(sample) and not any(map(looks_like_number, sample)) and not looks_like_clock(cells)
 
 
 def _numbers(cells: pa.Array) -> list[float]:
     """A sample of a column that holds numbers, perhaps after a word as in `d_17`; else nothing."""
-    sample = [re.sub(NUMBERED, "", cell) for cell in _sample(cells)]
+    sample = [re.sub(NUMBERED, "", cell) for cell in sample_of(cells)]
     numbers = [float(cell.replace(",", ".")) for cell in sample if re.fullmatch(PLAIN_NUMBER, cell)]
     return numbers if len(numbers) > 0.6 * len(sample) else []
 
@@ -111,7 +97,7 @@ def _holds_dates(table: Table, name: str) -> bool:
     """Whether a column with the name of a date holds whole years, or numbers as large as coded dates are."""
     numbers = _numbers(table.columns[name]) if names.is_date_name(name) else []
     years = all(1600 <= number < 2200 and number % 1 == 0 for number in numbers)
-    months = bool(numbers) and all(re.match(MONTH_DOT_YEAR, cell) for cell in _sample(table.columns[name]))
+    months = bool(numbers) and all(re.match(MONTH_DOT_YEAR, cell) for cell in sample_of(table.columns[name]))
     return bool(numbers) and (years or months or float(np.median(numbers)) >= 10_000)
 
 
@@ -141,7 +127,7 @@ def _evidently_time(cells: pa.Array) -> bool:
 def _time_of_day(table: Table, chosen: list[str], free: list[str], parts: dict[str, str]) -> list[str]:
     """The columns that complete a date which has no time of its own."""
     cells = table.columns[chosen[0]]
-    if any(re.search(r"\d:\d\d", re.sub(r"\b0?0:00(:00)?\b", "", cell)) for cell in _sample(cells)):
+    if any(re.search(r"\d:\d\d", re.sub(r"\b0?0:00(:00)?\b", "", cell)) for cell in sample_of(cells)):
         return []
     if len(cells) > 1 and _distinct(cells) > 0.75 * len(cells):
         return []
@@ -161,7 +147,7 @@ def _time_of_day(table: Table, chosen: list[str], free: list[str], parts: dict[s
         name
         for name in numbered
         if _distinct(table.columns[name]) > 1
-        and all(re.fullmatch(r"\d{1,4}|0?\.\d+", cell) for cell in _sample(table.columns[name]))
+        and all(re.fullmatch(r"\d{1,4}|0?\.\d+", cell) for cell in sample_of(table.columns[name]))
     ][:1]
 
 

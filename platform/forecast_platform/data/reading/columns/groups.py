@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from forecast_platform.data.panel import Ints, Panel
+from forecast_platform.data.reading.notes import Notes, counted
 from forecast_platform.data.reading.table import Table, fold, labels
-from forecast_platform.data.reading.wording import Notes, counted
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 

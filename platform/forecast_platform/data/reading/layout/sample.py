@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from forecast_platform.data.reading.cells import Cells, Kind, kind_of
+from forecast_platform.data.reading.formats.cells import Cells
+from forecast_platform.data.reading.parsing.kinds import Kind, kind_of
 
-HEAD_ROWS = 400
+SAMPLE_ROWS = 400
 
 
 @dataclass(frozen=True)
-class Head:
+class Sample:
     """The first rows, in a sample of the columns, and what those columns mostly hold."""
 
     rows: list[list[str]]
@@ -20,8 +21,8 @@ class Head:
     usual: list[Kind]
 
     @classmethod
-    def of(cls, cells: Cells) -> "Head":
-        columns = (column[:HEAD_ROWS].to_pylist() for column in cells.sample)
+    def of(cls, cells: Cells) -> "Sample":
+        columns = (column[:SAMPLE_ROWS].to_pylist() for column in cells.sample)
         rows = [list(row) for row in zip(*columns, strict=True)]
         kinds = [[kind_of(cell) for cell in row] for row in rows]
         valued = [row for row in kinds if "number" in row or "date" in row] or kinds

@@ -6,9 +6,10 @@ import numpy as np
 import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Covariates, Floats
-from forecast_platform.data.reading.numbers import MISSING, Numbers
+from forecast_platform.data.reading.columns.values import Numbers
+from forecast_platform.data.reading.notes import Notes, listed
+from forecast_platform.data.reading.parsing.numbers import MISSING
 from forecast_platform.data.reading.table import Table, is_text, labels
-from forecast_platform.data.reading.wording import Notes, listed
 
 # As labels these may well mean something: North America, no promotion.
 _NO_LABEL = MISSING - {"na", "none", "nil", "nd"}

@@ -3,8 +3,8 @@
 import re
 from collections.abc import Iterable
 
+from forecast_platform.data.reading.notes import vocabulary
 from forecast_platform.data.reading.table import fold, words
-from forecast_platform.data.reading.wording import vocabulary
 
 _PARTS = {
     "year": "year yr yy yyyy jahr année annee año ano anno jaar rok år год 年",

@@ -1,15 +1,8 @@
 """A sheet or a text file as a rectangle of cells, before its header is known."""
 
-import re
 from dataclasses import dataclass, field
-from typing import Literal
 
 import pyarrow as pa
-
-from forecast_platform.data.reading.dates import looks_like_date
-from forecast_platform.data.reading.numbers import MISSING, looks_like_number
-
-Kind = Literal["empty", "missing", "number", "date", "text"]
 
 
 @dataclass(frozen=True)
@@ -28,13 +21,3 @@ class Cells:
 
     def row(self, index: int) -> list[str]:
         return [column[index].as_py() for column in self.columns]
-
-
-def kind_of(cell: str) -> Kind:
-    if not cell:
-        return "empty"
-    if cell.lower() in MISSING:
-        return "missing"
-    if looks_like_number(cell):
-        return "number"
-    return "date" if re.search(r"\d", cell) and looks_like_date(cell) else "text"

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from forecast_platform.data.reading.dates import looks_like_date, month_named
-from forecast_platform.data.reading.names import is_time_name, is_total, part_of
-from forecast_platform.data.reading.numbers import looks_like_number
+from forecast_platform.data.reading.notes import Notes, listed
+from forecast_platform.data.reading.parsing.dates import looks_like_date, month_named
+from forecast_platform.data.reading.parsing.kinds import date_columns
+from forecast_platform.data.reading.parsing.names import is_time_name, is_total, part_of
+from forecast_platform.data.reading.parsing.numbers import looks_like_number
 from forecast_platform.data.reading.table import Table, as_text, is_text
-from forecast_platform.data.reading.timing import date_columns
-from forecast_platform.data.reading.wording import Notes, listed
 from forecast_platform.data.spec import DataSpec
 
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?(\s*[ap]m|\s*-\s*\d\d?:\d\d)?", re.I)

@@ -6,30 +6,24 @@ import numpy as np
 import pandas as pd
 
 from forecast_platform.data.panel import Covariates, Ints, Panel
-from forecast_platform.data.reading.covariates import read_covariates
-from forecast_platform.data.reading.names import CONVENTIONAL_IDS
-from forecast_platform.data.reading.numbers import Numbers
-from forecast_platform.data.reading.roles import Roles
-from forecast_platform.data.reading.series import Groups, group_rows
-from forecast_platform.data.reading.sources import load_table
+from forecast_platform.data.reading.columns import Columns
+from forecast_platform.data.reading.columns.covariates import read_covariates
+from forecast_platform.data.reading.columns.groups import Groups, group_rows
+from forecast_platform.data.reading.columns.roles import Roles
+from forecast_platform.data.reading.columns.values import Numbers
+from forecast_platform.data.reading.layout import load_table
+from forecast_platform.data.reading.notes import Notes, counted, listed
+from forecast_platform.data.reading.parsing.names import CONVENTIONAL_IDS
 from forecast_platform.data.reading.table import Table
-from forecast_platform.data.reading.wording import Notes, counted, listed
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
 
 def read_statics(
-    table: Table,
-    numbers: Numbers,
-    roles: Roles,
-    groups: Groups,
-    ids: tuple[str, ...],
-    owners: Ints,
-    spec: DataSpec,
-    like: Panel | None,
-    notes: Notes,
+    columns: Columns, ids: tuple[str, ...], owners: Ints, spec: DataSpec, like: Panel | None, notes: Notes
 ) -> Covariates:
     """One row for each series; `owners` is each one's group."""
+    table, numbers, roles, groups = columns.table, columns.numbers, columns.roles, columns.groups
     known = like.static if like is not None else None
     parts = [_by_group(table, numbers, roles.static, groups, known, notes).take(owners)]
     unseen = like is None or not set(ids) <= set(like.ids)

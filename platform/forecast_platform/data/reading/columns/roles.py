@@ -7,12 +7,12 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Ints, Panel
-from forecast_platform.data.reading import names
-from forecast_platform.data.reading.numbers import Numbers
+from forecast_platform.data.reading.columns.values import Numbers
+from forecast_platform.data.reading.notes import Notes, listed
+from forecast_platform.data.reading.parsing import names
+from forecast_platform.data.reading.parsing.kinds import date_columns, looks_like_clock
 from forecast_platform.data.reading.table import Table, encode, fold, is_text, words
-from forecast_platform.data.reading.times import Times, looks_like_clock
-from forecast_platform.data.reading.timing import date_columns
-from forecast_platform.data.reading.wording import Notes, listed
+from forecast_platform.data.reading.time.timestamps import Times
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 

@@ -8,7 +8,8 @@ import pandas as pd
 from forecast_platform.data.calendar import Calendar, wall_clock
 from forecast_platform.data.grids import DAY, HOUR, Counter, Fixed, Months, Sessions, first_day_of, month_of
 from forecast_platform.data.panel import Ints, Panel
-from forecast_platform.data.reading.frequency import (
+from forecast_platform.data.reading.notes import Notes, counted, moment
+from forecast_platform.data.reading.time.frequency import (
     Dated,
     Stamps,
     infer_grid,
@@ -16,9 +17,8 @@ from forecast_platform.data.reading.frequency import (
     named_grid,
     with_closures,
 )
-from forecast_platform.data.reading.times import Times
-from forecast_platform.data.reading.wording import Notes, counted, moment
-from forecast_platform.data.reading.zones import NO_OFFSET, to_utc, zone_fitting, zone_named
+from forecast_platform.data.reading.time.timestamps import Times
+from forecast_platform.data.reading.time.zones import NO_OFFSET, to_utc, zone_fitting, zone_named
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
@@ -28,7 +28,7 @@ _PLACEHOLDERS = np.array(
 
 
 @dataclass(frozen=True)
-class Placed:
+class Positions:
     """The rows that are kept, in order of group and then of time."""
 
     calendar: Calendar
@@ -45,7 +45,7 @@ def takes_rows(spec: DataSpec) -> bool:
 
 def place(
     times: Times | None, groups: Ints, observed: np.ndarray, spec: DataSpec, like: Panel | None, notes: Notes
-) -> Placed:
+) -> Positions:
     """`observed` says which rows have a target."""
     if like is not None and like.calendar.dated != (times is not None and times.dated):
         raise InputError(
@@ -104,7 +104,7 @@ def _rank_within(groups: Ints) -> Ints:
     return np.arange(len(groups)) - np.repeat(starts, np.diff(starts, append=len(groups)))
 
 
-def _count(times: Times | None, groups: Ints, spec: DataSpec, like: Panel | None, notes: Notes) -> Placed:
+def _count(times: Times | None, groups: Ints, spec: DataSpec, like: Panel | None, notes: Notes) -> Positions:
     season = like.calendar.season if like else 1
     if spec.freq and not takes_rows(spec) and like is None:
         season = named_grid(spec.freq, Stamps.of(np.zeros(1, int), np.zeros(1, int), np.ones(1, bool))).season
@@ -112,7 +112,7 @@ def _count(times: Times | None, groups: Ints, spec: DataSpec, like: Panel | None
     rows = _order(groups, np.zeros_like(groups) if times is None else times.wall)
     groups = groups[rows]
     if times is None or takes_rows(spec):
-        return Placed(Calendar(Counter(season=season)), rows, groups, _rank_within(groups))
+        return Positions(Calendar(Counter(season=season)), rows, groups, _rank_within(groups))
     numbers = times.wall[rows]
     grid = Counter(int(numbers.min()), int(np.gcd.reduce(numbers - numbers.min())) or 1, season)
     if like is not None and isinstance(like.calendar.grid, Counter):
@@ -121,7 +121,7 @@ def _count(times: Times | None, groups: Ints, spec: DataSpec, like: Panel | None
             raise InputError(
                 f"The model counts time in steps of {grid.step} from {grid.origin}, but this data does not."
             )
-    return Placed(Calendar(grid), rows, groups, grid.locate(numbers))
+    return Positions(Calendar(grid), rows, groups, grid.locate(numbers))
 
 
 def _zoned(
@@ -184,7 +184,7 @@ def _grid(stamps: Stamps, spec: DataSpec, like: Panel | None) -> Dated:
         return Fixed(int(stamps.distinct[-1]), int(np.median(steps)) if len(steps) else DAY)
 
 
-def _in_rows(calendar: Calendar, rows: Ints, groups: Ints, instants: Ints, like: Panel | None) -> Placed:
+def _in_rows(calendar: Calendar, rows: Ints, groups: Ints, instants: Ints, like: Panel | None) -> Positions:
     """Each series takes consecutive positions that end at its last stamp, among those of all series."""
     repeat = _rank_within(np.cumsum(np.append(True, (np.diff(instants) != 0) | (np.diff(groups) != 0))))
     ranks, distinct = pd.factorize(instants, sort=True)
@@ -197,7 +197,7 @@ def _in_rows(calendar: Calendar, rows: Ints, groups: Ints, instants: Ints, like:
     counts = np.diff(lasts, prepend=-1)
     positions = np.repeat(places[lasts] - counts + 1, counts) + _rank_within(groups)
     listed = np.concatenate([earlier, np.repeat(distinct, copies)]).tobytes()
-    return Placed(replace(calendar, listed=listed), rows, groups, positions)
+    return Positions(replace(calendar, listed=listed), rows, groups, positions)
 
 
 def _on_grid(
@@ -210,7 +210,7 @@ def _on_grid(
     spec: DataSpec,
     like: Panel | None,
     notes: Notes,
-) -> Placed:
+) -> Positions:
     grid, steps = calendar.grid, stamps.steps()
     finer = len(steps) > 0 and float(np.median(steps)) < 0.7 * grid.step
     gathered = bool(spec.freq) and (finer or (len(steps) > 0 and np.mean(steps % grid.step == 0) < 0.5))
@@ -259,7 +259,7 @@ def _on_grid(
                 f"Moved {counted(len(moved), 'stamp')} onto the nearest step, such as "
                 f"{moment(instants[moved[0]])} to {moment(instants[moved[0]] - off[moved[0]])}."
             )
-    return Placed(calendar, rows, groups, positions, phases)
+    return Positions(calendar, rows, groups, positions, phases)
 
 
 def _check_pace(calendar: Calendar, finer: bool, strides: Ints, steps: Ints) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from forecast_platform.data.panel import Ints
-from forecast_platform.data.reading.wording import vocabulary
+from forecast_platform.data.reading.notes import vocabulary
 
 NO_DAY = np.iinfo(np.int64).min
 CLOCK = (

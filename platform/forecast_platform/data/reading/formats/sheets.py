@@ -9,9 +9,9 @@ import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
 from forecast_platform.data.reading import limits
-from forecast_platform.data.reading.cells import Cells
+from forecast_platform.data.reading.formats.cells import Cells
+from forecast_platform.data.reading.notes import Notes, listed
 from forecast_platform.data.reading.table import PADDING, fold
-from forecast_platform.data.reading.wording import Notes, listed
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError, suggest
 

@@ -8,49 +8,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Floats
+from forecast_platform.data.reading.notes import Notes, counted, listed, shown
+from forecast_platform.data.reading.parsing.numbers import (
+    CURRENCY,
+    GROUP,
+    MISSING,
+    NARROW,
+    NUMBER,
+    STYLES,
+    looks_like_number,
+)
 from forecast_platform.data.reading.table import Table, is_text
-from forecast_platform.data.reading.wording import Notes, counted, listed, shown, vocabulary
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
-MISSING = vocabulary(
-    "|na|n/a|n.a.|n.a|n/d|nd|n.d.|k.a.|nan|-nan|nat|<na>|null|(null)|\\n|none|nil|missing|no data|"
-    "not available|-|--|---|–|—|−|.|..|...|…|?|:|*|**|***|#n/a|#na|#nv|#n/d|#value!|"
-    "#div/0!|#ref!|#num!|#name?|#null!|n/e|(blank)|(na)|undefined",
-    "|",
-)
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _SCALES = {"k": 1e3, "K": 1e3, "M": 1e6, "B": 1e9, "T": 1e12}
-_CURRENCY = (
-    r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿¢₴₦₱￥]|USD|EUR|GBP|CHF|JPY|CNY|INR|AUD|CAD|BRL|SEK|NOK|DKK|PLN"
-    r"|kr\.?|zł|Kč|Rs\.?)"
-)
-_GAP = "[ \xa0\u202f\u2009]"
-_GROUP = "[ \xa0\u202f\u2009'’]"
-# The same pattern serves Python and Arrow.
-_DRESSED = (
-    rf"^'?(?P<open>\(?)(?P<sign>[-+−–]?){_GAP}*(?P<before>{_CURRENCY}?){_GAP}*(?P<inner>[-+−–(]?)"
-    rf"(?P<digits>(?:\d{{1,3}}(?:{_GROUP}\d{{3}})+(?:[.,]\d+)?|[.,]?\d[\d.,]*)(?:[eE][-+]?\d+)?)"
-    rf"(?P<scale>[kKMBT]?)(?P<close>\)?){_GAP}*(?P<after>(?:{_CURRENCY}|%|°[CF]?|[kMG]Wh?|kg|km|mm)?)"
-    rf"(?P<end>[-)]?)(?P<flag>\*+| [bcdefprsu]{{1,3}}| ?\([a-zA-Z]\))?$"
-)
-_EXPONENT = r"(?:[eE][-+]?\d+)?"
-_STYLES = {
-    ".": rf"^(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d{{2,3}})*,\d{{3}})(?:\.\d*)?|\.\d+){_EXPONENT}$",
-    ",": rf"^(?:(?:\d+|[1-9]\d{{0,2}}(?:\.\d{{3}})+)(?:,\d*)?|,\d+){_EXPONENT}$",
-}
 _COULD_BE_GROUPED = re.compile(r"[-+]?(\d{1,3}|[1-9]\d{0,2}\.\d{3})")
-_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
-"""From full-width characters."""
 _NO_ROWS = np.empty(0, np.int64)
-
-
-def looks_like_number(cell: str) -> bool:
-    if cell.isascii() and cell.replace(".", "", 1).isdecimal():
-        return True
-    found = re.match(_DRESSED, cell.translate(_NARROW), re.ASCII)
-    digits = re.sub(_GROUP, "", found["digits"]) if found else ""
-    return any(re.match(style, digits) for style in _STYLES.values()) or cell.lower().lstrip("+-") == "inf"
 
 
 @dataclass(frozen=True)
@@ -105,7 +80,7 @@ class Numbers:
         matrix = np.empty((len(names), len(self._table)))
         remarks: dict[str, list[str]] = {}
         for index, name in enumerate(names):
-            parsed = self._parse(name) or self._dressed(self._table.columns[name])
+            parsed = self._parse(name) or self._formatted(self._table.columns[name])
             if len(parsed.bad):
                 raise self._not_a_number(name, parsed.bad)
             matrix[index], remark = self._settle(name, parsed)
@@ -141,7 +116,7 @@ class Numbers:
             self._marks = shown_marks or set(self._in_doubt or "")
         usual = self._marks == {"."} or (not self._marks and self._table.separator in (",", None))
         if parsed.unchecked and not usual:
-            parsed = self._dressed(self._table.columns[name])
+            parsed = self._formatted(self._table.columns[name])
         if parsed.other is None:
             return parsed.values, comma if parsed.decimal == "," and not self._decimal else None
         cells = self._table.columns[name]
@@ -178,7 +153,7 @@ class Numbers:
         filled = [cell for cell in distinct.to_pylist() if cell.lower() not in self._words]
         if filled and not any(looks_like_number(cell) or cell.lower() in _TRUTH for cell in filled):
             return None
-        parsed = self._dressed(cells)
+        parsed = self._formatted(cells)
         return parsed if len(parsed.bad) <= np.count_nonzero(~np.isnan(parsed.values)) else None
 
     def _plain(self, cells: pa.Array) -> Parsed | None:
@@ -207,28 +182,28 @@ class Numbers:
             return None
         return Parsed(values, unchecked=bool(pc.any(pc.match_substring(cells, ".")).as_py()))
 
-    def _dressed(self, cells: pa.Array) -> Parsed:
+    def _formatted(self, cells: pa.Array) -> Parsed:
         """Numbers with signs of currency, separators, brackets and flags. Each spelling is parsed once."""
         encoded = cells.cast(pa.string()).fill_null("").dictionary_encode()
         codes, texts = encoded.indices.to_numpy(), encoded.dictionary
         if _matches(texts, "[\uff01-\uff5e]").any():
-            texts = pa.array([text.translate(_NARROW) for text in texts.to_pylist()])
+            texts = pa.array([text.translate(NARROW) for text in texts.to_pylist()])
         lower = pc.utf8_lower(texts)
         missing = _mask(pc.is_in(lower, self._missing)) | _matches(
-            texts, rf"^(: ?[a-z]+|{_CURRENCY} *-|- *{_CURRENCY})$"
+            texts, rf"^(: ?[a-z]+|{CURRENCY} *-|- *{CURRENCY})$"
         )
         if (truth := _mask(pc.is_in(lower, pa.array(list(_TRUTH))))).any() and (truth | missing).all():
             return Parsed(
                 np.array([_TRUTH.get(text, np.nan) for text in lower.to_pylist()])[codes], truth=True
             )
-        found = pc.extract_regex(texts, _DRESSED)
+        found = pc.extract_regex(texts, NUMBER)
         part = {key.name: pc.struct_field(found, key.name).fill_null("") for key in found.type}
-        digits = pc.replace_substring_regex(part["digits"], _GROUP, "")
+        digits = pc.replace_substring_regex(part["digits"], GROUP, "")
         signs = pc.binary_join_element_wise(part["open"], part["sign"], part["inner"], part["end"], "")
         factor = np.where(_matches(signs, r"[-−–(]"), -1.0, 1.0)
         for letter, scale in _SCALES.items():
             factor[_mask(pc.equal(part["scale"], letter))] *= scale
-        fits = {mark: _matches(digits, style) & ~missing for mark, style in _STYLES.items()}
+        fits = {mark: _matches(digits, style) & ~missing for mark, style in STYLES.items()}
         infinite = _matches(lower, r"^[-+]?(inf|infinity|∞)$")
 
         def values(mark: str) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from forecast_platform.data.panel import Floats
-from forecast_platform.data.reading.wording import Notes, counted, listed
+from forecast_platform.data.reading.notes import Notes, counted, listed
 
 _NINES = [99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999, 99999999]
 _LOW = np.array(

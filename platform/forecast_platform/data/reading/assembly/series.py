@@ -6,8 +6,8 @@ import numpy as np
 
 from forecast_platform.data.panel import Covariates, Floats, Ints, offsets_of, ranges
 from forecast_platform.data.reading import limits
-from forecast_platform.data.reading.placing import Placed
-from forecast_platform.data.reading.wording import Notes, counted
+from forecast_platform.data.reading.assembly.positions import Positions
+from forecast_platform.data.reading.notes import Notes, counted
 
 _UNITS = {
     "s": "second",
@@ -22,7 +22,7 @@ _BLOCK = 1 << 20
 
 
 @dataclass(frozen=True)
-class Layout:
+class Series:
     """The series that have values, by group and then by target."""
 
     kept: Ints
@@ -34,7 +34,7 @@ class Layout:
     values: Floats
 
 
-def lay_out(placed: Placed, targets: Floats, notes: Notes) -> Layout:
+def lay_out(placed: Positions, targets: Floats, notes: Notes) -> Series:
     """`targets` is [targets, placed rows]."""
     count, height = targets.shape
     firsts = np.flatnonzero(np.diff(placed.groups, prepend=-1))
@@ -58,10 +58,10 @@ def lay_out(placed: Placed, targets: Floats, notes: Notes) -> Layout:
         places = np.repeat((offsets[block] - starts[block]), sizes[block]) + placed.positions[source]
         values[places] = targets[np.repeat(target[block], sizes[block]), source]
     _note_gaps(placed, int(offsets[-1]), int(sizes.sum()), seen, len(starts), notes)
-    return Layout(owners * count + target, owners, starts, lengths, values)
+    return Series(owners * count + target, owners, starts, lengths, values)
 
 
-def _note_gaps(placed: Placed, steps: int, rows: int, seen: int, series: int, notes: Notes) -> None:
+def _note_gaps(placed: Positions, steps: int, rows: int, seen: int, series: int, notes: Notes) -> None:
     if steps == seen:
         return
     unit = _UNITS.get(placed.calendar.freq, "step") if series == 1 else "value"
@@ -78,7 +78,7 @@ def _note_gaps(placed: Placed, steps: int, rows: int, seen: int, series: int, no
         )
 
 
-def reach_ahead(placed: Placed, known: Covariates, layout: Layout) -> Ints:
+def reach_ahead(placed: Positions, known: Covariates, layout: Series) -> Ints:
     """How many steps past each series' end its known covariates go."""
     rows = np.flatnonzero(~np.isnan(known.values).all(axis=1))
     reach = np.full(placed.groups.max() + 1, layout.starts.min())
@@ -88,7 +88,9 @@ def reach_ahead(placed: Placed, known: Covariates, layout: Layout) -> Ints:
     return ahead
 
 
-def spread(covariates: Covariates, placed: Placed, owners: Ints, starts: Ints, lengths: Ints) -> Covariates:
+def spread(
+    covariates: Covariates, placed: Positions, owners: Ints, starts: Ints, lengths: Ints
+) -> Covariates:
     """Covariates by placed row, for each series over these steps; NaN where its group has no row."""
     if not covariates.names:
         return Covariates.none(int(lengths.sum()))

@@ -1,4 +1,4 @@
-"""From a path, an address or a DataFrame to a table. A file's content tells its format, not its name."""
+"""From a path, an address or a DataFrame to its cells. A file's content tells its format, not its name."""
 
 import bz2
 import gzip
@@ -18,12 +18,13 @@ import pyarrow as pa
 from pyarrow import fs, parquet
 
 from forecast_platform.data.reading import limits
-from forecast_platform.data.reading.examples import EXAMPLES
-from forecast_platform.data.reading.header import to_table
-from forecast_platform.data.reading.sheets import read_sheet
-from forecast_platform.data.reading.table import Table, from_frame
-from forecast_platform.data.reading.text import read_text
-from forecast_platform.data.reading.wording import Notes, listed
+from forecast_platform.data.reading.formats.cells import Cells
+from forecast_platform.data.reading.formats.examples import EXAMPLES
+from forecast_platform.data.reading.formats.frames import from_frame
+from forecast_platform.data.reading.formats.sheets import read_sheet
+from forecast_platform.data.reading.formats.text import read_text
+from forecast_platform.data.reading.notes import Notes, listed
+from forecast_platform.data.reading.table import Table
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.folder import filesystem
@@ -44,7 +45,8 @@ _BESIDE_THE_DATA = re.compile(
 _CHUNK = 1 << 24
 
 
-def load_table(source: Source, spec: DataSpec, notes: Notes) -> Table:
+def load(source: Source, spec: DataSpec, notes: Notes) -> Cells | Table:
+    """Cells where the table has yet to be found, and a table where the format names its columns."""
     if isinstance(source, pd.Series):
         source = source.to_frame("y" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
@@ -93,7 +95,7 @@ def _drain(stream: Any, name: str, packed: int | None = None) -> bytes:
     return whole.getvalue()
 
 
-def _from_bytes(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Table:
+def _from_bytes(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells | Table:
     packed = len(content)
     for _ in range(4):
         if opener := next((opener for mark, opener in _COMPRESSED.items() if content.startswith(mark)), None):
@@ -102,7 +104,7 @@ def _from_bytes(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Tabl
             archive = zipfile.ZipFile(io.BytesIO(content))
             limits.check_bytes(sum(member.file_size for member in archive.infolist()), name, packed=packed)
             if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                return to_table(read_sheet(content, name, spec, notes), spec, notes)
+                return read_sheet(content, name, spec, notes)
             members = _members(archive, name, spec, notes)
             if len(members) > 1:
                 parts = {member: parquet.ParquetFile(io.BytesIO(archive.read(member))) for member in members}
@@ -113,11 +115,9 @@ def _from_bytes(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Tabl
         elif content.startswith(_PARQUET):
             return _parquet({"": parquet.ParquetFile(pa.BufferReader(content))}, name, notes)
         elif content.startswith(_OLD_EXCEL):
-            return to_table(read_sheet(content, name, spec, notes), spec, notes)
+            return read_sheet(content, name, spec, notes)
         else:
-            cells = read_text(content, name, spec, notes)
-            del content
-            return to_table(cells, spec, notes)
+            return read_text(content, name, spec, notes)
     raise InputError(f"{name} is an archive within an archive, several deep. Unpack it first.")
 
 

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from forecast_platform.data.reading.wording import Notes
+from forecast_platform.data.reading.notes import Notes
 from forecast_platform.errors import InputError
 
 _MARKS = (

@@ -6,8 +6,8 @@ import numpy as np
 
 from forecast_platform.data.grids import DAY, month_of
 from forecast_platform.data.panel import Ints, Panel
-from forecast_platform.data.reading import dates
-from forecast_platform.data.reading.wording import listed, shown
+from forecast_platform.data.reading.notes import listed, shown
+from forecast_platform.data.reading.parsing import dates
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 

@@ -6,15 +6,15 @@ import numpy as np
 
 from forecast_platform.data.grids import DAY, HOUR, Fixed, weekday_of
 from forecast_platform.data.panel import Covariates, Floats, Ints
-from forecast_platform.data.reading.placing import Placed
-from forecast_platform.data.reading.wording import Notes, counted
+from forecast_platform.data.reading.assembly.positions import Positions
+from forecast_platform.data.reading.notes import Notes, counted
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
 
-def merge_repeats(
-    placed: Placed, targets: Floats, covariates: list[Covariates], spec: DataSpec, notes: Notes
-) -> tuple[Placed, Floats, list[Covariates]]:
+def merge_duplicates(
+    placed: Positions, targets: Floats, covariates: list[Covariates], spec: DataSpec, notes: Notes
+) -> tuple[Positions, Floats, list[Covariates]]:
     """One row for each group and step, in the order of `placed`. `targets` is [targets, rows]."""
     if len(placed.rows) < targets.shape[1] or (np.diff(placed.rows) != 1).any():
         targets, covariates = targets[:, placed.rows], [each.take(placed.rows) for each in covariates]
@@ -76,7 +76,7 @@ def _merge(values: Floats, starts: Ints, rule: str) -> Floats:
     return np.where(counts > 0, merged, np.nan)
 
 
-def _at_clock_change(placed: Placed, rows: Ints) -> bool:
+def _at_clock_change(placed: Positions, rows: Ints) -> bool:
     calendar = placed.calendar
     if calendar.zone or not isinstance(calendar.grid, Fixed) or calendar.grid.step > HOUR:
         return False

@@ -3,14 +3,15 @@
 import numpy as np
 import pyarrow.compute as pc
 
-from forecast_platform.data.reading.cells import Cells, kind_of
-from forecast_platform.data.reading.head import HEAD_ROWS, Head
-from forecast_platform.data.reading.names import is_total
-from forecast_platform.data.reading.wording import Notes, counted, shown
+from forecast_platform.data.reading.formats.cells import Cells
+from forecast_platform.data.reading.layout.sample import SAMPLE_ROWS, Sample
+from forecast_platform.data.reading.notes import Notes, counted, shown
+from forecast_platform.data.reading.parsing.kinds import kind_of
+from forecast_platform.data.reading.parsing.names import is_total
 from forecast_platform.errors import InputError
 
 
-def body_rows(cells: Cells, head: Head, header: int, start: int, notes: Notes) -> np.ndarray:
+def body_rows(cells: Cells, sample: Sample, header: int, start: int, notes: Notes) -> np.ndarray:
     """The rows that hold data."""
     filled = np.zeros(len(cells.columns[0]), bool)
     for column in cells.columns:
@@ -24,13 +25,13 @@ def body_rows(cells: Cells, head: Head, header: int, start: int, notes: Notes) -
         again = filled.copy()
         for column in cells.columns[:6]:
             again &= pc.equal(column, column[header]).to_numpy(zero_copy_only=False)
-        if any(kind == "text" for kind in head.kinds[header]):
+        if any(kind == "text" for kind in sample.kinds[header]):
             aside |= again
     if aside.any():
         notes.append(f"Skipped {counted(aside.sum(), 'row')} of comments or of the header over again.")
     rows = np.flatnonzero(filled & ~aside)
     end = len(rows)
-    while end > 1 and len(rows) - end < HEAD_ROWS and _is_note(cells, head, rows[end - 1]):
+    while end > 1 and len(rows) - end < SAMPLE_ROWS and _is_note(cells, sample, rows[end - 1]):
         end -= 1
     if end < len(rows):
         first = next(filter(None, cells.row(rows[end])))
@@ -43,16 +44,18 @@ def body_rows(cells: Cells, head: Head, header: int, start: int, notes: Notes) -
     return rows
 
 
-def _is_note(cells: Cells, head: Head, index: int) -> bool:
+def _is_note(cells: Cells, sample: Sample, index: int) -> bool:
     row = [column[index].as_py() for column in cells.sample]
     kinds = [kind_of(cell) for cell in row]
-    dates, numbers = (head.under(kinds, usual) for usual in ("date", "number"))
+    dates, numbers = (sample.under(kinds, usual) for usual in ("date", "number"))
     if dates:
         return "date" not in dates and "number" not in numbers
     if not numbers:
         return False
     lone = sum(map(bool, row)) == 1 and len(row) > 2 and "number" not in numbers
-    summed = is_total(row[0]) and not any(is_total(other[0]) for other in head.rows[: min(index, HEAD_ROWS)])
+    summed = is_total(row[0]) and not any(
+        is_total(other[0]) for other in sample.rows[: min(index, SAMPLE_ROWS)]
+    )
     return summed or lone or ("number" not in numbers and "missing" not in numbers and "text" in numbers)
 
 

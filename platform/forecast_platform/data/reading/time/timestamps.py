@@ -11,13 +11,14 @@ import pyarrow.compute as pc
 
 from forecast_platform.data.grids import DAY, HOUR, MINUTE, SECOND, first_day_of
 from forecast_platform.data.panel import Floats, Ints, Panel
-from forecast_platform.data.reading import dates
-from forecast_platform.data.reading.date_order import ORDERS, choose_way
-from forecast_platform.data.reading.names import is_date_name, part_of, parts_of
-from forecast_platform.data.reading.numbers import MISSING
+from forecast_platform.data.reading.notes import Notes
+from forecast_platform.data.reading.parsing import dates
+from forecast_platform.data.reading.parsing.kinds import looks_like_clock, mostly, with_colons
+from forecast_platform.data.reading.parsing.names import is_date_name, part_of, parts_of
+from forecast_platform.data.reading.parsing.numbers import MISSING
 from forecast_platform.data.reading.table import Table, as_text, encode
-from forecast_platform.data.reading.wording import Notes
-from forecast_platform.data.reading.zones import NO_OFFSET, offset_of
+from forecast_platform.data.reading.time.date_order import ORDERS, choose_way
+from forecast_platform.data.reading.time.zones import NO_OFFSET, offset_of
 from forecast_platform.data.spec import DataSpec
 
 NO_TIME = dates.NO_DAY
@@ -50,7 +51,7 @@ def read_times(
     if len(clocks) == 1 and looks_like_clock(table.columns[clocks[0]]):
         day = read_times(table, tuple(days), spec, like, notes)
         codes, texts = encode(table.columns[clocks[0]])
-        rest, clock, offsets = _split_clock(_with_colons(texts))
+        rest, clock, offsets = _split_clock(with_colons(texts))
         clock[pc.binary_length(rest).to_numpy() > 0] = NO_TIME
         clock[pc.binary_length(texts).to_numpy() == 0] = NO_TIME
         wall = _add(np.where(day.wall == NO_TIME, NO_TIME, day.wall // DAY * DAY), clock[codes])
@@ -59,19 +60,6 @@ def read_times(
     for name in clocks:
         times = replace(times, wall=_add(times.wall, _clock_part(table, name, parts[name], like, notes)))
     return times
-
-
-def looks_like_clock(cells: pa.Array) -> bool:
-    sample = [cell for cell in _with_colons(as_text(cells[:20])).to_pylist() if cell]
-    found = [re.match(dates.CLOCK, dates.rewritten(cell)) for cell in sample if len(cell) < 40]
-    return sum(bool(each and not (each["date"] + each["rest"]).strip()) for each in found) > len(sample) / 2
-
-
-def _with_colons(texts: pa.Array) -> pa.Array:
-    """18.00.00 is a time only where all the column's seconds are 0; else it may be a date."""
-    if not _mostly(texts, r"^\d\d?\.\d\d\.00$", 1):
-        return texts
-    return pc.replace_substring(texts, ".", ":")
 
 
 def _is_clock(table: Table, name: str, part: str | None) -> bool:
@@ -104,7 +92,7 @@ def _clock_part(table: Table, name: str, part: str | None, like: Panel | None, n
         notes.append(
             f"Read {name!r} as the {step // MINUTE}-minute periods of the day, each dated by its start."
         )
-    elif top <= 25 and (part == "hour" or (not _mostly(texts, r"^\d{3}", 1) and (step or HOUR) >= HOUR)):
+    elif top <= 25 and (part == "hour" or (not mostly(texts, r"^\d{3}", 1) and (step or HOUR) >= HOUR)):
         clock = numbers * HOUR
         if top >= 24:
             notes.append(f"Hour 24 in {name!r} is the midnight that ends its day.")
@@ -173,16 +161,16 @@ def _from_numbers(
     )
     whole = bool((present % 1 == 0).all())
     if like is None or like.calendar.dated:
-        if _mostly(texts, dates.MONTH_DOT_YEAR, 1):
+        if mostly(texts, dates.MONTH_DOT_YEAR, 1):
             return _from_text(texts, name, spec, like, notes)
-        if _mostly(texts, r"^(1[89]|20)\d\d\.(0[1-9]|1[0-2]?)$", 1):
+        if mostly(texts, r"^(1[89]|20)\d\d\.(0[1-9]|1[0-2]?)$", 1):
             # As a number, October is written 1955.1.
             return _from_text(pc.utf8_rpad(texts, 7, "0"), name, spec, like, notes)
         earliest = 1000 if part_of(name) == "year" else 1600
         if earliest <= present.min() and present.max() < 2200:
             notes.append(f"Read {name!r} as years{'' if whole else ' with fractions'}.")
             return Times(_from_years(numbers))
-        if whole and _mostly(texts, r"^(1[7-9]|2[01])\d\d(\d\d|\d{4}|\d{6}|\d{8}|\d{10})$", 0.9):
+        if whole and mostly(texts, r"^(1[7-9]|2[01])\d\d(\d\d|\d{4}|\d{6}|\d{8}|\d{10})$", 0.9):
             remarks: Notes = []
             times = _from_text(texts, name, spec, like, remarks)
             if (times.wall != NO_TIME).sum() >= 0.9 * len(present):
@@ -207,13 +195,6 @@ def _from_numbers(
         notes.append(f"{name!r} is not a date, and was counted in steps of {step:g}.")
         numbers = numbers / step
     return Times(_whole(numbers), dated=False)
-
-
-def _mostly(texts: pa.Array, pattern: str, share: float) -> bool:
-    numeric = texts.filter(pc.match_substring_regex(texts, r"^\d"))
-    return bool(
-        (pc.sum(pc.match_substring_regex(numeric, pattern)).as_py() or 0) >= max(1, share * len(numeric))
-    )
 
 
 def _from_years(years: Floats) -> Ints:

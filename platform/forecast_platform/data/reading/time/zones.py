@@ -9,7 +9,7 @@ import pandas as pd
 from forecast_platform.data.calendar import wall_clock
 from forecast_platform.data.grids import HOUR, MINUTE
 from forecast_platform.data.panel import Ints
-from forecast_platform.data.reading.wording import Notes, moment
+from forecast_platform.data.reading.notes import Notes, moment
 from forecast_platform.errors import InputError, suggest
 
 NO_OFFSET = np.iinfo(np.int64).min

@@ -11,10 +11,11 @@ from pyarrow import csv as arrow_csv
 
 from forecast_platform.data.export import GUARDED
 from forecast_platform.data.reading import limits
-from forecast_platform.data.reading.cells import Cells, kind_of
-from forecast_platform.data.reading.encodings import to_utf8
+from forecast_platform.data.reading.formats.cells import Cells
+from forecast_platform.data.reading.formats.encodings import to_utf8
+from forecast_platform.data.reading.notes import Notes
+from forecast_platform.data.reading.parsing.kinds import kind_of
 from forecast_platform.data.reading.table import PADDING
-from forecast_platform.data.reading.wording import Notes
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
