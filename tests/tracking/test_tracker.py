@@ -11,7 +11,7 @@ import pytest
 
 from forecast_platform.tracking import Tracker, attach, tracking_uri
 from forecast_platform.training.records import Attempt, Check, Job
-from mlflow_server import client_of, free_port, mlflow_server, wait_until  # noqa: F401
+from mlflow_server import Service, client_of, free_port, mlflow_server, wait_until  # noqa: F401
 
 CURVE = (Check(step=10, loss=1.0, score=0.9), Check(step=20, loss=0.5, score=0.4))
 
@@ -284,3 +284,16 @@ def test_records_arrive_when_the_server_returns(mlflow_server, tmp_path):  # noq
     assert "RUNNING" not in {status for status, _ in experiment.statuses().values()}
     assert [file.path for file in experiment.client.list_artifacts(delivery.run_id)] == ["tables"]
     assert not (tmp_path / ".mlflow" / "artifacts").exists()
+
+
+@pytest.mark.slow
+def test_a_server_that_refuses_its_host_name_is_reported_with_the_flag_that_mends_it(tmp_path):
+    flags = ["--backend-store-uri", "sqlite:///mlflow.db", "--allowed-hosts", "mlflow.internal:5000"]
+    server = Service(tmp_path / "server", "server", *flags)
+    try:
+        server.start()
+        with Experiment(tmp_path, server.uri).tracker() as tracker:
+            problem = tracker.close("finished", 300).problem
+    finally:
+        server.stop()
+    assert "403" in problem and f"--allowed-hosts 127.0.0.1:{server.port}" in problem

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from sqlalchemy import make_url
 
 from forecast_platform.errors import InputError
-from forecast_platform.tracking import check_model_name, names, redact, tracking_uri
+from forecast_platform.tracking import check_model_name, redact, sanitize, tracking_uri
 from mlflow_server import QUIET
 
 
@@ -75,15 +75,15 @@ def test_redact(text, expected):
 def test_any_key_is_made_acceptable_to_mlflow(name):
     from mlflow.utils.validation import _validate_param
 
-    assert _validate_param(names.key(name), "").key == names.key(name)
+    assert _validate_param(sanitize.key(name), "").key == sanitize.key(name)
 
 
 def test_the_limits_are_mlflows():
     from mlflow.utils import validation
 
-    assert names.KEY_LENGTH == validation.MAX_ENTITY_KEY_LENGTH
-    assert names.PARAM_LENGTH == validation.MAX_PARAM_VAL_LENGTH
-    assert names.TAG_LENGTH == validation.MAX_TAG_VAL_LENGTH
+    assert sanitize.KEY_LENGTH == validation.MAX_ENTITY_KEY_LENGTH
+    assert sanitize.PARAM_LENGTH == validation.MAX_PARAM_VAL_LENGTH
+    assert sanitize.TAG_LENGTH == validation.MAX_TAG_VAL_LENGTH
 
 
 @pytest.mark.parametrize("name", ["", " ", "a/b", "a:b", "..", "x" * 257])

@@ -1,6 +1,6 @@
 """Mirror experiments into MLflow. Only child processes import MLflow itself."""
 
-from forecast_platform.tracking.names import check_model_name
+from forecast_platform.tracking.sanitize import check_model_name
 from forecast_platform.tracking.tracker import Delivery, Tracker, attach
 from forecast_platform.tracking.uri import redact, tracking_uri
 

@@ -14,15 +14,15 @@ from typing import TYPE_CHECKING
 
 from filelock import FileLock, Timeout
 
-from forecast_platform.tracking.child import Caller, Message, explain
-from forecast_platform.tracking.ledger import Ledger
+from forecast_platform.tracking.process import Message, ParentProcess, explain
+from forecast_platform.tracking.records import Records
 from forecast_platform.tracking.uri import side_folder
 
 if TYPE_CHECKING:
     from forecast_platform.tracking.runs import Runs
 
 _PAUSE_SECONDS = 2.0
-"""Between rounds, so that a run's news goes in one batch."""
+"""Between rounds, so that a run's updates go in one batch."""
 _ORPHAN_SECONDS = 10.0
 """How long the backlog of a dead command is still sent."""
 _TRIES = 3
@@ -30,12 +30,12 @@ _ORDER = ("run", "metrics", "file", "model")
 
 
 class Mirror:
-    def __init__(self, caller: Caller) -> None:
-        self._caller = caller
-        self._messages = caller.messages()
-        self._opening = next(self._messages)
+    def __init__(self, parent: ParentProcess) -> None:
+        self._parent = parent
+        self._messages = parent.messages()
+        self._header = next(self._messages)
         self._inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
-        self._ledger = Ledger()
+        self._records = Records()
         self._runs: Runs | None = None
         self._parent_id = ""
         self._refusals: dict[tuple[str, str], str] = {}
@@ -49,7 +49,7 @@ class Mirror:
             signal.signal(number, lambda *_: setattr(self, "_abandoned", True))
         threading.Thread(target=self._listen, daemon=True).start()
         threading.Thread(target=self._watch, daemon=True).start()
-        if not self._take_turn():
+        if not self._acquire_lock():
             return
         while not self._ending:
             self._round()
@@ -58,8 +58,8 @@ class Mirror:
                 time.sleep(0.05)
         for _ in range(_TRIES):
             if self._round(last=True):
-                missing = next(iter(self._ledger.owed), None)
-                self._caller.reply(problem=self._refusals.get(missing, "the time ran out") if missing else "")
+                missing = next(iter(self._records.pending), None)
+                self._parent.reply(problem=self._refusals.get(missing, "the time ran out") if missing else "")
                 return
             time.sleep(0.5)
 
@@ -72,7 +72,7 @@ class Mirror:
         self._abandoned = True
 
     def _watch(self) -> None:
-        while not (self._abandoned or self._caller.gone):
+        while not (self._abandoned or self._parent.gone):
             time.sleep(0.1)
         self._deadline = min(self._deadline, time.time() + _ORPHAN_SECONDS)
         self._ending = self._ending or "interrupted"
@@ -80,11 +80,11 @@ class Mirror:
         time.sleep(2 * _ORPHAN_SECONDS)
         os._exit(1)
 
-    def _take_turn(self) -> bool:
-        """Wait for the mirror of a killed command, whose last words would overwrite this one's."""
-        opening = self._opening
-        name = hashlib.sha256(opening["key"].encode()).hexdigest()[:32]
-        self._lock = FileLock(side_folder(opening["uri"], Path(opening["workspace"])) / "locks" / name)
+    def _acquire_lock(self) -> bool:
+        """Wait for the mirror of a killed command, whose last writes would overwrite this one's."""
+        header = self._header
+        name = hashlib.sha256(header["key"].encode()).hexdigest()[:32]
+        self._lock = FileLock(side_folder(header["uri"], Path(header["workspace"])) / "locks" / name)
         while True:
             try:
                 self._lock.acquire(timeout=0.2)
@@ -97,27 +97,29 @@ class Mirror:
             return True
 
     def _round(self, *, last: bool = False) -> bool:
-        """Send what is owed. False if the store cannot be reached."""
+        """Send what is pending. False if the store cannot be reached."""
         _leave_deleted_directory()
         while not self._inbox.empty():
-            self._ledger.add(self._inbox.get())
-        owed = self._ledger.owed
+            self._records.add(self._inbox.get())
+        pending = self._records.pending
         try:
             if last and self._ending != "interrupted":
                 # A last look finds what was deleted meanwhile, or made twice by a request that timed out.
                 self._runs = None
-                owed |= {("run", slot): 0 for slot in self._ledger.children} | dict.fromkeys(owed, 0)
+                pending |= {("run", slot): 0 for slot in self._records.children} | dict.fromkeys(pending, 0)
             runs = self._connected()
             for slot in runs.running():
-                if slot not in self._ledger.children:
+                if slot not in self._records.children:
                     runs.interrupt(slot)
             if last:
-                owed |= {("run", slot): 0 for slot, run in self._ledger.children.items() if not run.attempt}
-            for item in sorted(owed, key=lambda item: _ORDER.index(item[0])):
-                while owed.get(item, _TRIES) < _TRIES and time.time() < self._deadline:
+                pending |= {
+                    ("run", slot): 0 for slot, run in self._records.children.items() if not run.attempt
+                }
+            for item in sorted(pending, key=lambda item: _ORDER.index(item[0])):
+                while pending.get(item, _TRIES) < _TRIES and time.time() < self._deadline:
                     if self._ending and not last:
                         return True
-                    self._deliver(item, last)
+                    self._send(item, last)
             if last:
                 runs = self._connected()
                 for slot in runs.running():
@@ -129,7 +131,7 @@ class Mirror:
             if not self._down:
                 traceback.print_exc()
             self._down = explain(error)
-            self._caller.reply(down=self._down)
+            self._parent.reply(down=self._down)
             return False
         return True
 
@@ -142,43 +144,43 @@ class Mirror:
 
     def _connected(self) -> "Runs":
         if self._runs is None:
-            # Imported late: the pipe is read and the turn taken during the seconds that MLflow needs.
+            # Imported late: the pipe is read and the lock taken during the seconds that MLflow needs.
             from forecast_platform.tracking.runs import Runs
 
-            runs = Runs(self._opening)
+            runs = Runs(self._header)
             runs.put_parent("running")
             if runs.parent_id != self._parent_id:
-                self._ledger.owe_everything()
+                self._records.mark_all_pending()
             self._runs, self._parent_id, self._down = runs, runs.parent_id, ""
-            self._caller.reply(run_id=runs.parent_id, down="")
+            self._parent.reply(run_id=runs.parent_id, down="")
         return self._runs
 
-    def _deliver(self, item: tuple[str, str], last: bool) -> None:
+    def _send(self, item: tuple[str, str], last: bool) -> None:
         """A failure counts against the item only if the store answers; otherwise this raises."""
         from forecast_platform.tracking import logged_model, store
 
-        runs, ledger = self._connected(), self._ledger
+        runs, records = self._connected(), self._records
         try:
             match item:
                 case "run", slot:
-                    runs.put_child(slot, ledger.children[slot], stopped=last)
+                    runs.put_child(slot, records.children[slot], stopped=last)
                 case "metrics", _:
-                    runs.put_metrics(ledger.points)
+                    runs.put_metrics(records.points)
                 case "file", name:
-                    store.upload(runs.client, runs.parent_id, {name: ledger.files[name]})
-                case "model", _ if ledger.model:
-                    model_id = logged_model.log(runs, ledger.model)
-                    self._caller.reply(model_uri=f"models:/{model_id}")
-                    if name := ledger.model["register"]:
-                        self._caller.reply(model_version=logged_model.register(runs, model_id, name))
+                    store.upload(runs.client, runs.parent_id, {name: records.files[name]})
+                case "model", _ if records.model:
+                    model_id = logged_model.log(runs, records.model)
+                    self._parent.reply(model_uri=f"models:/{model_id}")
+                    if name := records.model["register"]:
+                        self._parent.reply(model_version=logged_model.register(runs, model_id, name))
         except Exception as error:
             traceback.print_exc()
             self._runs = None
             self._connected()
-            ledger.owed[item] += 1
+            records.pending[item] += 1
             self._refusals[item] = f"{' '.join(item).strip()} was refused: {explain(error)}"
         else:
-            del ledger.owed[item]
+            del records.pending[item]
 
 
 def _leave_deleted_directory() -> None:
@@ -191,6 +193,6 @@ def _leave_deleted_directory() -> None:
 
 if __name__ == "__main__":
     with contextlib.suppress(StopIteration):
-        Mirror(Caller()).run()
+        Mirror(ParentProcess()).run()
     # Tearing down MLflow's modules takes most of a second, and there is nothing left to save.
     os._exit(0)

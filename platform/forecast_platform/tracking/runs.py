@@ -11,9 +11,9 @@ from typing import Any
 
 from mlflow.entities import Metric, Param, RunTag
 
-from forecast_platform.tracking import names, store, views
-from forecast_platform.tracking.child import Message
-from forecast_platform.tracking.ledger import ChildRun, Points
+from forecast_platform.tracking import sanitize, store, views
+from forecast_platform.tracking.process import Message
+from forecast_platform.tracking.records import ChildRun, Points
 
 _KEY, _SLOT, _DIGEST = "platform.experiment", "platform.run", "platform.record"
 _PARENT = "parent"
@@ -49,32 +49,32 @@ class _Stored:
 class Runs:
     """Reads the runs that exist when it is made. After any failed write, make a new one."""
 
-    def __init__(self, opening: Message) -> None:
-        self._opening = opening
-        uri, workspace = opening["uri"], Path(opening["workspace"])
+    def __init__(self, header: Message) -> None:
+        self._header = header
+        uri, workspace = header["uri"], Path(header["workspace"])
         self.client = store.connect(uri, workspace)
-        self.experiment_id = store.experiment_id(self.client, opening["group"], uri, workspace)
-        self._key = re.sub(r"[^\w.-]", "_", opening["key"])
+        self.experiment_id = store.experiment_id(self.client, header["group"], uri, workspace)
+        self._key = re.sub(r"[^\w.-]", "_", header["key"])
         self._stored: dict[str, _Stored] = {}
         self._views: dict[str, str] = {}
         found = store.pages(self.client.search_runs, [self.experiment_id], f"tags.`{_KEY}` = '{self._key}'")
         # Listed in full first, since deleting a run would shift the pages.
-        for run in sorted({run.info.run_id: run for run in found}.values(), key=_seniority):
+        for run in sorted({run.info.run_id: run for run in found}.values(), key=_preference):
             stored = _Stored.of(run)
             if self._stored.setdefault(stored.tags[_SLOT], stored) is not stored:
-                self._retire(stored)
+                self._delete(stored)
 
     @property
     def parent_id(self) -> str:
         return self._stored[_PARENT].id
 
     def put_parent(self, status: str) -> None:
-        opening = self._opening
-        tags = {"kind": "command", "command": opening["command"], "status": status}
-        parent = self._stored.get(_PARENT) or self._create(_PARENT, opening["name"], opening["time"], tags)
-        params = opening["params"]
+        header = self._header
+        tags = {"kind": "command", "command": header["command"], "status": status}
+        parent = self._stored.get(_PARENT) or self._create(_PARENT, header["name"], header["time"], tags)
+        params = header["params"]
         changed = {f"resumed.{k}": v for k, v in params.items() if parent.params.get(k, v) != v}
-        self._write(parent, {}, params, opening["tags"] | tags | names.tags(changed))
+        self._write(parent, {}, params, header["tags"] | tags | sanitize.tags(changed))
         self._set_status(parent, status, time.time())
 
     def put_metrics(self, points: Points) -> None:
@@ -92,7 +92,7 @@ class Runs:
             if child.attempt is None and stored.params.get("seed") == str(child.job["seed"]):
                 return  # Perhaps a replay: how it ends will tell.
         if stored and self._contradicts(stored, child):
-            self._retire(self._stored.pop(slot))
+            self._delete(self._stored.pop(slot))
         stored = self._stored.get(slot) or self._create(slot, child.name, child.began, tags)
         self._write(
             stored, child.points(), child.params(), tags | ({_DIGEST: child.digest} if child.attempt else {})
@@ -129,7 +129,7 @@ class Runs:
         )
 
     def _create(self, slot: str, name: str, began: float, tags: dict[str, str]) -> _Stored:
-        tags = self._opening["tags"] | tags | {_KEY: self._key, _SLOT: slot}
+        tags = self._header["tags"] | tags | {_KEY: self._key, _SLOT: slot}
         tags["mlflow.source.name"] = "platform"
         with contextlib.suppress(KeyError, OSError):
             tags["mlflow.user"] = getpass.getuser()
@@ -137,7 +137,7 @@ class Runs:
         self._stored[slot] = _Stored.of(run)
         return self._stored[slot]
 
-    def _retire(self, stored: _Stored) -> None:
+    def _delete(self, stored: _Stored) -> None:
         """Move a superseded run to MLflow's bin."""
         if stored.status == "RUNNING":
             self._write(stored, {}, {}, {"status": "interrupted"})
@@ -176,7 +176,7 @@ class Runs:
         stored.status = _STATUS[status]
 
 
-def _seniority(run: Any) -> tuple[int, int]:
+def _preference(run: Any) -> tuple[int, int]:
     """Of two runs for one job, the one that holds more is kept."""
     return -len(run.data.params) - len(run.data.metrics), run.info.start_time
 

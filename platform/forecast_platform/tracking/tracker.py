@@ -7,8 +7,8 @@ from pathlib import Path, PurePosixPath
 from types import TracebackType
 from typing import Any, Literal, Self
 
-from forecast_platform.tracking import names
-from forecast_platform.tracking.child import Child, Message, explain
+from forecast_platform.tracking import sanitize
+from forecast_platform.tracking.process import Message, Subprocess, explain
 from forecast_platform.tracking.uri import redact
 from forecast_platform.training.records import Attempt, Check, Job
 
@@ -57,17 +57,17 @@ class Tracker:
         self._sent: list[Message] = []
         self._problem = self._failure = ""
         self._delivery: Delivery | None = None
-        self._mirror: Child | None = None
+        self._mirror: Subprocess | None = None
         self._send(
             "open",
             uri=uri,
             workspace=str(workspace.absolute()),
             key=key,
-            name=names.text(name, names.KEY_LENGTH),
-            group=names.text(group, names.KEY_LENGTH).strip() or "forecasts",
-            command=names.text(command, names.TAG_LENGTH),
-            params=names.params(params),
-            tags=names.tags(tags),
+            name=sanitize.text(name, sanitize.KEY_LENGTH),
+            group=sanitize.text(group, sanitize.KEY_LENGTH).strip() or "forecasts",
+            command=sanitize.text(command, sanitize.TAG_LENGTH),
+            params=sanitize.params(params),
+            tags=sanitize.tags(tags),
         )
         self._start()
 
@@ -92,17 +92,17 @@ class Tracker:
         self._send("ended", job=attempt.job.model_dump(), attempt=attempt.model_dump(exclude={"job"}))
 
     def metrics(self, values: Mapping[str, float], step: int = 0) -> None:
-        self._send("metrics", values={names.key(k): float(v) for k, v in values.items()}, step=int(step))
+        self._send("metrics", values={sanitize.key(k): float(v) for k, v in values.items()}, step=int(step))
 
     def artifact(self, name: str, content: bytes) -> None:
         self._send("artifact", files={_relative(name): content})
 
     def model(self, files: Mapping[str, bytes], register: str | None = None) -> None:
         """Log a bundle as an MLflow model. It is tried out here, where its networks are already imported."""
-        from forecast_platform.tracking.packing import pack
+        from forecast_platform.tracking.model_files import model_files
 
         try:
-            self._send("model", register=register, **pack({_relative(k): v for k, v in files.items()}))
+            self._send("model", register=register, **model_files({_relative(k): v for k, v in files.items()}))
         except Exception as error:
             self._problem = f"The model was not logged to MLflow: {explain(error)}."
 
@@ -113,10 +113,14 @@ class Tracker:
             if self._mirror is None or self._mirror.wait(0):
                 self._start()
             self._send("close", status=status, deadline=time.time() + seconds)
-            said = self._await(seconds)
-            problem = " ".join(filter(None, [said["problem"], self._problem]))
+            replies = self._await(seconds)
+            problem = " ".join(filter(None, [replies["problem"], self._problem]))
             self._delivery = Delivery(
-                said.get("run_id"), not problem, problem, said.get("model_uri"), said.get("model_version")
+                replies.get("run_id"),
+                not problem,
+                problem,
+                replies.get("model_uri"),
+                replies.get("model_version"),
             )
             self._sent.clear()
         return self._delivery
@@ -133,7 +137,7 @@ class Tracker:
         if self._mirror:
             self._mirror.stop()
         try:
-            self._mirror = Child("mirror", self._log)
+            self._mirror = Subprocess(f"{__package__}.mirror", self._log)
         except OSError as error:
             self._mirror, self._failure = None, explain(error)
             return
@@ -147,18 +151,20 @@ class Tracker:
         last_up = began
         while not (ended := mirror.wait(0.05)):
             now = time.monotonic()
-            if not mirror.said.get("down"):
+            if not mirror.replies.get("down"):
                 last_up = now
             if now > min(last_up, began + seconds) + _GRACE_SECONDS:
                 break
         mirror.stop()
-        said = mirror.said
-        if "problem" not in said:
-            cause = said.get("down") or (f"see {self._log}" if ended else "the time ran out")
-            said["problem"] = cause
-        if said["problem"]:
-            said["problem"] = f"Not every record reached MLflow at {redact(self._uri)}: {said['problem']}."
-        return said
+        replies = mirror.replies
+        if "problem" not in replies:
+            cause = replies.get("down") or (f"see {self._log}" if ended else "the time ran out")
+            replies["problem"] = cause
+        if replies["problem"]:
+            replies["problem"] = (
+                f"Not every record reached MLflow at {redact(self._uri)}: {replies['problem']}."
+            )
+        return replies
 
 
 def attach(
@@ -168,7 +174,7 @@ def attach(
     message = {"uri": uri, "workspace": str(workspace.absolute()), "run_id": run_id}
     files = {_relative(name): content}
     try:
-        child = Child("attachment", log)
+        child = Subprocess(f"{__package__}.artifact_upload", log)
     except OSError as error:
         cause = explain(error)
     else:
@@ -177,7 +183,7 @@ def attach(
             child.wait(timeout)
         finally:
             child.stop()
-        cause = child.said.get("problem", "there was no answer in time")
+        cause = child.replies.get("problem", "there was no answer in time")
     return Delivery(run_id, not cause, cause and f"{name} did not reach MLflow at {redact(uri)}: {cause}.")
 
 

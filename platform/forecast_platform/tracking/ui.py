@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from forecast_platform.errors import InputError, WorkError
-from forecast_platform.tracking.child import Child
+from forecast_platform.tracking.process import Subprocess
 from forecast_platform.tracking.uri import is_server, redact, split_login, sqlite_file
 
 NO_RUNS = "Run `platform run` first, or point --workspace or --tracking-uri at earlier work."
@@ -37,21 +37,23 @@ def serve(
     _check_port(port)
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log")
-        server = Child("ui_server", log)
+        server = Subprocess(f"{__package__}.ui_server", log)
         try:
             server.send({"uri": uri, "workspace": str(workspace.absolute()), "port": port})
-            while not server.wait(0.1) and "link" not in server.said:
+            while not server.wait(0.1) and "link" not in server.replies:
                 pass
-            if "link" in server.said:
-                announce(server.said["link"])
+            if "link" in server.replies:
+                announce(server.replies["link"])
                 while not server.wait(0.5):
                     pass
         finally:
             server.stop()
-        if server.said.get("empty"):
+        if server.replies.get("empty"):
             raise InputError(f"There are no runs to show in {redact(uri)}. {NO_RUNS}")
-        last_words = " ".join(log.read_text(errors="replace").splitlines()[-1:])
-        raise WorkError(f"The MLflow server stopped: {server.said.get('problem') or last_words or 'killed'}.")
+        last_line = " ".join(log.read_text(errors="replace").splitlines()[-1:])
+        raise WorkError(
+            f"The MLflow server stopped: {server.replies.get('problem') or last_line or 'killed'}."
+        )
 
 
 def _check_port(port: int) -> None:

@@ -1,4 +1,4 @@
-"""The one process behind `platform ui`. It ends when its caller does, however that ends."""
+"""The one process behind `platform ui`. It ends when its parent does, however that ends."""
 
 import logging
 import os
@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from forecast_platform.tracking import views
-from forecast_platform.tracking.child import Caller, explain
+from forecast_platform.tracking.process import ParentProcess, explain
 from forecast_platform.tracking.uri import side_folder
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 
-def main(caller: Caller) -> None:
-    message = next(caller.messages())
+def main(parent: ParentProcess) -> None:
+    message = next(parent.messages())
     uri, workspace = message["uri"], Path(message["workspace"])
     # As `mlflow server` tells its workers. MLflow reads some of these when it is imported.
     os.environ.update(
@@ -34,10 +34,10 @@ def main(caller: Caller) -> None:
     if page := runs_table(store.connect(uri, workspace)):
         logging.getLogger("werkzeug").setLevel(logging.WARNING)
         server = make_server("127.0.0.1", message["port"], app, threaded=True)
-        caller.reply(link=f"http://127.0.0.1:{server.server_port}/{page}")
+        parent.reply(link=f"http://127.0.0.1:{server.server_port}/{page}")
         server.serve_forever()
     else:
-        caller.reply(empty=True)
+        parent.reply(empty=True)
 
 
 def runs_table(client: "MlflowClient") -> str | None:
@@ -61,17 +61,17 @@ def runs_table(client: "MlflowClient") -> str | None:
     return f"{page}&viewStateShareKey={view}" if views.TAG + view in experiment.tags else page
 
 
-def _follow(caller: Caller) -> None:
-    while not caller.gone:
+def _follow(parent: ParentProcess) -> None:
+    while not parent.gone:
         time.sleep(0.2)
     os._exit(0)
 
 
 if __name__ == "__main__":
-    _caller = Caller()
-    threading.Thread(target=_follow, args=[_caller], daemon=True).start()
+    _parent = ParentProcess()
+    threading.Thread(target=_follow, args=[_parent], daemon=True).start()
     try:
-        main(_caller)
+        main(_parent)
     except Exception as error:
-        _caller.reply(problem=explain(error))
+        _parent.reply(problem=explain(error))
         raise

@@ -16,7 +16,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
-from forecast_platform.tracking.uri import redact
+from forecast_platform.tracking.uri import redact, split_login
 
 Message = dict[str, Any]
 
@@ -34,10 +34,12 @@ _ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
 }
 _CALLERS_OWN = ("MLFLOW_RUN_ID", "MLFLOW_ACTIVE_MODEL_ID", "_MLFLOW_ACTIVE_MODEL_ID", "MLFLOW_TRACKING_URI")
+_HOST_REFUSED = "Invalid Host header"
+"""By default a server answers only to localhost and to private IP addresses."""
 
 
-class Child:
-    """A module of this package in a process of its own. Sending to it never blocks."""
+class Subprocess:
+    """A module of the project in a process of its own. Sending to it never blocks."""
 
     def __init__(self, module: str, log: Path) -> None:
         environment = {"MLFLOW_HTTP_REQUEST_TIMEOUT": "20", **os.environ, **_ENVIRONMENT}
@@ -51,35 +53,39 @@ class Child:
         with log.open("ab") as errors:
             # In its own session, it outlives a Ctrl-C or a kill of the process group, and can record it.
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", f"{__package__}.{module}"],
+                [sys.executable, "-P", "-m", module],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=errors,
                 env=environment,
                 start_new_session=True,
             )
-        self.said: Message = {}
+        self.replies: Message = {}
         """Its replies, each laid over the ones before."""
         self._outbox: queue.SimpleQueue[Message | None] = queue.SimpleQueue()
         self._listener = threading.Thread(target=self._listen, daemon=True)
         self._listener.start()
-        threading.Thread(target=self._speak, daemon=True).start()
+        threading.Thread(target=self._write, daemon=True).start()
 
     def send(self, message: Message) -> None:
         self._outbox.put(message)
 
     def wait(self, seconds: float) -> bool:
-        """Whether it has said its last word."""
+        """Whether it has ended."""
         self._listener.join(seconds)
         return not self._listener.is_alive()
 
-    def stop(self) -> None:
+    def stop(self, grace: float = 0) -> None:
+        """Kill it, after SIGTERM and up to `grace` seconds in which it may clean up."""
+        if grace:
+            self._process.terminate()
+            self.wait(grace)
         self._process.kill()
         self._process.wait()
         self._outbox.put(None)
         self.wait(1)
 
-    def _speak(self) -> None:
+    def _write(self) -> None:
         assert self._process.stdin
         with contextlib.suppress(OSError), self._process.stdin as pipe:
             while (message := self._outbox.get()) is not None:
@@ -94,11 +100,11 @@ class Child:
         with self._process.stdout as pipe:
             for line in pipe:
                 with contextlib.suppress(ValueError):
-                    self.said = self.said | json.loads(line)
+                    self.replies = self.replies | json.loads(line)
 
 
-class Caller:
-    """The other end, in the child. From here on, whatever is printed is redacted and goes to the log."""
+class ParentProcess:
+    """The other end, in the subprocess. From here on, whatever is printed is redacted and goes to the log."""
 
     def __init__(self) -> None:
         self._pid = os.getppid()
@@ -108,11 +114,11 @@ class Caller:
 
     @property
     def gone(self) -> bool:
-        """True even where a fork of the dead caller holds the pipe open."""
+        """True even where a fork of the dead parent holds the pipe open."""
         return os.getppid() != self._pid
 
     def messages(self) -> Iterator[Message]:
-        """Ends when the caller does. A message that was cut short is dropped."""
+        """Ends when the parent does. A message that was cut short is dropped."""
         pipe: IO[bytes] = io.BufferedReader(io.FileIO(0, closefd=False))
         while (line := pipe.readline()).endswith(b"\n"):
             message = json.loads(line)
@@ -137,6 +143,12 @@ class _Redacted(io.TextIOWrapper):
 
 def explain(error: BaseException) -> str:
     """One line for a person. The traceback belongs in the log."""
+    if _HOST_REFUSED in str(error):
+        host = split_login(os.environ.get("MLFLOW_TRACKING_URI", ""))[0].partition("://")[2].split("/")[0]
+        return (
+            "the server answered 403, as it does not know itself by this host name. "
+            f"Start `mlflow server` with --allowed-hosts {host or 'HOST:PORT'}"
+        )
     cause = error
     while deeper := cause.__cause__ or cause.__context__:
         cause = deeper

@@ -4,20 +4,20 @@ import traceback
 from pathlib import Path
 
 from forecast_platform.tracking import store
-from forecast_platform.tracking.child import Caller, explain
+from forecast_platform.tracking.process import ParentProcess, explain
 
 
 def main() -> None:
-    caller = Caller()
-    message = next(caller.messages())
+    parent = ParentProcess()
+    message = next(parent.messages())
     try:
         client = store.connect(message["uri"], Path(message["workspace"]))
         store.upload(client, message["run_id"], message["files"])
     except Exception as error:
         traceback.print_exc()
-        caller.reply(problem=explain(error))
+        parent.reply(problem=explain(error))
     else:
-        caller.reply(problem="")
+        parent.reply(problem="")
 
 
 if __name__ == "__main__":

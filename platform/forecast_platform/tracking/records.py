@@ -5,8 +5,8 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from forecast_platform.tracking import names
-from forecast_platform.tracking.child import Message
+from forecast_platform.tracking import sanitize
+from forecast_platform.tracking.process import Message
 
 Points = dict[tuple[str, int], float]
 """Metrics by name and step."""
@@ -43,13 +43,13 @@ class ChildRun:
         if self.attempt is None:
             return {}
         own = ["model", "seed", *(["bag", "bootstrap"] if self.job["kind"] == "replica" else [])]
-        return names.params(self.job["settings"] | {name: self.job[name] for name in own})
+        return sanitize.params(self.job["settings"] | {name: self.job[name] for name in own})
 
     def tags(self) -> dict[str, str]:
         tags = {name: self.job[name] for name in ("kind", "number", "model")}
         if self.attempt:
             tags |= {name: self.attempt[name] for name in ("reason", "node", "device") if self.attempt[name]}
-        return names.tags(tags | {"status": self.status})
+        return sanitize.tags(tags | {"status": self.status})
 
     def points(self) -> Points:
         points: Points = {}
@@ -59,39 +59,39 @@ class ChildRun:
         if attempt := self.attempt:
             final = {name: attempt[name] for name in ("score", "steps", "best_step", "parameters", "seconds")}
             final |= {f"validation_{name}": value for name, value in attempt["validation"].items()}
-            points |= {(names.key(name), 0): value for name, value in final.items() if value is not None}
+            points |= {(sanitize.key(name), 0): value for name, value in final.items() if value is not None}
         return points
 
 
 @dataclass
-class Ledger:
+class Records:
     children: dict[str, ChildRun] = field(default_factory=dict)
     """By `kind/number`."""
     points: Points = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
     model: Message | None = None
-    owed: dict[tuple[str, str], int] = field(default_factory=dict)
+    pending: dict[tuple[str, str], int] = field(default_factory=dict)
     """What has changed since it was last sent, with how often sending it has failed."""
 
     def add(self, message: Message) -> None:
         match message["what"]:
             case "metrics":
                 self.points |= {(name, message["step"]): value for name, value in message["values"].items()}
-                self.owed["metrics", ""] = 0
+                self.pending["metrics", ""] = 0
             case "artifact":
                 self.files |= message["files"]
-                self.owed |= {("file", name): 0 for name in message["files"]}
+                self.pending |= {("file", name): 0 for name in message["files"]}
             case "model":
                 self.model = message
-                self.owed["model", ""] = 0
+                self.pending["model", ""] = 0
             case _:
                 self._add_to_child(message)
 
-    def owe_everything(self) -> None:
+    def mark_all_pending(self) -> None:
         """For a parent run that has just been made anew."""
-        self.owed |= {("run", slot): 0 for slot in self.children}
-        self.owed |= {("file", name): 0 for name in self.files}
-        self.owed |= {("metrics", ""): 0} | ({("model", ""): 0} if self.model else {})
+        self.pending |= {("run", slot): 0 for slot in self.children}
+        self.pending |= {("file", name): 0 for name in self.files}
+        self.pending |= {("metrics", ""): 0} | ({("model", ""): 0} if self.model else {})
 
     def _add_to_child(self, message: Message) -> None:
         job = message["job"]
@@ -109,4 +109,4 @@ class Ledger:
             # A worker that died hands in no curve, but its checks were seen on the way.
             child.curve = attempt["curve"] or child.curve
             child.began = attempt["started"] or child.began
-        self.owed["run", slot] = 0
+        self.pending["run", slot] = 0

@@ -16,7 +16,7 @@ from forecast_platform.folder import Folder
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.prediction import DEFAULT_LEVELS
 from forecast_platform.models import registry
-from forecast_platform.tracking.child import Message
+from forecast_platform.tracking.process import Message
 
 REQUIREMENTS = (
     "charset-normalizer",
@@ -35,7 +35,7 @@ REQUIREMENTS = (
 _PACKAGE = Path(__file__).parents[1]
 
 
-def pack(files: Mapping[str, bytes]) -> Message:
+def model_files(files: Mapping[str, bytes]) -> Message:
     with tempfile.TemporaryDirectory() as folder:
         for name, content in files.items():
             Folder(folder).write(name, content)
