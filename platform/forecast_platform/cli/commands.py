@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import signal
 import sys
 import time
 from collections.abc import Callable, Collection
@@ -12,6 +11,7 @@ from typing import Any
 
 import typer
 
+from forecast_platform.cli.signals import interrupt_on_signals
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.version import __version__
 from forecast_platform.workflow import options as kinds
@@ -107,8 +107,7 @@ _PANELS = {"Data": kinds.DataOptions, "Where it runs and records": kinds.Session
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    signal.signal(signal.SIGINT, signal.default_int_handler)
+    interrupt_on_signals()
     application([word for word in sys.argv[1:] if word in COMMANDS])(prog_name="platform")
 
 
