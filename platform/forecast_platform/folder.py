@@ -15,6 +15,7 @@ from pyarrow import fs
 
 from forecast_platform.errors import InputError, WorkError
 
+AwsVariables = tuple[tuple[str, str], ...]
 _PARTIAL = ".partial-"
 
 
@@ -37,20 +38,34 @@ def filesystem(location: str | os.PathLike[str]) -> tuple[fs.FileSystem, str]:
             "An s3:// address must hold only a bucket and a path. Put keys in AWS_ACCESS_KEY_ID and "
             "AWS_SECRET_ACCESS_KEY, and a server's address in AWS_ENDPOINT_URL."
         )
-    settings = tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
-    return _s3(path.split("/")[0], settings), path.rstrip("/")
+    return _s3(path.split("/")[0], aws_variables()), path.rstrip("/")
+
+
+def aws_variables() -> AwsVariables:
+    """Clients are cached under these, so that a change to the environment makes new ones."""
+    return tuple(sorted(item for item in os.environ.items() if item[0].startswith("AWS_")))
 
 
 @cache
-def _s3(bucket: str, settings: tuple[tuple[str, str], ...]) -> fs.FileSystem:
-    env = dict(settings)
-    endpoint = env.get("AWS_ENDPOINT_URL_S3") or env.get("AWS_ENDPOINT_URL")
+def s3_server(bucket: str, variables: AwsVariables) -> tuple[str | None, str]:
+    """The endpoint, if it is not Amazon's, and the bucket's region."""
+    env = dict(variables)
+    endpoint = env.get("AWS_ENDPOINT_URL_S3") or env.get("AWS_ENDPOINT_URL") or None
     region = env.get("AWS_REGION") or env.get("AWS_DEFAULT_REGION")
     try:
         # Given no region, the AWS client asks the cloud metadata address for one.
-        region = region or ("us-east-1" if endpoint else fs.resolve_s3_region(bucket))
-    except OSError as error:
+        return endpoint, region or ("us-east-1" if endpoint else fs.resolve_s3_region(bucket))
+    except (OSError, ValueError) as error:
         raise InputError(f"Cannot find the bucket {bucket!r}: {error}. Check its name.") from None
+
+
+def missing_bucket(bucket: str) -> InputError:
+    return InputError(f"There is no bucket {bucket!r}. Create it, or check its name.")
+
+
+@cache
+def _s3(bucket: str, variables: AwsVariables) -> fs.FileSystem:
+    endpoint, region = s3_server(bucket, variables)
     return fs.S3FileSystem(
         endpoint_override=endpoint,
         region=region,
@@ -128,8 +143,7 @@ class Folder:
                     thread.submit(_upload, *filesystem(target.location), data).result()
         except OSError as error:
             if "NO_SUCH_BUCKET" in str(error):
-                bucket = urlsplit(self.location).netloc
-                raise InputError(f"There is no bucket {bucket!r}. Create it, or check its name.") from None
+                raise missing_bucket(urlsplit(self.location).netloc) from None
             raise WorkError(
                 f"Cannot write {target}: {error.strerror or error}. Earlier results are whole. "
                 "Free some space or mend the access, then try again."

@@ -1,38 +1,33 @@
 """One command at a time in an experiment."""
 
-import _thread
 import contextlib
-import json
-import os
-import socket
-import threading
-import time
-import uuid
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import filelock
-import psutil
 
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.folder import Folder
+from forecast_platform.workflow.progress import listener
+
+if TYPE_CHECKING:
+    from forecast_platform.workflow.store.lease import Lease
 
 LOCK = ".lock"
-_RENEW_SECONDS = 10.0
-_STALE_SECONDS = 60.0
-_SETTLE_SECONDS = 0.5
+NOT_ATOMIC = (
+    "The S3 server has no conditional writes, so two commands that start on one experiment in the same "
+    "second may both write it. Upgrade the server, or do not start them together."
+)
 
 
-@contextlib.contextmanager
-def locked(folder: Folder) -> Iterator[None]:
-    """On a disk, a lock that ends with the process. In S3, which has none, a lease that must be renewed."""
-    with _file_lock(folder, 0.5) if folder.local else _lease(folder):
-        yield
+def locked(folder: Folder) -> contextlib.AbstractContextManager[bool]:
+    """On a disk, a lock that ends with the process; in S3, a lease. It gives whether it is atomic."""
+    return _file_lock(folder, 0.5) if folder.local else _leased(folder)
 
 
 def is_locked(folder: Folder) -> bool:
     if not folder.local:
-        return _holder(folder) is not None
+        return _lease_of(folder).is_held()
     if not folder.has(LOCK):
         return False
     try:
@@ -51,7 +46,7 @@ def _busy(folder: Folder, more: str = "") -> InputError:
 
 
 @contextlib.contextmanager
-def _file_lock(folder: Folder, wait: float) -> Iterator[None]:
+def _file_lock(folder: Folder, wait: float) -> Iterator[bool]:
     assert folder.local
     lock = filelock.FileLock(folder.local / LOCK, timeout=wait)
     try:
@@ -64,71 +59,31 @@ def _file_lock(folder: Folder, wait: float) -> Iterator[None]:
             f"Cannot write in {folder}: {error.strerror}. Free some space, or choose another --workspace."
         ) from None
     try:
-        yield
+        yield True
     finally:
         lock.release()
 
 
-def _holder(folder: Folder) -> dict[str, Any] | None:
-    try:
-        lease: dict[str, Any] = json.loads(folder.read(LOCK))
-    except (FileNotFoundError, ValueError):
-        return None
-    gone = lease["host"] == socket.gethostname() and not _alive(lease["pid"])
-    return None if gone or time.time() - lease["renewed"] > _STALE_SECONDS else lease
+def _lease_of(folder: Folder) -> "Lease":
+    # Imported late: boto3 is slow to import, and only S3 needs it.
+    from forecast_platform.workflow.store.lease import Lease
 
-
-def _alive(pid: int) -> bool:
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
+    return Lease((folder / LOCK).location)
 
 
 @contextlib.contextmanager
-def _lease(folder: Folder) -> Iterator[None]:
-    mine = {"id": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
-    done, lost = threading.Event(), threading.Event()
-    in_main = threading.current_thread() is threading.main_thread()
-
-    def write() -> None:
-        folder.write(LOCK, json.dumps(mine | {"renewed": time.time()}))
-
-    def taken() -> bool:
-        return (_holder(folder) or mine)["id"] != mine["id"]
-
-    def renew() -> None:
-        """A command that was cut off or asleep until its lease ran out gives way to its successor."""
-        while not done.wait(_RENEW_SECONDS):
-            with contextlib.suppress(InputError, WorkError):
-                if not taken():
-                    write()
-                    continue
-                lost.set()
-                if in_main and not done.is_set():
-                    _thread.interrupt_main()
-                return
-
-    if _holder(folder) is None:
-        write()
-        # Of two commands that write at once, the later one stands, and the other sees that.
-        time.sleep(_SETTLE_SECONDS)
-    if (_holder(folder) or {}).get("id") != mine["id"]:
-        raise _busy(folder, f" If its machine has died, try again in {_STALE_SECONDS:.0f} seconds.")
-    renewer = threading.Thread(target=renew, daemon=True)
-    renewer.start()
+def _leased(folder: Folder) -> Iterator[bool]:
+    lease = _lease_of(folder)
     try:
-        yield
-    except KeyboardInterrupt:
-        if not lost.is_set():
-            raise
+        if not lease.acquire():
+            raise _busy(folder, " If its machine has died, try again in a minute.")
+        if not lease.atomic:
+            listener().note(f"Warning: {NOT_ATOMIC}")
+        with lease.kept():
+            yield lease.atomic
     finally:
-        done.set()
-        renewer.join()
-        with contextlib.suppress(InputError, WorkError):
-            if not taken():
-                folder.remove(LOCK)
-    if lost.is_set():
+        lease.release()
+    if lease.lost:
         raise WorkError(
             f"Another command took over {folder} while this one was out of touch, so this one has stopped."
         )
