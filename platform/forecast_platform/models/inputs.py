@@ -3,6 +3,7 @@
 B  examples in a batch           L  steps of look-back
 N  series in an example          H  steps of horizon
 Q  quantiles                     C  columns of covariates
+R  replicas in a pack            M  windows of one replica: B × N / R
 
 N is 1, unless the network forecasts aligned series jointly. Values are standardised series by series.
 """
@@ -54,6 +55,16 @@ class Steps:
         return function(self.gather())
 
 
+def project_by_replica(steps: Steps, function: Callable[[Tensor], Tensor], replicas: int) -> Tensor:
+    """`Steps.project` for a pack's function, which maps [R, rows, C] to [R, rows, width]."""
+    table, index = steps.table, steps.index
+    if len(table) * replicas >= index.numel():
+        return function(steps.gather().view(replicas, -1, table.shape[1])).unflatten(1, (-1, *index.shape[1:])).flatten(0, 1)
+    starts = torch.arange(0, replicas * len(table), len(table), device=index.device)
+    rows = (index.reshape(replicas, -1) + starts.unsqueeze(1)).view(index.shape)
+    return _rows(function(table.expand(replicas, -1, -1)).flatten(0, 1), rows)
+
+
 def _rows(table: Tensor, index: Tensor) -> Tensor:
     return table.index_select(0, index.flatten()).view(*index.shape, table.shape[-1])
 
@@ -85,6 +96,7 @@ class Target:
     weight: Tensor
     """[B, N, 1] Errors are multiplied by this before the loss."""
 
-    def mean(self, terms: Tensor) -> Tensor:
-        """The mean of [B, N, H] terms over the observed steps."""
-        return (terms * self.observed).sum() / torch.clamp(self.observed.sum(), min=1.0)
+    def mean(self, terms: Tensor, replica_axis: tuple[int, ...] = ()) -> Tensor:
+        """The mean of [B, N, H] terms over the observed steps: one for each replica, if there is that axis."""
+        observed = self.observed.reshape(*replica_axis, -1)
+        return (terms.reshape(observed.shape) * observed).sum(-1) / observed.sum(-1).clamp(min=1.0)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from forecast_platform.models.inputs import Batch, Shape, Target
+from forecast_platform.models.layers import affine, by_replica
 from forecast_platform.models.network import Network
 from forecast_platform.models.settings import Settings
 
@@ -27,6 +28,8 @@ class Model(nn.Module):
         super().__init__()
         self.network, self.config, self.shape = network, config, shape
         self.median = shape.quantiles.index(0.5)
+        self.replica_axis: tuple[int, ...] = ()
+        """(R,) in a pack."""
         needs_head = len(shape.quantiles) > 1 and not network.emits_quantiles
         self.quantile_head = _QuantileHead(shape) if needs_head else None
 
@@ -57,18 +60,19 @@ class Model(nn.Module):
         return torch.addcmul(centre.unsqueeze(-2), forecast, spread.unsqueeze(-2))
 
     def loss(self, batch: Batch, target: Target, progress: float) -> Tensor:
-        """The training loss. `progress` runs from 0 to 1 over the planned steps."""
+        """The training loss, of each replica in a pack. `progress` runs from 0 to 1 over the planned steps."""
         return self.forecast_loss(self(batch), target)
 
     def forecast_loss(self, forecast: Tensor, target: Target) -> Tensor:
         errors = (target.values.unsqueeze(-2) - forecast) * target.weight.unsqueeze(-2)
         if self.config.loss == "quantile":
             levels = errors.new_tensor(self.shape.quantiles).unsqueeze(-1)
-            return target.mean(2 * torch.maximum(levels * errors, (levels - 1) * errors).mean(-2))
-        errors = errors.squeeze(-2)
-        if self.config.loss == "huber":
-            return target.mean(F.huber_loss(errors, torch.zeros_like(errors), reduction="none"))
-        return target.mean(errors.abs() if self.config.loss == "mae" else errors.square())
+            terms = 2 * torch.maximum(levels * errors, (levels - 1) * errors).mean(-2)
+        elif self.config.loss == "huber":
+            terms = F.huber_loss(errors, torch.zeros_like(errors), reduction="none")
+        else:
+            terms = errors.abs() if self.config.loss == "mae" else errors.square()
+        return target.mean(terms, self.replica_axis)
 
 
 class _QuantileHead(nn.Module):
@@ -81,6 +85,8 @@ class _QuantileHead(nn.Module):
         nn.init.zeros_(self.gaps.weight)
 
     def forward(self, history: Tensor, point: Tensor) -> Tensor:
-        gaps = F.softplus(self.gaps(torch.cat([history, point], -1)).to(point.dtype))
+        weight = by_replica(self.gaps.weight, 2).mT
+        inputs = torch.cat([history, point], -1).view(*weight.shape[:1], -1, weight.shape[1])
+        gaps = F.softplus(affine(inputs, weight, self.gaps.bias).to(point.dtype)).view(*point.shape[:-1], -1)
         ladder = F.pad(gaps.unflatten(-1, (-1, point.shape[-1])), (0, 0, 1, 0)).cumsum(-2)
         return point.unsqueeze(-2) + ladder - ladder.narrow(-2, self.median, 1)

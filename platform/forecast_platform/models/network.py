@@ -49,3 +49,14 @@ class Network(nn.Module):
     def explain(self, batch: Batch) -> dict[str, Tensor]:
         """Named parts of the input [B, N, parts, L] or of the forecast [B, N, parts, H]."""
         return {}
+
+
+class PackableNetwork(Network):
+    """A network that also runs as a pack, with a leading replica axis on all of its `state_dict`.
+
+    Nothing may pass from one replica to another, and its only randomness is the shared `Dropout`.
+    """
+
+    @classmethod
+    def can_pack(cls, config: Any) -> bool:
+        return True

@@ -11,7 +11,7 @@ from forecast_platform.errors import InputError, suggest
 from forecast_platform.models import registry
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.model import Model
-from forecast_platform.models.network import Input, Joint, Network
+from forecast_platform.models.network import Input, Joint, Network, PackableNetwork
 from forecast_platform.models.settings import Frozen, Settings
 
 
@@ -106,6 +106,12 @@ class Recipe:
     @property
     def is_baseline(self) -> bool:
         return self.model in registry.BASELINES
+
+    @property
+    def can_pack(self) -> bool:
+        """Whether several replicas can train, or forecast, as one model."""
+        network, wrapped = self.network, self.model.startswith(registry.WRAPPER)
+        return not wrapped and issubclass(network, PackableNetwork) and network.can_pack(self.config)
 
     @property
     def inputs(self) -> frozenset[Input]:

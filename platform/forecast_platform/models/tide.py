@@ -6,10 +6,11 @@ from typing import Annotated, Any, ClassVar
 import torch
 from pydantic import Field
 from torch import Tensor, nn
+from torch.nn import functional as F
 
-from forecast_platform.models.inputs import Batch, Shape, Steps
-from forecast_platform.models.layers import Dropout, moving_average, product, uniform
-from forecast_platform.models.network import Input, Network
+from forecast_platform.models.inputs import Batch, Shape, Steps, project_by_replica
+from forecast_platform.models.layers import Dropout, affine, by_replica, moving_average, uniform
+from forecast_platform.models.network import Input, PackableNetwork
 from forecast_platform.models.settings import Count, Rate, Settings
 
 
@@ -85,7 +86,7 @@ _TABLE_3 = {
 _PRESETS = {name: _PUBLISHED | dict(zip(_COLUMNS, row, strict=True)) for name, row in _TABLE_3.items()}
 
 
-class Tide(Network):
+class Tide(PackableNetwork):
     Config = TideConfig
     uses = frozenset({"calendar", "known", "past", "static"})
     gains_from_bf16 = True
@@ -115,42 +116,46 @@ class Tide(Network):
         return cls.uses if config.calendar else cls.uses - {"calendar"}
 
     def forward(self, batch: Batch) -> Tensor:
-        history = batch.history.flatten(0, 1)
-        context, future = self._covariates(batch)
+        replicas = len(by_replica(self.get_parameter("parts.0.first.exit"), 2))
+        history = batch.history.reshape(replicas, -1, batch.history.shape[-1])
+        context, future = self._covariates(batch, replicas)
         if len(self.parts) == 1:
             forecast = self.parts[0](history, context, future)
         else:
             trend = moving_average(history, self.kernel)
             forecast = self.parts[0](trend, context, future) + self.parts[1](history - trend, context, future)
-        return forecast.unflatten(0, batch.history.shape[:2])
+        return forecast.reshape(*batch.history.shape[:2], -1)
 
-    def _covariates(self, batch: Batch) -> tuple[Tensor | None, Tensor | None]:
-        """What the encoder sees beside the look-back [M, C], and the horizon's projections [M, H, C]."""
+    def _covariates(self, batch: Batch, replicas: int) -> tuple[Tensor | None, Tensor | None]:
+        """What the encoder sees beside the look-back [R, M, C], and the horizon's projections [R, M, H, C]."""
         context, future = [], None
         if self.known is not None:
-            known = _project(batch.known, self.known, self.recent + self.horizon)
-            context.append(known.flatten(1))
-            future = known[:, self.recent :]
+            known = _project(batch.known, self.known, self.recent + self.horizon, replicas)
+            context.append(known.flatten(2))
+            future = known[:, :, self.recent :]
         if self.past is not None:
-            context.append(_project(batch.past, self.past, self.recent).flatten(1))
+            context.append(_project(batch.past, self.past, self.recent, replicas).flatten(2))
         if self.static:
             assert batch.static is not None
-            context.append(batch.static.flatten(0, 1))
+            context.append(batch.static.reshape(replicas, -1, batch.static.shape[-1]))
         if self.embedding is not None:
             # Index -1, a series that training never saw, finds the mean of those that it did.
-            table = torch.cat([self.embedding, self.embedding.mean(0, keepdim=True)])
-            context.append(table.index_select(0, batch.series.flatten() % len(table)))
+            seen = by_replica(self.embedding, 2)
+            table = torch.cat([seen, seen.mean(1, keepdim=True)], 1)
+            rows = batch.series.reshape(replicas, -1, 1) % table.shape[1]
+            context.append(table.gather(1, rows.expand(-1, -1, table.shape[2])))
         return torch.cat(context, -1) if context else None, future
 
 
-def _project(steps: Steps | None, block: nn.Module, last: int) -> Tensor:
-    """The projected covariates of each window's last steps: [M, last, width]."""
+def _project(steps: Steps | None, block: nn.Module, last: int, replicas: int) -> Tensor:
+    """The projected covariates of each window's last steps: [R, M, last, width]."""
     assert steps is not None
-    return Steps(steps.table, steps.index[..., -last:]).project(block).flatten(0, 1)
+    projected = project_by_replica(Steps(steps.table, steps.index[..., -last:]), block, replicas)
+    return projected.reshape(replicas, -1, *projected.shape[2:])
 
 
 class ResidualBlock(nn.Module):
-    """norm(dropout(linear(ReLU(linear(x)))) + linear(x)), where x is its inputs side by side.
+    """norm(dropout(linear(ReLU(linear(x)))) + linear(x)), where x is its inputs [R, M, width] side by side.
 
     Each input has its own matrix, so no gradient is computed for one that needs none. That matrix holds the
     hidden layer's columns and then the skip's.
@@ -166,24 +171,27 @@ class ResidualBlock(nn.Module):
         self.exit_bias = uniform(outputs, bound=hidden**-0.5)
         self.dropout = Dropout(config.dropout)
         # A norm leaves one output constant, and two outputs only their order.
-        self.norm = nn.LayerNorm(outputs) if config.layer_norm and outputs > 2 else nn.Identity()
+        self.norm = _LayerNorm(outputs) if config.layer_norm and outputs > 2 else nn.Identity()
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        first, *others = (
-            product(x.flatten(0, -2), entry) for x, entry in zip(inputs, self.entries, strict=True)
-        )
-        hidden, skip = sum(others, _biased(first, self.entry_bias)).split(self.widths, -1)
-        output = self.dropout(_biased(product(hidden.relu(), self.exit), self.exit_bias))
-        return self.norm(output + skip if self.widths[1] else output).unflatten(0, inputs[0].shape[:-1])
+        entered = by_replica(self.entry_bias, 1).unsqueeze(1)
+        for x, entry in zip(inputs, self.entries, strict=True):
+            entered = torch.baddbmm(entered, x, by_replica(entry, 2))
+        hidden, skip = entered.split(self.widths, -1)
+        output = self.dropout(affine(hidden.relu(), self.exit, self.exit_bias))
+        return self.norm(output + skip if self.widths[1] else output)
 
 
-def _biased(fresh: Tensor, bias: Tensor) -> Tensor:
-    """Adding in place saves a copy, and keeps a bf16 product from being widened."""
-    return fresh.add_(bias.to(fresh.dtype))
+class _LayerNorm(nn.LayerNorm):
+    """With a scale and a shift for each replica."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        weight, bias = (part.unsqueeze(-2).to(x.dtype) for part in (self.weight, self.bias))
+        return torch.addcmul(bias, F.layer_norm(x, self.normalized_shape), weight)
 
 
 class TemporalDecoder(nn.Module):
-    """A residual block with one output and no norm, run on every step. Inputs [width, M, H] to [M × H].
+    """A residual block with one output and no norm, run on every step. [R, width, M, H] to [R, M × H].
 
     Once it is known which hidden units are on, the block is linear in its input. Working through that linear
     map gives the same values and gradients, and leaves the wide hidden layer out of autograd.
@@ -200,16 +208,17 @@ class TemporalDecoder(nn.Module):
         self.dropout = Dropout(config.dropout)
 
     def forward(self, *inputs: Tensor) -> Tensor:
-        x = torch.cat([*inputs, torch.ones_like(inputs[0][:1])]).flatten(1)
+        x = torch.cat([*inputs, torch.ones_like(inputs[0][:, :1])], 1).flatten(2)
+        entry = by_replica(self.entry, 2)
         with torch.no_grad():
-            on = product(self.entry, x).gt_(0)
-        slopes = product(self.entry.T * self.exit, on)
-        output = self.dropout((slopes * x).sum(0) + self.exit_bias)
-        return output if self.skip is None else output + (self.skip @ x)[0]
+            on = torch.bmm(entry, x).gt_(0)
+        slopes = torch.bmm(entry.mT * self.exit.unsqueeze(-2), on)
+        output = self.dropout((slopes * x).sum(1) + self.exit_bias)
+        return output if self.skip is None else output + torch.bmm(by_replica(self.skip, 2), x).squeeze(1)
 
 
 class _EncoderDecoder(nn.Module):
-    """Everything after the projection of the covariates. [M, L] to [M, H]."""
+    """Everything after the projection of the covariates. [R, M, L] to [R, M, H]."""
 
     def __init__(self, config: TideConfig, shape: Shape, context: int, future: int) -> None:
         super().__init__()
@@ -239,8 +248,8 @@ class _EncoderDecoder(nn.Module):
         encoded = self.first(history) if context is None else self.first(history, context)
         forecast = self.last(self.between(encoded))
         if self.temporal is not None:
-            steps = [forecast.unflatten(1, (-1, self.horizon)).transpose(0, 1)]
+            steps = [forecast.unflatten(2, (-1, self.horizon)).transpose(1, 2)]
             if future is not None:
-                steps.append(future.permute(2, 0, 1))
-            forecast = self.temporal(*steps).view(-1, self.horizon)
-        return forecast if self.linear is None else forecast + product(history, self.linear)
+                steps.append(future.permute(0, 3, 1, 2))
+            forecast = self.temporal(*steps).view(len(history), -1, self.horizon)
+        return forecast if self.linear is None else forecast + torch.bmm(history, by_replica(self.linear, 2))

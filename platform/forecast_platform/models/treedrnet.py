@@ -1,20 +1,20 @@
 """TreeDRNet: a binary tree of gated, doubly residual chains (Zhou et al.).
 
-All the branches of all the nodes of a level run as one batch of G chains: tensors are [G, M, width].
+All the branches of all the nodes of a level run as one batch of G chains: tensors are [R × G, width, M].
 """
 
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import torch
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from forecast_platform.models.inputs import Batch, Shape, Steps
-from forecast_platform.models.layers import Dropout, product, uniform
-from forecast_platform.models.network import Input, Network
+from forecast_platform.models.inputs import Batch, Shape, Steps, project_by_replica
+from forecast_platform.models.layers import Dropout, by_replica, uniform
+from forecast_platform.models.network import Input, PackableNetwork
 from forecast_platform.models.settings import Count, Rate, Settings
 
 
@@ -67,7 +67,7 @@ _PAPER = {
 }
 
 
-class TreeDRNet(Network):
+class TreeDRNet(PackableNetwork):
     Config = TreeDRNetConfig
     uses = frozenset({"known", "past", "static"})
     emits_quantiles = True
@@ -94,11 +94,12 @@ class TreeDRNet(Network):
 
     def forward(self, batch: Batch) -> Tensor:
         x = batch.history if self.mix is None else self.mix(batch)
-        remaining, forecasts = x.flatten(0, 1).unsqueeze(0), []
+        replicas = len(by_replica(self.get_parameter("levels.0.forecasts.0.bias"), 3))
+        remaining, forecasts = x.reshape(replicas, 1, -1, x.shape[-1]).mT.contiguous(), []
         for level in self.levels:
             remaining, forecast = level(remaining)
             forecasts.append(forecast)
-        return torch.stack(forecasts).sum(0).view(*x.shape[:2], -1, self.horizon)
+        return sum(forecasts[1:], forecasts[0]).mT.reshape(*x.shape[:2], -1, self.horizon)
 
 
 class _Mix(nn.Module):
@@ -117,24 +118,26 @@ class _Mix(nn.Module):
         )
 
     def forward(self, batch: Batch) -> Tensor:
-        x = batch.history * self.target
+        target = self.target.view(-1, 1)
+        x = (batch.history.reshape(len(target), -1) * target).view(batch.history.shape)
         if self.past is not None:
-            x = x + _weigh(batch.past, self.past)
+            x = x + _weigh(batch.past, by_replica(self.past, 2))
         if self.known is not None:
-            x = F.pad(x, (0, self.horizon)) + _weigh(batch.known, self.known)
+            x = F.pad(x, (0, self.horizon)) + _weigh(batch.known, by_replica(self.known, 2))
         if self.static is not None:
             assert batch.static is not None
-            x = x + batch.static @ self.static
+            static = batch.static.reshape(len(target), -1, batch.static.shape[-1])
+            x = x + torch.bmm(static, by_replica(self.static, 2)).view(*x.shape[:2], 1)
         return x
 
 
 def _weigh(steps: Steps | None, weights: Tensor) -> Tensor:
     assert steps is not None
-    return steps.project(lambda rows: rows @ weights)[..., 0]
+    return project_by_replica(steps, lambda rows: torch.bmm(rows, weights), len(weights))[..., 0]
 
 
 class _Linear(nn.Module):
-    """G independent linear layers."""
+    """G independent linear layers for each replica."""
 
     def __init__(self, chains: int, inputs: int, outputs: int) -> None:
         super().__init__()
@@ -142,8 +145,12 @@ class _Linear(nn.Module):
         self.bias = uniform(chains, 1, outputs, bound=inputs**-0.5)
 
     def forward(self, x: Tensor) -> Tensor:
-        output = product(x, self.weight)
-        return output.add_(self.bias.to(output.dtype))
+        return torch.baddbmm(self.bias.flatten(0, -3).mT, self.weight.flatten(0, -3).mT, x)
+
+    def summed(self, x: Tensor) -> Tensor:
+        """The sum of each replica's G outputs, in one product: [R, outputs, M]."""
+        weight, bias = by_replica(self.weight, 3).flatten(1, 2), by_replica(self.bias, 3).sum(1)
+        return torch.baddbmm(bias.mT, weight.mT, x.view(len(weight), -1, x.shape[-1]))
 
 
 def _perceptron(chains: int, widths: list[int]) -> nn.Sequential:
@@ -154,7 +161,7 @@ def _perceptron(chains: int, widths: list[int]) -> nn.Sequential:
 
 
 class _Level(nn.Module):
-    """Maps the parents' remaining inputs [parents, M, length] to the nodes' own and their mean forecast."""
+    """Maps the parents' remaining inputs [R, parents, length, M] to the nodes' own and their mean forecast."""
 
     def __init__(self, config: TreeDRNetConfig, nodes: int, length: int, outputs: int, last: bool) -> None:
         super().__init__()
@@ -176,15 +183,15 @@ class _Level(nn.Module):
         self.dropout = Dropout(config.dropout)
 
     def forward(self, parents: Tensor) -> tuple[Tensor | None, Tensor]:
-        x = parents.unsqueeze(1).expand(-1, self.chains // len(parents), -1, -1).flatten(0, 1)
+        x = parents.unsqueeze(2).expand(-1, -1, self.chains // parents.shape[1], -1, -1).flatten(0, 2)
         if self.gate is not None:
             x = x * self.gate(x).sigmoid_()
         forecasts = []
         for block, (features, forecast) in enumerate(zip(self.features, self.forecasts, strict=True)):
             hidden = self.dropout(features(x))
-            forecasts.append(forecast(hidden))
+            forecasts.append(cast(_Linear, forecast).summed(hidden).to(parents.dtype))
             if block < len(self.backcasts):
                 backcast = self.backcasts[block](hidden)
                 x = x - backcast if self.residual else backcast
-        remaining = None if self.last else x.unflatten(0, (self.nodes, -1)).mean(1)
-        return remaining, torch.cat(forecasts).sum(0, dtype=parents.dtype) / self.chains
+        remaining = None if self.last else x.unflatten(0, (len(parents), self.nodes, -1)).mean(2)
+        return remaining, sum(forecasts[1:], forecasts[0]) / self.chains

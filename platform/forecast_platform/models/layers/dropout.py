@@ -1,36 +1,63 @@
-"""Dropout."""
+"""Dropout in which each replica of a pack follows its own seed."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
-_DRAWS = 1 << 16
+_OFFSETS = 1 << 18
+_DRAWN_AT_ONCE = 2048
+
+
+class MaskOffsets:
+    """For each replica, a stream of random offsets that follows from its seed alone."""
+
+    def __init__(self, seeds: Sequence[int], device: torch.device) -> None:
+        self._generators = [torch.Generator().manual_seed(seed) for seed in seeds]
+        self._drawn = torch.empty(0, len(seeds), dtype=torch.int64, device=device)
+        self._used = 0
+
+    def draw(self) -> Tensor:
+        """[R]"""
+        if self._used == len(self._drawn):
+            streams = [torch.randint(_OFFSETS, (_DRAWN_AT_ONCE,), generator=g) for g in self._generators]
+            self._drawn, self._used = torch.stack(streams, 1).to(self._drawn.device), 0
+        self._used += 1
+        return self._drawn[self._used - 1]
+
+    def keep(self, rows: Sequence[int]) -> None:
+        self._generators = [self._generators[row] for row in rows]
+        self._drawn = self._drawn[:, list(rows)]
 
 
 class Dropout(nn.Module):
-    """`nn.Dropout`, several times faster on a CPU, where each 64-bit random number decides four elements."""
+    """`nn.Dropout`, whose mask is a stretch of one long random sequence, from a random offset.
+
+    So one copy gives every replica a mask of its own, the same in any pack and on any device.
+    """
 
     def __init__(self, rate: float) -> None:
         super().__init__()
         self.rate = rate
+        self.offsets: MaskOffsets | None = None
+        """Set on a pack, whose inputs have the replica axis first. Without it, torch's seed decides."""
 
     def extra_repr(self) -> str:
         return f"rate={self.rate}"
 
-    @property
-    def active(self) -> bool:
-        return self.training and self.rate > 0
-
-    def mask(self, like: Tensor) -> Tensor:
-        """0 where an element is dropped, and elsewhere the factor that keeps the mean."""
-        if like.device.type != "cpu":
-            return F.dropout(torch.ones_like(like), self.rate)
-        dropped = min(round(self.rate * _DRAWS), _DRAWS - 1)
-        bits = torch.empty(-(-like.numel() // 4), dtype=torch.int64).random_(-(1 << 63), None)
-        draws = bits.view(torch.int16)[: like.numel()].view(like.shape)
-        return draws.ge_(dropped - _DRAWS // 2).to(like.dtype).mul_(_DRAWS / (_DRAWS - dropped))
-
     def forward(self, x: Tensor) -> Tensor:
-        if not self.active:
+        if not self.training or self.rate == 0:
             return x
-        return x * self.mask(x) if x.device.type == "cpu" else F.dropout(x, self.rate)
+        offsets = self.offsets.draw() if self.offsets else torch.randint(_OFFSETS, (1,), device=x.device)
+        size = x.numel() // len(offsets)
+        sequence = _sequence(self.rate, 1 << (size + _OFFSETS).bit_length(), x.dtype, x.device)
+        return x * sequence.unfold(0, size, 1).index_select(0, offsets).view(x.shape)
+
+
+@lru_cache(maxsize=8)
+def _sequence(rate: float, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """0 where an element is dropped, and elsewhere the factor that keeps the mean."""
+    kept = np.random.default_rng(0).random(length, np.float32) >= rate
+    return torch.from_numpy(kept).to(device, dtype) / (1 - rate)

@@ -1,6 +1,6 @@
-"""What a WEITS stack first does to its input (section 4.3). Each module maps [L, M] to [L, M].
+"""What a WEITS stack first does to its input (section 4.3). Each module maps [R, L, M] to [R, L, M].
 
-With time as the first axis, a shift in time is a contiguous slice. A one-channel convolution is then a few
+With time before the windows, a shift in time is a contiguous slice. A one-channel convolution is then a few
 scaled sums of slices, which is many times faster than `conv1d`.
 """
 
@@ -12,9 +12,8 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.nn import functional as F
 
-from forecast_platform.models.layers import moving_average, uniform
+from forecast_platform.models.layers import by_replica, moving_average, uniform
 
-_MOMENTUM = 0.1
 
 
 class CausalConvolution(nn.Module):
@@ -29,12 +28,14 @@ class CausalConvolution(nn.Module):
         self.bias = uniform(len(dilations), bound=0.1)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _Convolve.apply(x.contiguous(), self.taps, self.bias, self.dilations)
+        taps, bias = by_replica(self.taps, 2), by_replica(self.bias, 1)
+        return _Convolve.apply(x.contiguous(), taps, bias, self.dilations)
 
 
 def _lags(kernel: int, dilation: int, x: Tensor) -> range:
-    """How far back each tap after the first looks in the flattened x, for those that reach a step of it."""
-    return range(dilation * x.shape[1], min(kernel * dilation, len(x)) * x.shape[1], dilation * x.shape[1])
+    """How far back each tap after the first looks in a replica's flattened x, if it reaches a step of it."""
+    _, steps, windows = x.shape
+    return range(dilation * windows, min(kernel * dilation, steps) * windows, dilation * windows)
 
 
 class _Convolve(torch.autograd.Function):
@@ -42,13 +43,13 @@ class _Convolve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, taps: Tensor, bias: Tensor, dilations: tuple[int, ...]) -> Tensor:
-        ctx.lags = [_lags(taps.shape[1], dilation, x) for dilation in dilations]
-        states = [x.view(-1)]
-        for present, earlier, offset, lags in zip(taps[:, 0] + 1, taps[:, 1:], bias, ctx.lags, strict=True):
+        ctx.lags = [_lags(taps.shape[2], dilation, x) for dilation in dilations]
+        states = [x.view(len(x), 1, -1)]
+        for (present, *earlier), offset, lags in zip(_scalars(taps), bias.T[..., None, None], ctx.lags, strict=True):
             before = states[-1]
-            after = (before * present).add_(offset)
+            after = (before * (present + 1)).add_(offset)
             for tap, lag in zip(earlier, lags, strict=False):
-                after[lag:].addcmul_(before[:-lag], tap)
+                after[..., lag:].addcmul_(before[..., :-lag], tap)
             states.append(after.clamp_min_(before))
         ctx.save_for_backward(taps, *states)
         return states[-1].view_as(x)
@@ -57,21 +58,27 @@ class _Convolve(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         taps, *states = ctx.saved_tensors
-        grad = grad_output.reshape(-1)
+        replicas, layers, kernel = taps.shape
+        grad = grad_output.reshape(replicas, 1, -1)
         inner, own = torch.empty_like(grad), torch.empty_like(grad)
-        grads = taps.new_zeros(len(taps), 1 + taps.shape[1])
-        for layer in reversed(range(len(taps))):
-            before, (present, *earlier) = states[layer], taps[layer].unbind()
-            grad_bias, grad_present, *grad_earlier = grads[layer].unbind()
+        grads = taps.new_zeros(layers, 1 + kernel, replicas, 1, 1)
+        for layer, (present, *earlier) in reversed(list(enumerate(_scalars(taps)))):
+            before, (grad_bias, grad_present, *grad_earlier) = states[layer], grads[layer].unbind()
             torch.gt(states[layer + 1], before, out=inner).mul_(grad)
-            torch.sum(inner, 0, out=grad_bias)
-            torch.dot(inner, before, out=grad_present)
+            torch.sum(inner, 2, keepdim=True, out=grad_bias)
+            torch.bmm(inner, before.mT, out=grad_present)
             grad = torch.addcmul(grad, inner, present, out=own)
             for tap, grad_tap, lag in zip(earlier, grad_earlier, ctx.lags[layer], strict=False):
-                later = inner[lag:]
-                torch.dot(later, before[:-lag], out=grad_tap)
-                grad[:-lag].addcmul_(later, tap)
-        return grad.view(grad_output.shape), grads[:, 1:], grads[:, 0], None
+                later = inner[..., lag:]
+                torch.bmm(later, before[..., :-lag].mT, out=grad_tap)
+                grad[..., :-lag].addcmul_(later, tap)
+        grads = grads.view(layers, -1, replicas).permute(2, 0, 1)
+        return grad.view(grad_output.shape), grads[..., 1:], grads[..., 0], None
+
+
+def _scalars(taps: Tensor) -> list[tuple[Tensor, ...]]:
+    """[R, layers, kernel] as [R, 1, 1] factors, to look up by layer and then by tap."""
+    return [layer.unbind(1) for layer in taps[..., None, None].unbind(1)]
 
 
 class Pooling(nn.Module):
@@ -83,15 +90,15 @@ class Pooling(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.kind == "average_pool":
-            return moving_average(x.T, self.kernel).T.contiguous()
-        # As one channels-last image of M channels, the pooling is vectorised over M.
-        image = x[None, :, None].permute(0, 3, 1, 2)
-        pooled = F.max_pool2d(image, (self.kernel, 1), stride=1, padding=(self.kernel // 2, 0))
-        return pooled.permute(0, 2, 3, 1)[0, : len(x), 0]
+            return moving_average(x.mT, self.kernel).mT.contiguous()
+        # As channels-last images of M channels, the pooling is vectorised over M.
+        images = x.unsqueeze(2).permute(0, 3, 1, 2)
+        pooled = F.max_pool2d(images, (self.kernel, 1), stride=1, padding=(self.kernel // 2, 0))
+        return pooled.permute(0, 2, 3, 1)[:, : x.shape[1], 0]
 
 
 class BatchNorm(nn.BatchNorm1d):
-    """Batch normalisation of one channel: over all the steps of all the windows."""
+    """Batch normalisation of one channel for each replica: over all the steps of all its windows."""
 
     running_mean: Tensor
     running_var: Tensor
@@ -100,35 +107,9 @@ class BatchNorm(nn.BatchNorm1d):
         super().__init__(1)
 
     def forward(self, x: Tensor) -> Tensor:
+        parts = (self.running_mean, self.running_var, self.weight, self.bias)
+        mean, variance, weight, bias = (part.view(-1) for part in parts)
+        channels = x.reshape(1, len(x), -1)
         # A lone value has no spread to measure.
-        if not self.training or x.numel() == 1:
-            scale = self.weight * (self.running_var + self.eps).rsqrt()
-            return (x * scale).add_(self.bias - self.running_mean * scale)
-        return _Normalise.apply(x.contiguous(), self.weight, self.bias, self)
-
-
-class _Normalise(torch.autograd.Function):
-    """Torch shares its batch norm out by channel, and is slow on one. Dot products give the same sums."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, norm: BatchNorm) -> Tensor:
-        flat, size = x.view(-1), x.numel()
-        mean = flat.mean()
-        centred = flat - mean
-        variance = centred.dot(centred) / size
-        norm.running_mean.lerp_(mean, _MOMENTUM)
-        norm.running_var.lerp_(variance * (size / (size - 1)), _MOMENTUM)
-        inverse = (variance + norm.eps).rsqrt()
-        scale = weight * inverse
-        ctx.save_for_backward(flat, mean, inverse, scale)
-        return centred.mul_(scale).add_(bias).view_as(x)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
-        flat, mean, inverse, scale = ctx.saved_tensors
-        grad, centred = grad_output.reshape(-1), flat - mean
-        grad_weight, grad_bias = grad.dot(centred) * inverse, grad.sum()
-        share = scale / -len(flat)
-        grad = centred.mul_(share * inverse * grad_weight).add_(share * grad_bias).addcmul_(grad, scale)
-        return grad.view(grad_output.shape), grad_weight[None], grad_bias[None], None
+        measure = self.training and channels.shape[2] > 1
+        return F.batch_norm(channels, mean, variance, weight, bias, measure).view(x.shape)

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from forecast_platform.errors import suggest
 from forecast_platform.models.inputs import Batch, Shape
-from forecast_platform.models.network import Network
+from forecast_platform.models.layers import by_replica
+from forecast_platform.models.network import PackableNetwork
 from forecast_platform.models.settings import Count, Rate, Settings
 from forecast_platform.models.weits.convolution import BatchNorm, CausalConvolution, Pooling
 from forecast_platform.models.weits.stacks import DenseStack, InformerStack
@@ -81,7 +82,7 @@ class WeitsConfig(Settings):
         return self
 
 
-class Weits(Network):
+class Weits(PackableNetwork):
     Config = WeitsConfig
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "paper": {
@@ -114,26 +115,36 @@ class Weits(Network):
         self.convolutions = nn.ModuleList(_convolution(config, shape, i) for i in range(config.stacks))
         self.stacks = nn.ModuleList(_stack(config, shape, i) for i in range(config.stacks))
 
+    @classmethod
+    def can_pack(cls, config: WeitsConfig) -> bool:
+        return config.variant in (1, 4)
+
     def forward(self, batch: Batch) -> Tensor:
-        _, forecasts = self._run(batch.history)
-        return forecasts.sum(0).T.contiguous().unflatten(0, batch.history.shape[:2])
+        first, *others = self._run(batch.history)[1]
+        return sum(others, first).mT.reshape(*batch.history.shape[:2], -1)
 
     def explain(self, batch: Batch) -> dict[str, Tensor]:
         """The wavelet `bands`, which sum to the look-back, and the `stacks`, which sum to the forecast."""
-        parts = zip(("bands", "stacks"), self._run(batch.history), strict=True)
-        return {name: part.permute(2, 0, 1).unflatten(0, batch.history.shape[:2]) for name, part in parts}
+        bands, forecasts = self._run(batch.history)
+        parts = {"bands": bands, "stacks": torch.stack(forecasts)}
+        sizes = (*batch.history.shape[:2], len(bands), -1)
+        return {name: part.permute(1, 3, 0, 2).reshape(sizes) for name, part in parts.items()}
 
-    def _run(self, history: Tensor) -> tuple[Tensor, Tensor]:
-        """Each stack's band [stacks, L, M] and forecast [stacks, H, M], for the M = B × N look-backs."""
-        residual = history.flatten(0, 1).T.clone(memory_format=torch.contiguous_format)
-        bands, forecasts = self.bands(residual), []
+    def _run(self, history: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Each stack's band [stacks, R, L, M] and forecast [R, H, M]."""
+        stack = self.stacks[0]
+        replicas = len(by_replica(stack.entry, 2)) if isinstance(stack, DenseStack) else 1
+        columns = history.flatten(0, 1).T.contiguous()
+        bands = self.bands(columns).unflatten(2, (replicas, -1)).transpose(1, 2)
+        residual = columns.unflatten(1, (replicas, -1)).transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        forecasts = []
         for band, convolution, stack in zip(bands, self.convolutions, self.stacks, strict=True):
             infused = band if self.alpha == 1 else residual.lerp_(band, self.alpha)
             backcast, forecast = stack(convolution(infused))
             forecasts.append(forecast.to(history.dtype))
             if backcast is not None:
                 residual = infused - backcast
-        return bands, torch.stack(forecasts)
+        return bands, forecasts
 
 
 def _convolution(config: WeitsConfig, shape: Shape, index: int) -> nn.Module:

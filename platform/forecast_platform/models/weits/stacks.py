@@ -1,4 +1,4 @@
-"""The two kinds of WEITS stack (section 4.4). Each maps [L, M] to a backcast [L, M] and a forecast [H, M].
+"""The two kinds of WEITS stack (section 4.4). Each maps [R, L, M] to a backcast like it and a forecast [R, H, M].
 
 A stack whose backcast would feed nothing is built without one, and returns None for it.
 """
@@ -8,11 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 from torch.nn import functional as F
 
 from forecast_platform.models.inputs import Shape
-from forecast_platform.models.layers import Dropout, product, uniform
+from forecast_platform.models.layers import Dropout, by_replica, uniform
 
 
 def _xavier(inputs: int, outputs: int) -> float:
@@ -20,14 +19,10 @@ def _xavier(inputs: int, outputs: int) -> float:
 
 
 class DenseStack(nn.Module):
-    """K doubly residual blocks of width W (equations 3 to 5), folded.
+    """K doubly residual blocks of width W (equations 3 to 5).
 
-    A block's first layer is linear, and so are the backcasts subtracted before it. So one product with the
-    stack's input starts all the blocks, and block j reaches a later block k through the small matrix
-    `entry[k] @ backcast[j]`. The residual is never formed at the look-back's length.
-
-    Hidden vectors carry a last element of 1, so a matrix's last column is its layer's bias. `gain` scales
-    the first weights of the layers that meet the look-back or the horizon.
+    `entry` is each block's first layer. In the other matrices, the last column is the layer's bias. `gain`
+    scales the first weights of the layers that meet the look-back or the horizon.
     """
 
     trunk: Tensor
@@ -49,7 +44,7 @@ class DenseStack(nn.Module):
         backcast: bool,
     ) -> None:
         super().__init__()
-        self.blocks, self.width, self.depth, self.gives_backcast = blocks, width, depth, backcast
+        self.blocks, self.width, self.gives_backcast = blocks, width, backcast
         casting = blocks if backcast else blocks - 1
         self.entry = uniform(blocks * width, shape.lookback, bound=gain * _xavier(shape.lookback, width))
         self.entry_bias = nn.Parameter(torch.zeros(blocks * width, 1))
@@ -70,86 +65,46 @@ class DenseStack(nn.Module):
             self.register_buffer(name, weights, persistent=False)
 
     def forward(self, x: Tensor) -> tuple[Tensor | None, Tensor]:
-        basis, heads = self.backcast.flatten(1), self.backcast_head
-        if not self.gives_backcast:
-            heads = F.pad(heads, (0, 0, 0, 0, 0, 0, 0, 1))
-        starts = (product(self.entry, x) + self.entry_bias).view(self.blocks, self.width, -1)
-        coupling = product(self.entry, basis).to(x.dtype).unflatten(0, (self.blocks, self.width))
-        masks = self.dropout.mask(starts.expand(self.depth, -1, -1, -1)) if self.dropout.active else None
-        layers = torch.cat([self.trunk, heads], 1)
-        hidden, coefficients = _Blocks.apply(starts, coupling, layers, masks, self.depth)
-        for layer in self.forecast_head:
-            hidden = F.pad(torch.bmm(layer, hidden).relu_(), (0, 0, 0, 1), value=1.0)
-        forecast = product(self.forecast.flatten(1), hidden.flatten(0, 1))
-        return product(basis, coefficients.flatten(0, 1)) if self.gives_backcast else None, forecast
+        entries = by_replica(self.entry, 2).split(self.width, 1)
+        biases = by_replica(self.entry_bias, 2).split(self.width, 1)
+        trunks, backcast_heads = self._layers(self.trunk, 1), self._layers(self.backcast_head, 1)
+        forecast_heads = self._layers(self.forecast_head, 2)
+        bases = by_replica(self.backcast, 3).unbind(2) if self.backcast.numel() else ()
+        backcast, coefficients = None, []
+        for block, (entry, bias) in enumerate(zip(entries, biases, strict=True)):
+            hidden = self.dropout(torch.baddbmm(bias, entry, x if backcast is None else x - backcast).relu_())
+            for layer in trunks[block]:
+                hidden = self.dropout(torch.bmm(layer, _with_ones(hidden)).relu_())
+            hidden = _with_ones(hidden)
+            coefficients.append(_head(forecast_heads[block], hidden))
+            if block < len(bases):
+                theta = _head(backcast_heads[block], hidden)
+                backcast = torch.bmm(bases[block], theta) if backcast is None else torch.baddbmm(backcast, bases[block], theta)
+        forecast = torch.bmm(by_replica(self.forecast, 3).flatten(2), torch.cat(coefficients, 1))
+        return backcast if self.gives_backcast else None, forecast
+
+    def _layers(self, weights: Tensor, block_axis: int) -> list[tuple[Tensor, ...]]:
+        """For each block, its layers [R, W, W + 1]."""
+        if not weights.numel():
+            return [()] * self.blocks
+        return [block.unbind(1) for block in by_replica(weights, 4).unbind(block_axis)]
 
 
-def _grid(matrices: Tensor) -> list[tuple[Tensor, ...]]:
-    """[A, B, ...] as views to look up by [a][b]. Indexing a tensor costs as much as one of these products."""
-    return [row.unbind() for row in matrices.unbind()]
+def _with_ones(hidden: Tensor) -> Tensor:
+    return torch.cat([hidden, hidden.new_ones(()).expand(len(hidden), 1, hidden.shape[2])], 1)
 
 
-class _Blocks(torch.autograd.Function):
-    """The part of a stack that must run in order. Its products are tiny, and autograd's bookkeeping for each
-    would cost more than they do.
-
-    Takes `starts` [K, W, M], `coupling` [K, W, backcasts × (W + 1)], the `layers` after the first
-    [K, layers, W, W + 1] and the trunk's dropout `masks` [depth, K, W, M]. Returns each block's hidden vector
-    and its backcast coefficients, both [K, W + 1, M].
-    """
-
-    @staticmethod
-    def forward(
-        ctx: Any, starts: Tensor, coupling: Tensor, layers: Tensor, masks: Tensor | None, depth: int
-    ) -> tuple[Tensor, Tensor]:
-        blocks, width, rows = starts.shape
-        states = starts.new_ones(layers.shape[1] + 1, blocks, width + 1, rows)
-        coefficients, outputs = states[-1].flatten(0, 1), states[:, :, :width]
-        inputs, weights, kept = _grid(states[:-1]), _grid(layers), [] if masks is None else _grid(masks)
-        for k, steps in enumerate(zip(*_grid(outputs), strict=True)):
-            done = k * (width + 1)
-            for layer, output in enumerate(steps):
-                if layer == 0:
-                    torch.addmm(starts[k], coupling[k, :, :done], coefficients[:done], alpha=-1, out=output)
-                else:
-                    torch.mm(weights[k][layer - 1], inputs[layer - 1][k], out=output)
-                output.relu_()
-                if layer < len(kept):
-                    output.mul_(kept[layer][k])
-        ctx.depth = depth
-        ctx.save_for_backward(states, coupling, layers, masks)
-        return states[depth - 1], states[-1]
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad_hidden: Tensor, grad_coefficients: Tensor) -> tuple[Tensor | None, ...]:
-        states, coupling, layers, masks = ctx.saved_tensors
-        blocks, width = coupling.shape[:2]
-        slopes = states[:, :, :width].sign()
-        if masks is not None:
-            slopes[: ctx.depth].mul_(masks)
-        grads = torch.zeros_like(states)
-        grads[ctx.depth - 1].add_(grad_hidden)
-        grads[-1].add_(grad_coefficients)
-        earlier, grad_outputs = grads[-1].flatten(0, 1), grads[:, :, :width]
-        outputs, slope, weights = _grid(grad_outputs), _grid(slopes), _grid(layers[..., :width].mT)
-        for k in reversed(range(blocks)):
-            for layer in reversed(range(layers.shape[1])):
-                outputs[layer][k].addmm_(weights[k][layer], outputs[layer + 1][k].mul_(slope[layer + 1][k]))
-            outputs[0][k].mul_(slope[0][k])
-            if done := k * (width + 1):
-                earlier[:done].addmm_(coupling[k, :, :done].T, outputs[0][k], alpha=-1)
-        grad_starts = grad_outputs[0].contiguous()
-        grad_coupling = grad_starts @ states[-1].flatten(0, 1)[: coupling.shape[2]].T
-        # A block is reached only by those before it.
-        signs = coupling.new_full((blocks, blocks), -1).tril_(-1).repeat_interleave(width + 1, 1)
-        grad_coupling.mul_(signs[:, None, : coupling.shape[2]])
-        grad_layers = (grad_outputs[1:] @ states[:-1].mT).transpose(0, 1)
-        return grad_starts, grad_coupling, grad_layers, None, None
+def _head(layers: tuple[Tensor, ...], hidden: Tensor) -> Tensor:
+    for layer in layers:
+        hidden = _with_ones(torch.bmm(layer, hidden).relu_())
+    return hidden
 
 
 class InformerStack(nn.Module):
-    """An Informer whose decoder gives the backcast and the forecast, one after the other (section 4.4.2)."""
+    """An Informer whose decoder gives the backcast and the forecast, one after the other (section 4.4.2).
+
+    It cannot pack: R is 1.
+    """
 
     def __init__(self, shape: Shape, *, backcast: bool, **sizes: Any) -> None:
         from forecast_platform.models.backbones.informer import InformerCore
@@ -159,5 +114,5 @@ class InformerStack(nn.Module):
         self.core = InformerCore(shape.lookback, self.split + shape.horizon, backcast=backcast, **sizes)
 
     def forward(self, x: Tensor) -> tuple[Tensor | None, Tensor]:
-        decoded = self.core(x.T).T
-        return decoded[: self.split] if self.split else None, decoded[self.split :]
+        decoded = self.core(x[0].T).T.unsqueeze(0)
+        return decoded[:, : self.split] if self.split else None, decoded[:, self.split :]
