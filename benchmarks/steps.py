@@ -12,11 +12,10 @@ from forecast_platform.data.problem import Problem
 from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import Task
-from forecast_platform.models.layers import product
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import CPU, WindowDataset
-from forecast_platform.training.distributed import Ranks
-from forecast_platform.training.loop import Learner, has_bf16
+from forecast_platform.training.devices import has_bf16
+from forecast_platform.training.learner import Learner
 from harness import peer, spread
 
 ROUNDS = 5
@@ -42,9 +41,7 @@ def measure(file: Path, scratch: Path) -> None:
     with peer(scratch) as ask:
         for name, recipe in PAIRS.items():
             ours = {
-                precision: Learner(
-                    recipe.with_settings(precision=precision), dataset, 0, "none", Ranks(alone=True)
-                )
+                precision: Learner(recipe.with_settings(precision=precision), dataset, [0])
                 for precision in precisions
             }
             answers, seconds = [], {precision: [] for precision in precisions}
@@ -84,7 +81,7 @@ def times(action: Callable[[], object], count: int) -> list[float]:
 
 def _product_rate(dtype: torch.dtype) -> float:
     a, b = torch.randn(2, 1024, 1024).to(dtype)
-    return 2 * 1024**3 / statistics.median(times(lambda: product(a, b), 15))
+    return 2 * 1024**3 / statistics.median(times(lambda: a @ b, 15))
 
 
 def _products(step: Callable[[], object]) -> tuple[float, float]:
@@ -94,12 +91,9 @@ def _products(step: Callable[[], object]) -> tuple[float, float]:
     flops = inside = 0.0
     for event in profiled.events():
         shapes = event.input_shapes
-        if event.name == "mkldnn::_linear_pointwise":
-            left, columns = shapes[0], shapes[1][0]
-        elif event.name in _PRODUCTS:
-            left, columns = shapes[_PRODUCTS[event.name]], shapes[_PRODUCTS[event.name] + 1][-1]
-        else:
+        if event.name not in _PRODUCTS:
             continue
+        left, columns = shapes[_PRODUCTS[event.name]], shapes[_PRODUCTS[event.name] + 1][-1]
         if event.cpu_parent is None or event.cpu_parent.name not in _PRODUCTS:
             flops += 2 * torch.Size(left).numel() * columns
             inside += event.cpu_time_total

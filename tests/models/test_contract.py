@@ -20,8 +20,7 @@ from forecast_platform.models.inputs import Steps
 from forecast_platform.models.recipe import Recipe, presets_of
 from forecast_platform.stages.search.space import load_spaces
 from forecast_platform.training.dataset import WindowDataset
-from forecast_platform.training.distributed import Ranks
-from forecast_platform.training.loop import Learner
+from forecast_platform.training.learner import Learner
 from forecast_platform.training.shapes import shape_of, suited
 from made_up import COVARIATES, bag_of, problem_of, shops, trained, waves
 
@@ -56,11 +55,11 @@ def dataset_of(horizon=5):
 def learner_of(model, settings, horizon=5):
     dataset = dataset_of(horizon)
     recipe = suited(Recipe.of(model, {"lookback": 27, "batch_size": 4, **settings}), dataset.problem)
-    return Learner(recipe, dataset, 0, "none", Ranks(alone=True))
+    return Learner(recipe, dataset, [0])
 
 
 def example(learner, examples=4):
-    shape, indices = learner.model.shape, learner.sampler.draw(examples)
+    shape, indices = learner.model.shape, learner.samplers[0].draw(examples)
     batch = learner.dataset.batch(indices, shape, shape.group)
     return batch, learner.dataset.target(indices, batch.history, "metric")
 
@@ -182,7 +181,7 @@ def test_every_searchable_setting_changes_the_result(model):
 
     def result(settings):
         recipe = suited(Recipe.of(model, settings | {"batch_size": 8, "precision": "fp32"}), dataset.problem)
-        learner = Learner(recipe, dataset, 0, "none", Ranks(alone=True))
+        learner = Learner(recipe, dataset, [0])
         return [float(learner.step()) for _ in range(3)]
 
     idle = []

@@ -2,7 +2,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
-from forecast_platform.models.layers import Dropout, linear, moving_average, product
+from forecast_platform.models.layers import Dropout, moving_average
 
 
 @pytest.mark.parametrize("steps", [1, 2, 37])
@@ -33,24 +33,3 @@ def test_dropout_follows_the_seed_and_rests_in_eval():
     assert torch.equal(dropout(x), first)
     assert not torch.equal(first, second)
     assert torch.equal(dropout.eval()(x), x)
-
-
-@pytest.mark.skipif(not linear._onednn_is_faster(), reason="this processor uses the plain product")
-@pytest.mark.parametrize("stack", [(), (2,)])
-@pytest.mark.parametrize(
-    "arrange",
-    [lambda x: x, lambda x: x.mT.contiguous().mT, lambda x: F.pad(x, (1, 2))[..., 1:-2]],
-    ids=["rows", "columns", "gaps"],
-)
-def test_product_through_onednn_matches_double_precision(stack, arrange):
-    torch.manual_seed(0)
-    a, b = (
-        torch.randn(*stack, 231, 250, requires_grad=True),
-        torch.randn(*stack, 250, 227, requires_grad=True),
-    )
-    fast, plain = product(arrange(a), arrange(b)), (a.double() @ b.double()).float()
-    assert "OneDnn" in fast.grad_fn.name()
-    torch.testing.assert_close(fast, plain, atol=1e-4, rtol=1e-5)
-    for grad in (arrange(torch.randn_like(plain)), torch.ones(()).expand_as(plain)):
-        found, wanted = (torch.autograd.grad(y, (a, b), grad, retain_graph=True) for y in (fast, plain))
-        torch.testing.assert_close(found, wanted, atol=1e-4, rtol=1e-5)

@@ -125,13 +125,15 @@ def test_matches_the_plain_equations_at_the_papers_size():
 
 
 def test_dropout_matches_the_plain_equations():
-    stack = unsettle(build(dropout=0.3)[0].stacks[0].double())
+    stack, masks = unsettle(build(dropout=0.3)[0].stacks[0].double()), []
+    stack.dropout.register_forward_hook(
+        lambda _, inputs, output: masks.append((output[0] > 0).double() / 0.7)
+    )
     x = torch.randn(21, 6, dtype=torch.float64, requires_grad=True)
-    torch.manual_seed(1)
-    masks = stack.dropout.mask(x.new_empty(2, 3, 5, 6))
-    torch.manual_seed(1)
-    fast, plain = torch.cat(stack(x)).T, torch.cat(plain_stack(stack, x.T, masks), 1)
-    assert (masks == 0).any()
+    fast = torch.cat(stack(x[None]), 1)[0].T
+    masks = torch.stack(masks).unflatten(0, (3, 2)).transpose(0, 1)
+    plain = torch.cat(plain_stack(stack, x.T, masks), 1)
+    assert not torch.allclose(plain, torch.cat(plain_stack(stack, x.T), 1))
     assert_same_with_gradients(fast, plain, [x, *stack.parameters()])
 
 
@@ -141,8 +143,8 @@ def test_pools_keep_the_length_and_are_centred(kernel, steps):
     x = torch.randn(steps, 3)
     index = torch.arange(steps)[:, None] + torch.arange(kernel) - kernel // 2
     windows = x[index.clamp(0, steps - 1)]
-    torch.testing.assert_close(Pooling(kernel, "max_pool")(x), windows.amax(1))
-    torch.testing.assert_close(Pooling(kernel, "average_pool")(x), windows.mean(1))
+    torch.testing.assert_close(Pooling(kernel, "max_pool")(x[None])[0], windows.amax(1))
+    torch.testing.assert_close(Pooling(kernel, "average_pool")(x[None])[0], windows.mean(1))
 
 
 def test_batch_norm_keeps_the_statistics_that_torchs_does():
@@ -151,9 +153,9 @@ def test_batch_norm_keeps_the_statistics_that_torchs_does():
     theirs.load_state_dict(ours.state_dict(), strict=False)
     for training in (True, True, False):
         x = 3 * torch.randn(7, 4) + 2
-        torch.testing.assert_close(ours.train(training)(x), theirs.train(training)(x[:, None])[:, 0])
-    assert ours.train()(torch.ones(1, 1)).isfinite().all()
-    assert ours.eval()(x).isfinite().all()
+        torch.testing.assert_close(ours.train(training)(x[None])[0], theirs.train(training)(x[:, None])[:, 0])
+    assert ours.train()(torch.ones(1, 1, 1)).isfinite().all()
+    assert ours.eval()(x[None]).isfinite().all()
 
 
 def test_dilations_follow_the_look_back_and_kernels_shrink():

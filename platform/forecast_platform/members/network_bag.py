@@ -1,7 +1,7 @@
 """Replicas of one network, trained by gradient."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
 import torch
@@ -11,10 +11,16 @@ from forecast_platform.data.windows import WindowIndex
 from forecast_platform.members.base import FitContext, Member, State
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.model import Model
+from forecast_platform.models.packs import pack, replica_state
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training import inference
 from forecast_platform.training.dataset import WindowDataset
-from forecast_platform.training.loop import Learner, train, train_for
+from forecast_platform.training.learner import Learner
+from forecast_platform.training.loop import Diverged, Trained, train, train_for
+
+_LEAST_PACK = 8
+"""A smaller pack does not repay the copying of its weights for one forecast."""
+_GPU_PACK = 40
 
 
 class NetworkBag(Member):
@@ -24,22 +30,55 @@ class NetworkBag(Member):
 
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
-        def score(model: Model) -> float:
-            return context.score(cls(recipe, [model]))
-
-        learner = Learner(recipe, dataset, context.seed, context.bootstrap, context.ranks)
-        return cls(recipe, [train(learner, score, context.progress, context.on_check, context.out_of_time)])
+        return cls._lone(
+            recipe, dataset, cls.fit_pack(recipe, dataset, [context], lambda bag: [context.score(bag)])
+        )
 
     def refit(self, dataset: WindowDataset, context: FitContext) -> Self:
-        """For as many steps as proved best."""
-        learner = Learner(self.recipe, dataset, context.seed, context.bootstrap, context.ranks)
-        return type(self)(self.recipe, [train_for(learner, context.progress.best_step)])
+        return self._lone(self.recipe, dataset, self.refit_pack(self.recipe, dataset, [context]))
+
+    @classmethod
+    def fit_pack(
+        cls,
+        recipe: Recipe,
+        dataset: WindowDataset,
+        contexts: Sequence[FitContext],
+        scores: Callable[[Member], Sequence[float]],
+    ) -> list[Trained]:
+        """A replica for each context, trained together. `scores` gives one for each replica of a member."""
+        return train(
+            _learner(recipe, dataset, contexts),
+            lambda model: scores(cls(recipe, [model])),
+            [context.progress for context in contexts],
+            lambda replica, check: contexts[replica].on_check(check),
+            contexts[0].out_of_time,
+        )
+
+    @staticmethod
+    def refit_pack(recipe: Recipe, dataset: WindowDataset, contexts: Sequence[FitContext]) -> list[Trained]:
+        """Each replica for as many steps as proved best for it."""
+        return train_for(_learner(recipe, dataset, contexts), [c.progress.best_step for c in contexts])
+
+    @classmethod
+    def _lone(cls, recipe: Recipe, dataset: WindowDataset, trained: Sequence[Trained]) -> Self:
+        (state,) = trained
+        if isinstance(state, Diverged):
+            raise state
+        return cls.load(recipe, cls.shape_for(recipe, dataset.problem), [state]).to(dataset.device)
 
     def predict(self, dataset: WindowDataset, indices: WindowIndex) -> Tensor:
-        return inference.predict(self.models, dataset, indices)
+        """Replicas are packed while that shares out overhead: on a CPU, only when the windows are few."""
+        models: Sequence[Model] = self.models
+        on_gpu = dataset.device.type == "cuda"
+        size = (
+            _GPU_PACK if on_gpu else inference.pass_size(self.shape, dataset.device) // max(1, len(indices))
+        )
+        if len(models) > 1 and size >= _LEAST_PACK and self.recipe.can_pack:
+            models = [pack(models[start : start + size]) for start in range(0, len(models), size)]
+        return inference.predict(models, dataset, indices)
 
     def save(self) -> list[State]:
-        return [model.state_dict() for model in self.models]
+        return [replica_state(model, row) for model in self.models for row in range(model.replicas)]
 
     @classmethod
     def load(cls, recipe: Recipe, shape: Shape, states: Iterable[State]) -> Self:
@@ -58,12 +97,16 @@ class NetworkBag(Member):
 
     @property
     def replicas(self) -> int:
-        return len(self.models)
+        return sum(model.replicas for model in self.models)
 
     @property
     def parameters(self) -> int:
-        return sum(weight.numel() for weight in self.models[0].parameters())
+        return sum(weight.numel() for weight in self.models[0].parameters()) // self.models[0].replicas
 
     @property
     def history_needed(self) -> int:
         return inference.history_needed(self.models[0])
+
+
+def _learner(recipe: Recipe, dataset: WindowDataset, contexts: Sequence[FitContext]) -> Learner:
+    return Learner(recipe, dataset, [c.seed for c in contexts], contexts[0].bootstrap, contexts[0].ranks)

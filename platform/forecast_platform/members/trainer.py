@@ -1,39 +1,36 @@
-"""Running a job: train, score on validation, and pack the result. Every kind of worker calls this."""
+"""Running jobs: train, score on validation, refit, and serialise. Every kind of worker calls this."""
 
+import gc
 import math
 import socket
 import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
-import numpy as np
 import safetensors.torch
 import torch
 from torch import Tensor
 
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.task import METRICS, Metric
+from forecast_platform.data.task import METRICS
 from forecast_platform.data.windows import WindowIndex
-from forecast_platform.evaluation.scores import NotFinite, ScoreSums
-from forecast_platform.members.base import FitContext, Member
-from forecast_platform.members.naive import NaiveMember
+from forecast_platform.errors import InputError
+from forecast_platform.members.base import FitContext, Member, State
+from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.members.registry import kind_of, recipe_of
+from forecast_platform.members.validator import Validator
+from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.devices import breaks_device, deterministic_kernels, is_out_of_memory
 from forecast_platform.training.distributed import Ranks
-from forecast_platform.training.loop import Diverged, Progress
+from forecast_platform.training.loop import NOT_FINITE, Diverged, Progress, Trained
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
 from forecast_platform.training.shapes import suited
 
-_SAVED_CELLS = 2**16
 _WILD = 1000.0
 """A scaled MSE this many times the naive forecast's, and the data's own variance, counts as divergence."""
-
-
-def saved_cells(problem: Problem) -> np.ndarray:
-    """Which values of the flattened [sample, H] forecast are saved, for blending."""
-    cells = len(problem.sample) * problem.horizon
-    return np.sort(np.random.default_rng(0).choice(cells, min(cells, _SAVED_CELLS), replace=False))
 
 
 def packed(tensors: Mapping[str, Tensor]) -> bytes:
@@ -58,119 +55,264 @@ def without_weights(outcome: Outcome) -> Outcome:
     )
 
 
+@dataclass
+class _Run:
+    """One job's state while its pack runs."""
+
+    job: Job
+    context: FitContext
+    parts: dict[str, State] = field(default_factory=dict)
+    fields: dict[str, Any] = field(default_factory=dict)
+    """Of its `Attempt`."""
+
+    def fail(self, error: Exception) -> None:
+        self.parts, self.fields = {}, {"status": "failed", "reason": _reason(error)}
+
+
+class _Deadline:
+    """Says when a pack must stop training, to leave time for its scoring and its refit."""
+
+    def __init__(self, seconds: float, windows_to_score: int, refit: bool) -> None:
+        self._began, self._seconds, self._windows, self._refit = (
+            time.monotonic(),
+            seconds,
+            windows_to_score,
+            refit,
+        )
+        self._checking = 0.0
+        self.window_seconds = 0.0
+
+    def checked(self, seconds: float, windows: int) -> None:
+        self._checking += seconds
+        self.window_seconds = seconds / windows
+
+    def reached(self) -> bool:
+        spent = time.monotonic() - self._began
+        refit = spent - self._checking if self._refit else 0.0
+        return spent + refit + self.window_seconds * self._windows >= self._seconds
+
+
 class Trainer:
-    """Holds a problem's tensors on one device, for job after job."""
+    """Holds a problem's tensors on one device, for job after job.
+
+    A model's error makes a failed attempt. Only an error of the caller's `on_check`, one that leaves the
+    device unusable, or one on a rank among several is raised.
+    """
 
     def __init__(self, problem: Problem, device: torch.device, ranks: Ranks | None = None) -> None:
         self.problem, self.device, self.ranks = problem, device, ranks or Ranks(alone=True)
         self.dataset = WindowDataset(problem, device)
-        self._window_seconds = 0.0
+        self._validator = Validator(self.dataset, self.ranks)
 
     def run(
         self, job: Job, *, on_check: Callable[[Check], bool] | None = None, seconds: float | None = None
     ) -> Outcome:
         """`on_check` prunes by returning False. `seconds` limits training, scoring and refit together."""
-        progress = Progress()
-        attempt = Attempt(
-            job=job, status="failed", started=time.time(), node=socket.gethostname(), device=str(self.device)
+        (outcome,) = self.run_pack(
+            [job], on_check=lambda _, check: on_check is None or on_check(check), seconds=seconds
         )
-        outcome = Outcome(attempt)
+        return outcome
+
+    def run_pack(
+        self,
+        jobs: Sequence[Job],
+        *,
+        on_check: Callable[[Job, Check], object] | None = None,
+        seconds: float | None = None,
+    ) -> Iterator[Outcome]:
+        """As `run`, for jobs of one configuration: in one pack if they can, halved while memory runs out.
+
+        `seconds` covers them all, and each attempt records its share of the time. Outcomes come in order.
+        """
+        if (
+            len(
+                {
+                    repr((job.kind, job.model, sorted(job.settings.items()), job.bootstrap, job.refit))
+                    for job in jobs
+                }
+            )
+            > 1
+        ):
+            raise ValueError("The jobs of a pack may differ only in their numbers and seeds.")
+        end, report = time.monotonic() + (math.inf if seconds is None else seconds), _Reporter(on_check)
+        waiting = list(jobs)
+        size = len(waiting) if waiting and self._can_pack(waiting[0]) else 1
+        while waiting:
+            pack = waiting[:size]
+            outcomes = self._outcomes(pack, report, (end - time.monotonic()) * len(pack) / len(waiting))
+            if outcomes is None:
+                size = math.ceil(len(pack) / 2)
+                gc.collect()
+                torch.cuda.empty_cache()
+            else:
+                del waiting[:size]
+                yield from outcomes
+
+    def _can_pack(self, job: Job) -> bool:
         try:
-            with torch.random.fork_rng([self.device] if self.device.type == "cuda" else []):
-                outcome = self._attempt(attempt, progress, _passing_errors(on_check), seconds or math.inf)
+            return (
+                self.ranks.size == 1
+                and kind_of(job.model) is NetworkBag
+                and recipe_of(job.model, job.settings).can_pack
+            )
+        except InputError:
+            return False
+
+    def _outcomes(self, jobs: Sequence[Job], report: "_Reporter", seconds: float) -> list[Outcome] | None:
+        """None if a pack of several ran out of memory."""
+        started, problem = time.time(), self.problem
+        final = problem.sample if jobs[0].kind == "replica" else problem.comparison
+        deadline = _Deadline(seconds, len(jobs) * (2 * len(problem.sample) + len(final)), jobs[0].refit)
+        score = partial(self._score, deadline)
+        runs = [
+            _Run(
+                job,
+                FitContext(
+                    score,
+                    job.seed,
+                    job.bootstrap,
+                    deadline.reached,
+                    partial(report, job),
+                    Progress(),
+                    self.ranks,
+                ),
+            )
+            for job in jobs
+        ]
+        try:
+            forked = [self.device] if self.device.type == "cuda" else []
+            with torch.random.fork_rng(forked), deterministic_kernels(self.device):
+                if member := self._fit(runs, deadline):
+                    self._validate(runs, member, final)
+                    self._refit(runs, member)
+                arrays = [_arrays(run.parts) for run in runs]
         except _CallbackError as wrapper:
             raise wrapper.error from None
         except Exception as error:
             # One rank that fails alone would leave the others waiting; divergence is seen by all.
-            if self.ranks.size > 1 and not isinstance(error, Diverged):
+            if breaks_device(error, self.device) or (self.ranks.size > 1 and not isinstance(error, Diverged)):
                 raise
-            outcome = Outcome(attempt.model_copy(update={"reason": _reason(error)}))
-        measured = {
-            "curve": tuple(progress.curve),
-            "steps": progress.steps,
-            "best_step": progress.best_step,
-            "seconds": time.time() - attempt.started,
-            "window_seconds": self._window_seconds,
+            if len(jobs) > 1 and is_out_of_memory(error):
+                return None
+            arrays = [b""] * len(runs)
+            for run in runs:
+                run.fail(error)
+
+        progresses = [run.context.progress for run in runs]
+        steps = [1 + progress.steps + progress.best_step * jobs[0].refit for progress in progresses]
+        step_seconds = (time.time() - started) / sum(steps)
+        shared = {
+            "started": started,
+            "window_seconds": deadline.window_seconds,
+            "node": socket.gethostname(),
+            "device": str(self.device),
         }
-        return replace(outcome, attempt=outcome.attempt.model_copy(update=measured))
+        outcomes = []
+        for run, progress, count, own in zip(runs, progresses, steps, arrays, strict=True):
+            measured = {
+                "curve": tuple(progress.curve),
+                "steps": progress.steps,
+                "best_step": progress.best_step,
+                "seconds": step_seconds * count,
+            }
+            fields = shared | measured | run.fields
+            outcomes.append(Outcome(Attempt(job=run.job, status="failed").model_copy(update=fields), own))
+        return outcomes
 
-    def _attempt(
-        self, attempt: Attempt, progress: Progress, on_check: Callable[[Check], bool], seconds: float
-    ) -> Outcome:
-        job, problem, began = attempt.job, self.problem, time.monotonic()
-        recipe = suited(recipe_of(job.model, job.settings), problem)
-        final = problem.sample if job.kind == "replica" else problem.comparison
-        self._window_seconds = 0.0
+    def _fit(self, runs: Sequence[_Run], deadline: _Deadline) -> Member | None:
+        """Gives weights to each run that neither diverges nor is pruned, and returns those as one member."""
+        job, contexts = runs[0].job, [run.context for run in runs]
+        recipe, kind = suited(recipe_of(job.model, job.settings), self.problem), kind_of(job.model)
+        if len(runs) == 1:
+            member = kind.fit(recipe, self.dataset, contexts[0])
+            runs[0].parts["weights"] = member.save()[0]
+        else:
+            states = NetworkBag.fit_pack(recipe, self.dataset, contexts, partial(self._scores, deadline))
+            _take(runs, "weights", states)
+            if not _alive(runs):
+                return None
+            member = self._bag(recipe, runs)
+        for run in _alive(runs):
+            settings, progress = member.recipe.settings, run.context.progress
+            run.fields = {
+                "job": run.job.model_copy(update={"settings": settings}),
+                "parameters": member.parameters,
+            }
+            if progress.ending == "pruned":
+                run.parts = {}
+                run.fields |= {"status": "pruned", "score": min(check.score for check in progress.curve)}
+        if not _alive(runs):
+            return None
+        return member if member.replicas == len(_alive(runs)) else self._bag(recipe, runs)
 
-        def out_of_time() -> bool:
-            scoring = self._window_seconds * (2 * len(problem.sample) + len(final))
-            return (time.monotonic() - began) * (1 + job.refit) + scoring >= seconds
+    def _bag(self, recipe: Recipe, runs: Sequence[_Run]) -> Member:
+        states = [run.parts["weights"] for run in _alive(runs)]
+        return NetworkBag.load(recipe, NetworkBag.shape_for(recipe, self.problem), states).to(self.device)
 
-        context = FitContext(
-            self._judge, job.seed, job.bootstrap, out_of_time, on_check, progress, self.ranks
-        )
-        member = kind_of(job.model).fit(recipe, self.dataset, context)
-        known = {
-            "job": job.model_copy(update={"settings": member.recipe.settings}),
-            "parameters": member.parameters,
-        }
-        if progress.ending == "pruned":
-            best = min(check.score for check in progress.curve)
-            return Outcome(attempt.model_copy(update=known | {"status": "pruned", "score": best}))
+    def _validate(self, runs: Sequence[_Run], member: Member, indices: WindowIndex) -> None:
+        validator = self._validator
+        scored = validator.sums(member, indices, METRICS), validator.saved_forecasts(member)
+        for run, sums, saved in zip(_alive(runs), *scored, strict=True):
+            if sums is None:
+                run.fail(Diverged(NOT_FINITE))
+            elif not member.recipe.is_baseline and sums.score("scaled_mse") > _WILD * validator.naive_mse:
+                run.fail(Diverged(f"Its scaled MSE on validation grew to {sums.score('scaled_mse'):.3g}."))
+            else:
+                run.parts["saved"] = {"forecast": saved}
+                run.fields |= {
+                    "status": "finished",
+                    "reason": "Cut short by the time budget."
+                    if run.context.progress.ending == "out of time"
+                    else "",
+                    "score": validator.score_of(sums),
+                    "validation": {name: value for name, value in sums.scores().items() if value is not None},
+                }
 
-        sums = self._score_sums(member, final, METRICS)
-        if not recipe.is_baseline and sums.score("scaled_mse") > _WILD * self._naive_mse:
-            raise Diverged(f"Its scaled MSE on validation grew to {sums.score('scaled_mse'):.3g}.")
-        cells = self.dataset.tensor(saved_cells(problem))
-        parts = {
-            "weights": member.save()[0],
-            "saved": {"forecast": self._point(member, problem.sample).flatten()[cells]},
-        }
-        if job.refit:
-            parts["refit"] = member.refit(self._whole_dataset, context).save()[0]
-        tensors = {f"{part}/{key}": value for part, group in parts.items() for key, value in group.items()}
-        results = {
-            "status": "finished",
-            "reason": "Cut short by the time budget." if progress.ending == "out of time" else "",
-            "score": _defined(sums.score(problem.task.metric)),
-            "validation": {name: value for name, value in sums.scores().items() if value is not None},
-        }
-        return Outcome(attempt.model_copy(update=known | results), packed(tensors))
+    def _refit(self, runs: Sequence[_Run], member: Member) -> None:
+        alive = _alive(runs)
+        if not (alive and alive[0].job.refit):
+            return
+        if len(runs) == 1:
+            runs[0].parts["refit"] = member.refit(self._whole_dataset, runs[0].context).save()[0]
+        else:
+            _take(
+                alive,
+                "refit",
+                NetworkBag.refit_pack(member.recipe, self._whole_dataset, [run.context for run in alive]),
+            )
 
-    def _point(self, member: Member, indices: WindowIndex) -> Tensor:
-        return member.predict(self.dataset, indices)[0, :, member.median]
+    def _scores(self, deadline: _Deadline, member: Member) -> list[float]:
+        began = time.monotonic()
+        scores = self._validator.scores(member)
+        deadline.checked(time.monotonic() - began, member.replicas * len(self.problem.sample))
+        return scores
 
-    def _judge(self, member: Member) -> float:
-        metric, began = self.problem.task.metric, time.monotonic()
-        score = _defined(self._score_sums(member, self.problem.sample, [metric]).score(metric))
-        self._window_seconds = (time.monotonic() - began) / len(self.problem.sample)
+    def _score(self, deadline: _Deadline, member: Member) -> float:
+        (score,) = self._scores(deadline, member)
+        if math.isnan(score):
+            raise Diverged(NOT_FINITE)
         return score
-
-    def _score_sums(self, member: Member, indices: WindowIndex, metrics: Sequence[Metric]) -> ScoreSums:
-        """The ranks share out the windows, and each ends with the sums over all of them."""
-        sums, group = ScoreSums(self.dataset.error_scales("validation"), metrics), member.shape.group
-        size = min(2**19 // self.problem.horizon, math.ceil(len(indices) / self.ranks.size))
-        finite = True
-        try:
-            for chunk in list(indices.chunks(max(1, size // group) * group))[
-                self.ranks.rank :: self.ranks.size
-            ]:
-                sums.add(self.dataset.actuals(chunk), self._point(member, chunk))
-        except NotFinite:
-            finite = False
-        if self.ranks.any(not finite):
-            raise Diverged("Its forecast of the validation part is not finite.")
-        sums.sums = self.ranks.total(sums.sums)
-        return sums
 
     @cached_property
     def _whole_dataset(self) -> WindowDataset:
         return WindowDataset(self.problem.whole(), self.device)
 
-    @cached_property
-    def _naive_mse(self) -> float:
-        naive = NaiveMember.fit(recipe_of("naive"), self.dataset)
-        return max(1.0, self._score_sums(naive, self.problem.sample, ["scaled_mse"]).score("scaled_mse"))
+
+def _alive(runs: Sequence[_Run]) -> list[_Run]:
+    return [run for run in runs if run.parts]
+
+
+def _take(runs: Sequence[_Run], part: str, states: Sequence[Trained]) -> None:
+    for run, state in zip(runs, states, strict=True):
+        if isinstance(state, Diverged):
+            run.fail(state)
+        else:
+            run.parts[part] = state
+
+
+def _arrays(parts: Mapping[str, State]) -> bytes:
+    tensors = {f"{part}/{key}": value for part, state in parts.items() for key, value in state.items()}
+    return packed(tensors) if parts else b""
 
 
 class _CallbackError(Exception):
@@ -180,25 +322,27 @@ class _CallbackError(Exception):
         self.error = error
 
 
-def _passing_errors(on_check: Callable[[Check], bool] | None) -> Callable[[Check], bool]:
-    def call(check: Check) -> bool:
-        try:
-            return on_check is None or on_check(check) is not False
-        except Exception as error:
-            raise _CallbackError(error) from error
+class _Reporter:
+    """Tells the caller of each check once, also when a pack is halved and starts again."""
 
-    return call
+    def __init__(self, on_check: Callable[[Job, Check], object] | None) -> None:
+        self._on_check = on_check
+        self._answers: dict[tuple[int, int], bool] = {}
 
-
-def _defined(score: float) -> float:
-    """smape has no terms when every actual and every forecast is 0, which is a perfect forecast."""
-    return 0.0 if math.isnan(score) else score
+    def __call__(self, job: Job, check: Check) -> bool:
+        key = id(job), check.step
+        if key not in self._answers:
+            try:
+                self._answers[key] = self._on_check is None or self._on_check(job, check) is not False
+            except Exception as error:
+                raise _CallbackError(error) from error
+        return self._answers[key]
 
 
 def _reason(error: Exception) -> str:
     text = " ".join(str(error).split())[:400]
     if isinstance(error, Diverged):
         return f"Diverged. {text} A lower learning_rate may help."
-    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in text:
+    if is_out_of_memory(error):
         return f"Out of memory. A smaller batch_size, hidden_size or lookback may help. {text}"
     return f"{type(error).__name__}: {text}"

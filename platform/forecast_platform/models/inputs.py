@@ -59,7 +59,11 @@ def project_by_replica(steps: Steps, function: Callable[[Tensor], Tensor], repli
     """`Steps.project` for a pack's function, which maps [R, rows, C] to [R, rows, width]."""
     table, index = steps.table, steps.index
     if len(table) * replicas >= index.numel():
-        return function(steps.gather().view(replicas, -1, table.shape[1])).unflatten(1, (-1, *index.shape[1:])).flatten(0, 1)
+        return (
+            function(steps.gather().view(replicas, -1, table.shape[1]))
+            .unflatten(1, (-1, *index.shape[1:]))
+            .flatten(0, 1)
+        )
     starts = torch.arange(0, replicas * len(table), len(table), device=index.device)
     rows = (index.reshape(replicas, -1) + starts.unsqueeze(1)).view(index.shape)
     return _rows(function(table.expand(replicas, -1, -1)).flatten(0, 1), rows)
@@ -97,6 +101,6 @@ class Target:
     """[B, N, 1] Errors are multiplied by this before the loss."""
 
     def mean(self, terms: Tensor, replica_axis: tuple[int, ...] = ()) -> Tensor:
-        """The mean of [B, N, H] terms over the observed steps: one for each replica, if there is that axis."""
+        """The mean of [B, N, H] terms over the observed steps: for each replica, given that axis."""
         observed = self.observed.reshape(*replica_axis, -1)
         return (terms.reshape(observed.shape) * observed).sum(-1) / observed.sum(-1).clamp(min=1.0)

@@ -33,6 +33,10 @@ class Model(nn.Module):
         needs_head = len(shape.quantiles) > 1 and not network.emits_quantiles
         self.quantile_head = _QuantileHead(shape) if needs_head else None
 
+    @property
+    def replicas(self) -> int:
+        return self.replica_axis[0] if self.replica_axis else 1
+
     def prepare(self, training: Sequence[Tensor]) -> None:
         self.network.prepare(training)
 
@@ -60,7 +64,7 @@ class Model(nn.Module):
         return torch.addcmul(centre.unsqueeze(-2), forecast, spread.unsqueeze(-2))
 
     def loss(self, batch: Batch, target: Target, progress: float) -> Tensor:
-        """The training loss, of each replica in a pack. `progress` runs from 0 to 1 over the planned steps."""
+        """The training loss: [R] in a pack. `progress` runs from 0 to 1 over the planned steps."""
         return self.forecast_loss(self(batch), target)
 
     def forecast_loss(self, forecast: Tensor, target: Target) -> Tensor:

@@ -5,10 +5,12 @@ A pack's batch holds the first replica's examples, then as many of the second's,
 
 import copy
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from forecast_platform.models.inputs import Batch, Steps
 from forecast_platform.models.model import Model
 
 
@@ -26,8 +28,21 @@ def selected(model: Model, rows: Sequence[int]) -> Model:
 def replica_state(model: Model, row: int) -> dict[str, Tensor]:
     """A copy of one replica's `state_dict`, as a lone model has it."""
     if not model.replica_axis:
-        return copy.deepcopy(model.state_dict())
+        return {key: value.clone() for key, value in model.state_dict().items()}
     return {key: value[row].clone() for key, value in model.state_dict().items()}
+
+
+def repeated(batch: Batch, model: Model) -> Batch:
+    """The batch once for each replica of the model."""
+    if model.replicas == 1:
+        return batch
+
+    def repeat(part: Tensor | Steps | None) -> Any:
+        if isinstance(part, Steps):
+            return Steps(part.table, repeat(part.index))
+        return None if part is None else torch.cat([part] * model.replicas)
+
+    return Batch(**{name: repeat(part) for name, part in vars(batch).items()})
 
 
 def _with_state(model: Model, state: Mapping[str, Tensor]) -> Model:

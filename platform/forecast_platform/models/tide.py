@@ -127,7 +127,7 @@ class Tide(PackableNetwork):
         return forecast.reshape(*batch.history.shape[:2], -1)
 
     def _covariates(self, batch: Batch, replicas: int) -> tuple[Tensor | None, Tensor | None]:
-        """What the encoder sees beside the look-back [R, M, C], and the horizon's projections [R, M, H, C]."""
+        """The encoder's input beside the look-back [R, M, C], and the horizon's projections [R, M, H, C]."""
         context, future = [], None
         if self.known is not None:
             known = _project(batch.known, self.known, self.recent + self.horizon, replicas)

@@ -161,7 +161,7 @@ def _perceptron(chains: int, widths: list[int]) -> nn.Sequential:
 
 
 class _Level(nn.Module):
-    """Maps the parents' remaining inputs [R, parents, length, M] to the nodes' own and their mean forecast."""
+    """Maps the remaining inputs [R, parents, length, M] to the nodes' own and their mean forecast."""
 
     def __init__(self, config: TreeDRNetConfig, nodes: int, length: int, outputs: int, last: bool) -> None:
         super().__init__()

@@ -39,16 +39,25 @@ class WindowDataset:
     def series_index(self, indices: WindowIndex) -> Tensor:
         return self.tensor(self._scales["index"][indices.series])
 
-    def batch(self, indices: WindowIndex, shape: Shape, group: int = 1) -> Batch:
-        """`indices` come in runs of `group`, each of which makes one example."""
+    def batch(
+        self, indices: WindowIndex, shape: Shape, group: int = 1, *, fixed_tables: bool = False
+    ) -> Batch:
+        """`indices` come in runs of `group`, each of which makes one example.
+
+        With `fixed_tables`, for training windows, the covariates' tables are the same in every batch.
+        """
         lookback, first = shape.lookback, indices.origins - shape.lookback
         known = past = static = None
         if shape.known:
             table, starts = self._known if shape.known > shape.calendar else self._calendar
             table = table if shape.calendar else table[:, table.shape[1] - shape.known :]
-            known = self._steps(table, starts[indices.series], first, lookback + shape.horizon, group)
+            known = self._steps(
+                table, starts, indices.series, first, lookback + shape.horizon, group, fixed_tables
+            )
         if shape.past:
-            past = self._steps(self._past, self.panel.offsets[indices.series], first, lookback, group)
+            past = self._steps(
+                self._past, self.panel.offsets[:-1], indices.series, first, lookback, group, fixed_tables
+            )
         if shape.static:
             static = self._static[self.tensor(indices.series)].view(-1, group, shape.static)
         history = self.history(indices, lookback).view(-1, group, lookback)
@@ -106,8 +115,14 @@ class WindowDataset:
         within = self.tensor(first).unsqueeze(-1) + torch.arange(steps, device=self.device)
         return within.clamp_(min=0).add_(self.tensor(starts).unsqueeze(-1))
 
-    def _steps(self, table: Tensor, starts: Ints, first: Ints, steps: int, group: int) -> Steps:
-        low, high = int((starts + np.maximum(first, 0)).min()), int((starts + first).max()) + steps
+    def _steps(
+        self, table: Tensor, offsets: Ints, series: Ints, first: Ints, steps: int, group: int, fixed: bool
+    ) -> Steps:
+        starts = offsets[series]
+        if fixed:
+            low, high = 0, int((offsets + self.problem.parts.train).max())
+        else:
+            low, high = int((starts + np.maximum(first, 0)).min()), int((starts + first).max()) + steps
         return Steps(table[low:high], self._index(starts - low, first, steps).view(-1, group, steps))
 
     @cached_property

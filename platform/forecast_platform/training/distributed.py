@@ -1,9 +1,13 @@
 """The workers that train one model together."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor, distributed, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from forecast_platform.models.inputs import Batch, Target
+from forecast_platform.models.model import Model
 
 
 class Ranks:
@@ -11,6 +15,13 @@ class Ranks:
 
     def __init__(self, *, alone: bool = False) -> None:
         self.rank, self.size = (0, 1) if alone else (distributed.get_rank(), distributed.get_world_size())
+
+    def shared_loss(self, model: Model) -> Callable[[Batch, Target, float], Tensor]:
+        """`model.loss`, whose backward pass leaves every rank with the mean of their gradients."""
+        if self.size == 1:
+            return model.loss
+        # Batch statistics are averaged at each check. A user's network may leave a weight unused.
+        return DistributedDataParallel(_Loss(model), broadcast_buffers=False, find_unused_parameters=True)
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum over the ranks."""
@@ -30,3 +41,14 @@ class Ranks:
         mean = self.total(torch.cat([part.flatten() for part in parts])) / self.size
         for part, values in zip(parts, mean.split([part.numel() for part in parts]), strict=True):
             part.copy_(values.view_as(part))
+
+
+class _Loss(nn.Module):
+    """DistributedDataParallel follows only what `forward` computes, and some weights serve the loss alone."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, batch: Batch, target: Target, progress: float) -> Tensor:
+        return self.model.loss(batch, target, progress)

@@ -1,10 +1,11 @@
-"""Fused AdamW, and its learning rate."""
+"""Fused AdamW, its learning rate, and clipping."""
 
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.optim.adamw import adamw
 
 from forecast_platform.models.settings import Settings
@@ -41,6 +42,24 @@ class AdamW:
     def zero_grad(self) -> None:
         for weight, *_ in self._states:
             weight.grad = None
+
+    def keep(self, rows: Sequence[int], weights: Sequence[Tensor]) -> None:
+        """Go on with `weights`, which hold those rows of a pack."""
+        index = torch.tensor(rows, device=weights[0].device)
+        self._states = [
+            (weight, mean[index], square[index], steps)
+            for weight, (_, mean, square, steps) in zip(weights, self._states, strict=True)
+        ]
+
+
+@torch.no_grad()
+def clip_by_replica(weights: Sequence[Tensor], most: float, replicas: int) -> None:
+    """`clip_grad_norm_`, with a norm for each replica of a pack. A lone model counts as one replica."""
+    gradients = [weight.grad for weight in weights if weight.grad is not None]
+    norms = torch.stack([vector_norm(gradient.reshape(replicas, -1), dim=1) for gradient in gradients], 1)
+    factors = (most / (vector_norm(norms, dim=1) + 1e-6)).clamp_(max=1.0)
+    for gradient in gradients:
+        gradient.mul_(factors.view(-1, *[1] * (gradient.ndim - 1)) if replicas > 1 else factors[0])
 
 
 def learning_rate(config: Settings, step: int, planned: int) -> float:

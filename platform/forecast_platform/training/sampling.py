@@ -4,6 +4,7 @@ from typing import Literal
 
 import numpy as np
 
+from forecast_platform.data.panel import Ints
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.models.inputs import Shape
@@ -32,7 +33,13 @@ class Sampler:
 
     def draw(self, examples: int, rank: int = 0, ranks: int = 1) -> WindowIndex:
         """This rank's share of the next batch."""
+        return self.windows(self.numbers(examples, rank, ranks))
+
+    def numbers(self, examples: int, rank: int = 0, ranks: int = 1) -> Ints:
+        """The same by the examples' numbers, which mean the same to every replica of a pack."""
         size = max(examples, ranks)
         blocks = self._starts[self._random.integers(len(self._starts), size=size)]
-        indices = ((blocks + self._random.integers(self._block, size=size)) % self.examples)[rank::ranks]
-        return self._windows.by_origin(indices) if self._joint else self._windows.by_series(indices)
+        return ((blocks + self._random.integers(self._block, size=size)) % self.examples)[rank::ranks]
+
+    def windows(self, numbers: Ints) -> WindowIndex:
+        return self._windows.by_origin(numbers) if self._joint else self._windows.by_series(numbers)

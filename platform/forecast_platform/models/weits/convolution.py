@@ -15,7 +15,6 @@ from torch.nn import functional as F
 from forecast_platform.models.layers import by_replica, moving_average, uniform
 
 
-
 class CausalConvolution(nn.Module):
     """For each dilation, x + ReLU(convolution of x), with zeros before the look-back."""
 
@@ -45,7 +44,9 @@ class _Convolve(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, taps: Tensor, bias: Tensor, dilations: tuple[int, ...]) -> Tensor:
         ctx.lags = [_lags(taps.shape[2], dilation, x) for dilation in dilations]
         states = [x.view(len(x), 1, -1)]
-        for (present, *earlier), offset, lags in zip(_scalars(taps), bias.T[..., None, None], ctx.lags, strict=True):
+        for (present, *earlier), offset, lags in zip(
+            _scalars(taps), bias.T[..., None, None], ctx.lags, strict=True
+        ):
             before = states[-1]
             after = (before * (present + 1)).add_(offset)
             for tap, lag in zip(earlier, lags, strict=False):

@@ -136,7 +136,9 @@ class Weits(PackableNetwork):
         replicas = len(by_replica(stack.entry, 2)) if isinstance(stack, DenseStack) else 1
         columns = history.flatten(0, 1).T.contiguous()
         bands = self.bands(columns).unflatten(2, (replicas, -1)).transpose(1, 2)
-        residual = columns.unflatten(1, (replicas, -1)).transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        residual = (
+            columns.unflatten(1, (replicas, -1)).transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        )
         forecasts = []
         for band, convolution, stack in zip(bands, self.convolutions, self.stacks, strict=True):
             infused = band if self.alpha == 1 else residual.lerp_(band, self.alpha)

@@ -1,5 +1,6 @@
-"""The two kinds of WEITS stack (section 4.4). Each maps [R, L, M] to a backcast like it and a forecast [R, H, M].
+"""The two kinds of WEITS stack (section 4.4).
 
+Each maps [R, L, M] to a backcast [R, L, M] and a forecast [R, H, M].
 A stack whose backcast would feed nothing is built without one, and returns None for it.
 """
 
@@ -79,7 +80,11 @@ class DenseStack(nn.Module):
             coefficients.append(_head(forecast_heads[block], hidden))
             if block < len(bases):
                 theta = _head(backcast_heads[block], hidden)
-                backcast = torch.bmm(bases[block], theta) if backcast is None else torch.baddbmm(backcast, bases[block], theta)
+                backcast = (
+                    torch.bmm(bases[block], theta)
+                    if backcast is None
+                    else torch.baddbmm(backcast, bases[block], theta)
+                )
         forecast = torch.bmm(by_replica(self.forecast, 3).flatten(2), torch.cat(coefficients, 1))
         return backcast if self.gives_backcast else None, forecast
 

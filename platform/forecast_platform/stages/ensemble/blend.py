@@ -8,7 +8,7 @@ from torch import Tensor
 
 from forecast_platform.data.panel import Ints
 from forecast_platform.evaluation.scores import term_weights
-from forecast_platform.members.trainer import saved_cells
+from forecast_platform.members.validator import saved_cells
 from forecast_platform.training.dataset import WindowDataset
 
 _RESAMPLES = 24
