@@ -90,7 +90,7 @@ COMMANDS = {
         "benchmark",
         "benchmark",
         kinds.BenchmarkOptions,
-        ("SUITE", "A YAML file, or long-horizon."),
+        ("SUITE", "A YAML file, tasks or long-horizon."),
         required=True,
     ),
     "models": _Command(

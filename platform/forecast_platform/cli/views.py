@@ -164,7 +164,18 @@ def _experiments(table: pd.DataFrame, _: Options) -> None:
     _table("", list(table.columns), table.assign(created=created).itertuples(index=False))
 
 
+def _tasks(table: pd.DataFrame) -> None:
+    shown = table.drop(columns=["horizon", "windows", "experiment"]).round({"seconds": 0})
+    _table("The blend on the test windows", ["task", *shown.columns[1:]], shown.itertuples(index=False))
+    columns = ["against", "metric", "tasks", "blend", "networks alone", "worst", "on"]
+    means = [list(mean.values()) for mean in table.attrs["geometric_means"]]
+    _table("Our score over theirs, by geometric mean: under 1 is better", columns, means)
+
+
 def _benchmark(table: pd.DataFrame, _: Options) -> None:
+    if "geometric_means" in table.attrs:
+        _tasks(table)
+        return
     for (data, metric, part), cells in table.groupby(["data", "metric", "part"], sort=False):
         scores = (
             cells.set_index("horizon").drop(columns=["data", "metric", "part", "experiment"]).astype(float)
@@ -203,7 +214,7 @@ VIEWS = {
     "forecast": View(_forecast, _forecast_json),
     "experiments": View(_experiments, lambda table, _: {"experiments": _records(table)}),
     "models": View(_models, lambda table, _: {"models": _records(table)}),
-    "benchmark": View(_benchmark, lambda table, _: {"cells": _records(table)}),
+    "benchmark": View(_benchmark, lambda table, _: {"cells": _records(table), **table.attrs}),
     "report": View(lambda location, _: _say(location), lambda location, _: {"report_file": location}),
     "nothing": View(lambda *_: None),
 }

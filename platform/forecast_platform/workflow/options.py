@@ -187,6 +187,9 @@ class BenchmarkOptions(SessionOptions, total=False):
     name: Annotated[str, Flag("NAME", "Begins each experiment's name. Default: the suite's.")]
     only: Annotated[Names, Flag("A,B", "Run only these entries of the suite.", True)]
     time_budget: Annotated[str | float, Flag("TIME", "For each file and horizon. Default: the suite's.")]
+    shift: Annotated[
+        int, Flag("N", "Move each task's test windows back N times, into its training rows.", least=0)
+    ]
     seed: Annotated[int, Flag("N", "Default: 0.", least=0)]
 
 

@@ -1,0 +1,1 @@
+"""What `benchmark` runs: suite files, their experiments, and the protocol that scores a task."""

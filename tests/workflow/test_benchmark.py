@@ -1,0 +1,89 @@
+"""A suite of tasks: its protocol against values worked out by hand, and a whole run."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import forecast_platform as fp
+from forecast_platform.cli.views import VIEWS
+from forecast_platform.workflow.benchmarking.protocol import COLUMNS, HeldOutTask
+from forecast_platform.workflow.benchmarking.suite import read_suite
+from forecast_platform.workflow.benchmarking.tasks import geometric_means
+from made_up import shops
+
+
+def task_of(horizon, windows, season, **series):
+    tables = [
+        pd.DataFrame({"unique_id": name, "ds": range(len(y)), "y": np.array(y, float)})
+        for name, y in series.items()
+    ]
+    return HeldOutTask(pd.concat(tables, ignore_index=True), horizon, windows, season)
+
+
+def test_each_window_has_its_own_scale_and_gaps_and_flat_series_are_left_out():
+    task = task_of(2, 2, 2, a=[1, 5, 3, None, 7, 9, None, 1], flat=[2] * 6 + [9, 9], late=[1, 2])
+    # The first window repeats 3, 3 at a scale of 2; the second 7, 9 at a scale of 3.
+    assert task.scores(task.seasonal_naive) == {"mase": pytest.approx((4 / 2 + 6 / 2 + 8 / 3) / 3)}
+
+
+def test_sql_is_twice_the_mean_pinball_loss_and_a_forecast_sees_only_the_past():
+    def predict(history, future):
+        assert history["ds"].max() < future["ds"].min() and "y" not in future
+        return future.assign(forecast=5.0, **dict(zip(COLUMNS, range(1, 10), strict=True)))
+
+    # The losses of 5 sum to 4, and those of 10 to 16.5.
+    scores = task_of(2, 1, 1, a=[0, 2, 5, 10]).scores(predict)
+    assert scores == pytest.approx({"mase": 1.25, "sql": 2 * (4 + 16.5) / 18 / 2, "coverage_80": 0.5})
+
+
+def test_a_forecast_that_lacks_a_point_is_not_scored():
+    with pytest.raises(fp.WorkError, match="lacks 'a' at 3"):
+        task_of(2, 1, 1, a=[0, 2, 5, 10]).scores(lambda _, future: future[:1].assign(forecast=1.0))
+
+
+def test_a_shifted_task_holds_no_test_row_and_leaves_half_for_training():
+    shifted = task_of(5, 6, 1, a=range(55)).shifted(1)
+    assert (len(shifted.table), shifted.windows, len(shifted.training)) == (25, 2, 15)
+    with pytest.raises(fp.InputError, match="Lower --shift"):
+        shifted.shifted(10)
+
+
+def test_the_geometric_mean_is_over_the_tasks_that_both_have():
+    table = pd.DataFrame(
+        {
+            "data": list("abc"),
+            "mase": [1.0, 8, 5],
+            "networks mase": [2.0, 9, None],
+            "A peer mase": [2, 1, None],
+        }
+    )
+    assert geometric_means(table) == [
+        {"against": "A peer", "metric": "mase", "tasks": 2, "blend": pytest.approx(2)}
+        | {"networks": pytest.approx(3), "worst": 8, "worst_task": "b"}
+    ]
+
+
+def test_the_shipped_suites_read():
+    assert len(read_suite("tasks")[1].tasks) == 10 and read_suite("long-horizon")[1].entries
+
+
+def test_a_suite_of_tasks_trains_once_without_the_test_rows_and_then_only_reports(tmp_path, capsys):
+    table = shops(120)[["unique_id", "ds", "y", "price"]]
+    table.to_csv(tmp_path / "shops.csv", index=False)
+    (suite := tmp_path / "mine.yaml").write_text(
+        "format: 1\ntasks:\n  shops: {file: shops.csv, horizon: 5, windows: 2, season: 7, known: [price],\n"
+        "    options: {models: ridge}, peers: {Peer: {mase: 2, sql: 4}}}\n"
+    )
+    first, second = (fp.benchmark(suite, data_dir=tmp_path, workspace=tmp_path) for _ in range(2))
+    pd.testing.assert_frame_equal(first, second)
+    row = first.iloc[0]
+    assert row["sql"] < row["mase"] < row["seasonal_naive mase"]
+    forecast = fp.forecast("mine-shops", future=table.drop(columns="y"), workspace=tmp_path)
+    assert forecast["ds"].min() == table["ds"].iloc[110]
+
+    means = json.loads(json.dumps(VIEWS["benchmark"].as_json(first, {})))["geometric_means"]
+    assert [mean["blend"] for mean in means[1:]] == pytest.approx([row["mase"] / 2, row["sql"] / 4])
+    VIEWS["benchmark"].show(first, {})
+    assert f"{row['sql'] / 4:.4g}" in capsys.readouterr().out
