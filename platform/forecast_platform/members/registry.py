@@ -17,6 +17,10 @@ _KINDS = {
     "ridge": "ridge.RidgeMember",
     "seasonal_naive": "naive.NaiveMember",
     "naive": "naive.NaiveMember",
+    "lightgbm": "boosted.BoostedMember",
+    "ets": "smoothing.EtsMember",
+    "theta": "smoothing.ThetaMember",
+    "croston": "croston.CrostonMember",
 }
 """A module and its class, imported when first used. Any other name is a network's."""
 

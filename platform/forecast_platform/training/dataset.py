@@ -69,7 +69,7 @@ class WindowDataset:
         if weighting == "window":
             weight = 1 / (spread_of(history) + 0.1)
         elif weighting == "metric":
-            weight = self._metric_weights[self.tensor(indices.series)].view(*history.shape[:-1], 1)
+            weight = self.metric_weights[self.tensor(indices.series)].view(*history.shape[:-1], 1)
         else:
             weight = torch.ones_like(history[..., :1])
         return Target(values, observed, weight)
@@ -162,7 +162,7 @@ class WindowDataset:
         return self.tensor(self.problem.encoding.covariates(self.panel, "static"))
 
     @cached_property
-    def _metric_weights(self) -> Tensor:
+    def metric_weights(self) -> Tensor:
         """For each series, what a standardised error of 1 costs under the task's metric."""
         metric, std = self.problem.task.metric, self._scales["std"]
         if metric in ("scaled_mse", "scaled_mae"):

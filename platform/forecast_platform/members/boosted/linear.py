@@ -1,0 +1,37 @@
+"""The linear forecast that the trees start from. Trees need many splits for a line, and cannot extend it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_KNOTS = 4
+_ROUNDS = 4
+_PENALTY = 30.0
+"""Each weight is held back as if by this many rows of a typical size with a target of 0."""
+
+
+def _basis(horizon: int) -> Tensor:
+    """[H, knots] The weights of a step lie between those of two knots, spread evenly in log time."""
+    knots = min(_KNOTS, horizon)
+    place = torch.arange(1.0, horizon + 1).log() / math.log(max(horizon, 2)) * (knots - 1)
+    return (1 - (place.unsqueeze(-1) - torch.arange(knots)).abs()).clamp(min=0)
+
+
+def fit_linear(
+    columns: Tensor, steps: Tensor, targets: Tensor, weights: Tensor, horizon: int, power: int
+) -> Tensor:
+    """[H, C] from [rows, C], by least squares, or by least absolute error through reweighting."""
+    basis = _basis(horizon)
+    design = (basis[steps].unsqueeze(-1) * columns.unsqueeze(1)).flatten(1)
+    identity = torch.eye(design.shape[1], dtype=torch.float64)
+    errors = targets
+    for _ in range(_ROUNDS if power == 1 else 1):
+        row_weights = weights / errors.abs().clamp(min=0.05) if power == 1 else weights
+        weighted = design * (row_weights / row_weights.mean()).unsqueeze(-1)
+        gram = (weighted.T @ design).double()
+        # The second term keeps float32's rounding from making the matrix singular.
+        gram += _PENALTY * identity + 1e-5 * gram.diag().diag()
+        solution = torch.linalg.solve(gram, (targets @ weighted).double()).float()
+        errors = targets - design @ solution
+    return basis @ solution.view(basis.shape[1], -1)

@@ -1,0 +1,252 @@
+"""One LightGBM model for all series and steps ahead, boosted from a linear forecast."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from forecast_platform.data.problem import Problem
+from forecast_platform.data.windows import WindowIndex, Windows
+from forecast_platform.members.base import FitContext, State, floored
+from forecast_platform.members.boosted.features import Features
+from forecast_platform.members.boosted.linear import fit_linear
+from forecast_platform.members.boosted.trees import MOST_LEAVES, Trees
+from forecast_platform.members.lookbacks import (
+    HistoryConfig,
+    HistoryMember,
+    is_squared,
+    scored_windows,
+    seasons_of,
+    with_history,
+)
+from forecast_platform.models.inputs import Shape
+from forecast_platform.models.recipe import Recipe
+from forecast_platform.models.settings import Count
+from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.records import Check
+
+_FIRST_CHECK = 25
+_STEPS_A_WINDOW = 3
+_SMOOTHING = 0.25
+"""An error under this share of the mean error is treated as a squared one."""
+_CHUNK_VALUES = 2**19
+
+
+class BoostedConfig(HistoryConfig):
+    seasons: tuple[Annotated[int, Field(ge=2)], ...] | None = None
+    """The lengths of the seasonal lags; by default the season, and the week or the year."""
+    loss: Literal["mae", "mse"] | None = None
+    """By default the one that suits the metric."""
+    trees: int | None = Field(None, ge=0)
+    """By default chosen on validation."""
+    max_trees: Count | None = None
+    """The most that validation may choose; by default 200, or fewer with millions of steps to score."""
+    leaves: int = Field(32, ge=2, le=MOST_LEAVES)
+    """Of each tree."""
+    learning_rate: float | None = Field(None, gt=0, le=1)
+    """How much of each tree's correction is taken; by default from the number of trees."""
+    rows: Count = 50_000
+    """The most pairs of a window and a step ahead to train on."""
+
+
+class BoostedMember(HistoryMember):
+    """LightGBM on lags, rolling statistics, the calendar and covariates, for all series together."""
+
+    Config = BoostedConfig
+    uses = frozenset({"calendar", "known", "past", "static"})
+
+    def __init__(self, recipe: Recipe, shape: Shape, linear: Tensor, trees: Trees) -> None:
+        super().__init__(recipe, shape)
+        self.linear, self.trees = linear, trees
+
+    @classmethod
+    def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
+        recipe = _completed(recipe, dataset.problem)
+        shape = cls.shape_for(recipe, dataset.problem)
+        booster = _Booster(recipe, dataset, shape, context.seed)
+        fixed, progress = recipe.settings["trees"], context.progress
+
+        best: tuple[float, Self] | None = None
+        for size in _checks(recipe.settings["max_trees"]) if fixed is None else [fixed]:
+            while booster.size < size and progress.ending == "done" and booster.grow():
+                progress.ending = "out of time" if context.out_of_time() else "done"
+            candidate = cls(recipe.with_settings(trees=booster.size), shape, booster.linear, booster.trees())
+            score, progress.steps = context.score(candidate), booster.size
+            progress.curve.append(Check(step=booster.size, loss=booster.loss(), score=score))
+            context.on_check(progress.curve[-1])
+            if best is None or score < best[0]:
+                best, progress.best_step = (score, candidate), booster.size
+            if booster.size < size or booster.size >= 4 * max(progress.best_step, _FIRST_CHECK):
+                break
+        assert best is not None
+        return best[1]
+
+    def refit(self, dataset: WindowDataset, context: FitContext) -> Self:
+        shape = self.shape_for(self.recipe, dataset.problem)
+        booster = _Booster(self.recipe, dataset, shape, context.seed)
+        while booster.size < self.recipe.settings["trees"] and booster.grow():
+            pass
+        return type(self)(self.recipe, shape, booster.linear, booster.trees())
+
+    def predict(self, dataset: WindowDataset, indices: WindowIndex) -> Tensor:
+        shape, seasons, forecasts = self.shape, tuple(self.recipe.settings["seasons"]), []
+        for chunk in indices.chunks(max(1, _CHUNK_VALUES // (shape.lookback + 8 * shape.horizon))):
+            features = Features.of(
+                dataset, chunk, torch.arange(shape.horizon).expand(len(chunk), -1), shape, seasons
+            )
+            start = features.linear_forecast(self.linear)
+            correction = self.trees.predict(*(part.numpy() for part in features.tree_columns(start)))
+            forecasts.append(features.centre + features.scale * (start + torch.from_numpy(correction)))
+        return floored(torch.cat(forecasts).to(dataset.device)[None, :, None], dataset, indices)
+
+    def save(self) -> list[State]:
+        return [{"linear": self.linear} | {k: torch.from_numpy(v) for k, v in asdict(self.trees).items()}]
+
+    @classmethod
+    def load(cls, recipe: Recipe, shape: Shape, states: Iterable[State]) -> Self:
+        state = dict(next(iter(states)))
+        linear = state.pop("linear")
+        return cls(recipe, shape, linear, Trees(**{key: value.numpy() for key, value in state.items()}))
+
+
+def _completed(recipe: Recipe, problem: Problem) -> Recipe:
+    settings = recipe.settings
+    seasons = seasons_of(problem) if settings["seasons"] is None else settings["seasons"]
+    longest = max(seasons, default=1)
+    history = max(32, 6 * longest if longest <= 24 else 3 * longest + longest // 8)
+    loss = settings["loss"] or ("mse" if is_squared(problem) else "mae")
+    most = settings["max_trees"] or int(
+        np.clip(6e8 / max(1, scored_windows(problem) * problem.horizon), 80, 200)
+    )
+    rate = settings["learning_rate"] or min(0.3, round(28 / max(settings["trees"] or most, 1), 3))
+    recipe = with_history(recipe, problem, min(history, 2200))
+    return recipe.with_settings(seasons=seasons, loss=loss, max_trees=most, learning_rate=rate)
+
+
+def _checks(most: int) -> Iterator[int]:
+    """The numbers of trees to try. They double, so that all the checks cost about twice the last."""
+    size = _FIRST_CHECK
+    while size < most:
+        yield size
+        size *= 2
+    yield most
+
+
+class _Loss:
+    """The squared error, or the absolute error by reweighted least squares.
+
+    LightGBM's own absolute error sorts every leaf for its median, which takes longer than growing the tree.
+    """
+
+    def __init__(self, targets: np.ndarray, weights: np.ndarray, power: int) -> None:
+        self.targets, self.weights, self.power = targets, weights, power
+        self.latest = 0.0
+
+    def __call__(self, forecast: np.ndarray, _: object) -> tuple[np.ndarray, np.ndarray]:
+        errors = forecast.astype(np.float32) - self.targets
+        sizes = np.abs(errors)
+        self.latest = float(self.weights @ sizes**self.power) / len(errors)
+        curvature = (
+            self.weights
+            if self.power == 2
+            else self.weights / np.maximum(sizes, _SMOOTHING * self.latest + 1e-9)
+        )
+        return curvature * errors, curvature
+
+
+class _Booster:
+    """The training rows, the linear start, and the trees so far."""
+
+    def __init__(self, recipe: Recipe, dataset: WindowDataset, shape: Shape, seed: int) -> None:
+        # A bundle forecasts without LightGBM.
+        import lightgbm
+
+        settings, panel = recipe.settings, dataset.panel
+        power = 2 if settings["loss"] == "mse" else 1
+        indices, steps = _sample(dataset.problem, settings["rows"], np.random.default_rng(seed))
+        size, seasons = max(1, _CHUNK_VALUES // (shape.lookback + shape.horizon)), tuple(settings["seasons"])
+        chunks = [
+            Features.of(dataset, chunk, ahead, shape, seasons)
+            for chunk, ahead in zip(indices.chunks(size), torch.from_numpy(steps).split(size), strict=True)
+        ]
+        centre, scale = torch.cat([f.centre for f in chunks]), torch.cat([f.scale for f in chunks])
+        series, times = indices.series[:, None], indices.origins[:, None] + steps
+        ends, scales = dataset.problem.parts.train[series], dataset.problem.encoding.series
+        values = np.where(
+            times < ends, panel.values[panel.offsets[series] + np.minimum(times, ends - 1)], np.nan
+        )
+        actual = torch.from_numpy((values - scales["mean"][series]) / scales["std"][series]).float()
+        targets = (actual - centre) / scale
+        weights = (scale * dataset.metric_weights.cpu()[torch.from_numpy(series)]).expand_as(targets) ** power
+        kept = targets.isfinite() & (weights > 0)
+
+        columns = torch.cat([features.linear_columns() for features in chunks])
+        self.linear, self.size = torch.zeros(shape.horizon, columns.shape[-1]), 0
+        self._booster: Any = None
+        self._dumped: list[Any] = []
+        if not kept.any():
+            return
+        targets, weights = targets[kept], weights[kept] / weights[kept].mean()
+        self.linear = fit_linear(
+            columns[kept], torch.from_numpy(steps)[kept], targets, weights, shape.horizon, power
+        )
+        start = (columns * self.linear[steps]).sum(-1)
+        blocks = (f.tree_columns(part) for f, part in zip(chunks, start.split(size), strict=True))
+        table = torch.cat([torch.cat([a.unsqueeze(-1).expand(-1, -1, b.shape[2]), b]) for a, b in blocks], 1)
+        parameters = {
+            "objective": "none",
+            "num_leaves": settings["leaves"],
+            "learning_rate": settings["learning_rate"],
+            "min_data_in_leaf": int(np.clip(len(targets) // 200, 20, 100)),
+            "feature_fraction": 0.5,
+            "max_bin": 63,
+            "bin_construct_sample_cnt": 10_000,
+            "use_missing": False,
+            "feature_pre_filter": False,
+            "force_row_wise": True,
+            "deterministic": True,
+            "seed": seed % 2**31,
+            "num_threads": torch.get_num_threads(),
+            "verbosity": -1,
+        }
+        self._loss = _Loss((targets - start[kept]).numpy(), weights.numpy(), power)
+        self._booster = lightgbm.Booster(
+            parameters, lightgbm.Dataset(table[:, kept].T.numpy(), params=parameters)
+        )
+
+    def grow(self) -> bool:
+        """Add a tree. False if no split is left to make."""
+        grown = self._booster is not None and not self._booster.update(fobj=self._loss)
+        self.size += grown
+        return grown
+
+    def loss(self) -> float:
+        return self._loss.latest if self.size else 0.0
+
+    def trees(self) -> Trees:
+        if new := self.size - len(self._dumped):
+            self._dumped += self._booster.dump_model(new, len(self._dumped))["tree_info"]
+        return Trees.of(self._dumped)
+
+
+def _sample(problem: Problem, rows: int, random: np.random.Generator) -> tuple[WindowIndex, np.ndarray]:
+    """Training windows, and [windows, K] steps ahead. A horizon may run past the training part's end.
+
+    Where there are too many, every series counts alike, as in the scores, and later windows count for more.
+    """
+    ends, horizon = problem.parts.train, problem.horizon
+    first = np.clip(ends // 4, 1, max(2 * problem.season, 12))
+    windows, most = Windows(first, np.maximum(ends - first, 0)), max(1, rows // min(horizon, _STEPS_A_WINDOW))
+    if len(windows) <= most:
+        indices = windows.by_series(np.arange(len(windows)))
+    else:
+        series = random.choice(np.flatnonzero(windows.count), most)
+        back = (windows.count[series] * random.random(most) ** 1.5).astype(np.int64)
+        indices = WindowIndex(series, ends[series] - 1 - back)
+    count = min(horizon, rows // len(indices))
+    room = np.clip(ends[indices.series] - indices.origins, count, horizon)[:, None]
+    return indices, ((np.arange(count) + random.random((len(indices), 1))) * room / count).astype(np.int64)

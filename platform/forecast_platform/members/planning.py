@@ -1,0 +1,60 @@
+"""Which of the members that are not networks are worth fitting to a problem."""
+
+import math
+
+import numpy as np
+
+from forecast_platform.data.panel import ranges
+from forecast_platform.data.problem import Problem
+from forecast_platform.members.lookbacks import scored_windows
+from forecast_platform.models import registry as networks
+from forecast_platform.training.records import Job
+
+NUMBERS = {"lightgbm": 20, "ets": 21, "theta": 22, "croston": 23}
+"""Each one's number among an experiment's baselines, by which a resume knows it."""
+
+_SCORING_SHARE = 0.12
+"""The most of a time budget that scoring one member may take."""
+_SECONDS_A_STEP = 1.3e-6
+"""For lightgbm to forecast one step of one window, with its fewest trees."""
+_SECONDS_A_WINDOW = 3e-5
+"""For ets, the slowest of the others, to forecast one window."""
+_INTERMITTENT = 0.25
+"""A series is intermittent if this share of its values is 0: Syntetos and Boylan's interval of 1.32."""
+_DAY = 86_400
+
+
+def planned_jobs(
+    problem: Problem, *, seed: int = 0, refit: bool = False, budget: float | None = None
+) -> list[Job]:
+    """Most valuable first. `budget`, the whole command's seconds, leaves out what is too slow to score.
+
+    Only the training part is looked at.
+    """
+    windows, allowed = scored_windows(problem), _SCORING_SHARE * (budget or math.inf)
+    intermittent, step = _intermittent_share(problem), problem.panel.calendar.step_seconds
+    quick = windows * _SECONDS_A_WINDOW <= allowed
+    # Weeks of hourly data hold a second season, and enough windows for the models that learn it.
+    smoothing = (
+        quick
+        and intermittent < 0.75
+        and not (step and step < _DAY and np.median(problem.parts.train) > 14 * problem.season)
+    )
+    wanted = {
+        "lightgbm": windows * problem.horizon * _SECONDS_A_STEP <= allowed,
+        "ets": smoothing,
+        "theta": smoothing,
+        "croston": quick and intermittent >= 0.25,
+    }
+    return [
+        Job(kind="baseline", number=number, model=model, settings={}, seed=seed, refit=refit)
+        for model, number in NUMBERS.items()
+        if wanted[model] and model not in networks.added()
+    ]
+
+
+def _intermittent_share(problem: Problem) -> float:
+    panel, ends = problem.panel, problem.parts.train
+    values, series = panel.values[ranges(panel.offsets[:-1], ends)], np.repeat(np.arange(len(panel)), ends)
+    zeros, seen = (np.bincount(series, counted, len(panel)) for counted in (values == 0, ~np.isnan(values)))
+    return float(np.mean(zeros >= _INTERMITTENT * np.maximum(seen, 1)))
