@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from forecast_platform.data.encoding import fill_forward
+from forecast_platform.data.gaps import fill_forward
 from forecast_platform.data.history import continued, recent
 from forecast_platform.data.reading import read_panel
 from made_up import COVARIATES, problem_of, ragged, shops, waves
@@ -15,12 +15,12 @@ def test_gaps_are_filled_from_the_past_of_their_own_series():
     np.testing.assert_array_equal(filled, [1, 1, 1, 4, nan, nan, 7, 7])
 
 
-def test_scales_come_from_the_training_part_and_a_flat_series_is_scaled_by_one():
+def test_scales_come_from_the_training_part_and_a_flat_series_is_scaled_by_its_value():
     table = waves(200).assign(s2=0.1)
     table.loc[5, "s0"] = nan
     scales, training = problem_of(table).encoding.series, table.iloc[:140, 1:]
     np.testing.assert_allclose(scales["mean"], training.mean())
-    np.testing.assert_allclose(scales["std"], [*training.std(ddof=0)[:2], 1])
+    np.testing.assert_allclose(scales["std"], [*training.std(ddof=0)[:2], 0.1])
 
 
 def test_a_category_that_training_never_saw_is_all_zeros():
@@ -35,7 +35,7 @@ def test_a_category_that_training_never_saw_is_all_zeros():
 def test_recent_history_carries_the_last_value_into_a_gap_at_its_start():
     table = waves(200, series=1)
     table.loc[150:195, "s0"] = nan
-    problem = problem_of(table)
+    problem = problem_of(table, preprocessing=1)
     whole, tail = (problem.encoding.targets(panel) for panel in (problem.panel, recent(problem.panel, 20)))
     np.testing.assert_array_equal(tail, whole[-21:])
 

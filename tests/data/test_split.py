@@ -3,13 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from forecast_platform.data.split import split
+from forecast_platform.data.split import default_split, split
 from forecast_platform.data.windows import Windows
 from forecast_platform.errors import InputError
 
 
 def ends(lengths, text, horizon):
-    parts, notes = split(np.array(lengths), text, horizon)
+    lengths = np.array(lengths)
+    parts, notes = split(lengths, text, horizon) if text else default_split(lengths, horizon)
     return [parts.train.tolist(), parts.validation.tolist(), parts.test.tolist()], " ".join(notes)
 
 
@@ -30,8 +31,13 @@ def test_parts(length, text, expected):
 
 def test_the_default_is_widened_and_says_so():
     parts, notes = ends([144], None, 24)
-    assert parts == [[92], [116], [144]]
+    assert parts == [[84], [120], [144]]
     assert "widened" in notes
+
+
+def test_the_default_of_format_1_is_kept():
+    parts, _ = split(np.array([144]), None, 24)
+    assert (parts.train, parts.validation) == (92, 116)
 
 
 def test_a_series_too_short_is_kept_but_not_scored():
@@ -43,7 +49,6 @@ def test_a_series_too_short_is_kept_but_not_scored():
 @pytest.mark.parametrize(
     ("text", "horizon", "cause"),
     [
-        (None, 40, "--horizon 33 or less"),
         ("0.7,0.1,0.2", 15, "validation part has room for 10"),
         ("60,30,10", 15, "test part"),
         ("10,45,45", 15, "training part"),

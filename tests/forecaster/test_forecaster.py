@@ -51,13 +51,15 @@ def test_a_series_that_was_never_negative_is_not_forecast_below_zero():
 
 def test_a_short_series_gets_the_stated_fallback():
     table = ragged([400, 10, 3]).round({"y": 2})
-    forecast = Forecaster(fitted_of(problem_of(table), "dlinear", **QUICK)).predict()
+    forecast = Forecaster(fitted_of(problem_of(table, preprocessing=1), "dlinear", **QUICK)).predict()
     values, forecasts = (
         t.groupby("unique_id")[c].apply(list) for t, c in ((table, "y"), (forecast, "forecast"))
     )
     assert forecasts["s1"] == values["s1"][-7:-1]
     assert forecasts["s2"] == values["s2"][-1:] * 6
     assert "2 series" in forecast.attrs["notes"][-1] and "fallback" in forecast.attrs["notes"][-1]
+    padded = Forecaster(fitted_of(problem_of(table), "dlinear", **QUICK)).predict()
+    assert "1 series, such as 's2', have fewer than 7 steps" in padded.attrs["notes"][-1]
 
 
 def test_newer_rows_may_come_alone_or_with_their_history(ridge):
@@ -86,8 +88,10 @@ def test_known_covariates_come_from_a_table_or_from_trailing_rows(tide):
     with pytest.raises(InputError, match=r"price, event .*--future"):
         tide.predict()
     future.loc[future.index[-1], "price"] = np.nan
-    with pytest.raises(InputError, match=r"covariates price for .*'shop2'"):
-        tide.predict(future=future)
+    assert (
+        "for 'shop2'. The forecast needs the known covariates price "
+        in tide.predict(future=future).attrs["notes"][1]
+    )
 
 
 def test_a_joint_model_takes_its_series_in_any_order_and_no_others():

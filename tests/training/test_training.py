@@ -121,7 +121,7 @@ def test_ridge_is_the_least_squares_fit_to_the_observed_targets(gaps):
     table = waves(300, series=2, noise=0.5)
     if gaps:
         table.loc[np.arange(20, 200, 17), "s0"] = np.nan
-    problem = problem_of(table, horizon=3)
+    problem = problem_of(table, horizon=3, lookback=10, season=1)
     weight = unpack(trained(problem, "ridge", lookback=10, penalty=1e-3).arrays, "weights")["network.weight"]
 
     values = table.iloc[:210, 1:]

@@ -8,6 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
+from forecast_platform.data.activity import idle_after, launches
+from forecast_platform.data.clock import follows_local_clock
+from forecast_platform.data.gaps import fill_forward, fill_seasonally, fit_periods
 from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, offsets_of, ranges
 
 Role = Literal["known", "past", "static"]
@@ -16,16 +19,8 @@ ROLES: tuple[Role, ...] = ("known", "past", "static")
 MOST_CATEGORIES = 64
 """Rarer categories than these are encoded as unseen ones are: with all zeros."""
 _MOST_DEVIATIONS = 10.0
-
-
-def fill_forward(values: Floats, offsets: Ints) -> Floats:
-    """Each gap takes the last value before it in its own series. A gap at the start stays."""
-    missing = np.isnan(values)
-    if not missing.any():
-        return values
-    missing[offsets[:-1]] = False
-    source = np.where(missing, 0, np.arange(len(values)))
-    return values[np.maximum.accumulate(source)]
+_ROUNDING = 1e-14
+"""A deviation this small beside the mean is the rounding of a constant."""
 
 
 def moments(values: Floats, lengths: Ints) -> tuple[Floats, Floats]:
@@ -78,13 +73,17 @@ class Encoding:
     columns: dict[Role, tuple[Column, ...]]
     series: dict[str, np.ndarray]
     """Arrays with a row for each series: `mean`, `std`, `nonnegative`, `index` (in training, or -1), and
-    `known_mean`, `known_std`, `past_mean` and `past_std`, which have a column for each covariate."""
+    `known_mean`, `known_std`, `past_mean` and `past_std`, which have a column for each covariate.
+
+    Preprocessing 2 adds `flat` (in training), `period` and `persistence` (see `gaps`), `idle_after` (see
+    `activity`), `local_clock` (see `clock`), and `known_empty`, each covariate's share of empty cells.
+    """
     calendar_span: int
     """The steps that training covers, which decide the calendar features."""
 
     @classmethod
-    def fit(cls, panel: Panel, ends: Ints) -> Self:
-        """Fitted on the first `ends` steps of each series."""
+    def fit(cls, panel: Panel, ends: Ints, season: int | None) -> Self:
+        """Fitted on the first `ends` steps of each series. With no `season`, as preprocessing 1 did."""
         columns = {}
         for role in ROLES:
             table, rows = _training_rows(panel, role, ends)
@@ -94,14 +93,14 @@ class Encoding:
             )
         return cls(
             columns,
-            _series_scales(panel, ends, columns),
+            _series_scales(panel, ends, columns, season),
             int((panel.starts + ends).max() - panel.starts.min()),
         )
 
-    def adapted(self, ids: tuple[str, ...], panel: Panel, ends: Ints) -> Self:
+    def adapted(self, ids: tuple[str, ...], panel: Panel, ends: Ints, season: int | None) -> Self:
         """For another panel. Series that training saw, `ids`, keep their scales; others get their own."""
         index = pd.Index(ids).get_indexer(pd.Index(panel.ids))
-        series = _series_scales(panel, ends, self.columns)
+        series = _series_scales(panel, ends, self.columns, season)
         for name, fitted in self.series.items():
             series[name][index >= 0] = fitted[index[index >= 0]]
         return replace(self, series=series | {"index": index.astype(np.int64)})
@@ -114,7 +113,11 @@ class Encoding:
 
     def targets(self, panel: Panel) -> NDArray[np.float32]:
         """The standardised targets, with gaps filled from the past."""
-        centred = fill_forward(panel.values, panel.offsets) - np.repeat(self.series["mean"], panel.lengths)
+        if "period" in self.series:
+            filled = fill_seasonally(panel, self.series["period"], self.series["persistence"])
+        else:
+            filled = fill_forward(panel.values, panel.offsets)
+        centred = filled - np.repeat(self.series["mean"], panel.lengths)
         centred /= np.repeat(self.series["std"], panel.lengths)
         return centred.astype(np.float32)
 
@@ -158,7 +161,7 @@ def _training_rows(panel: Panel, role: Role, ends: Ints) -> tuple[Covariates, In
 
 
 def _series_scales(
-    panel: Panel, ends: Ints, columns: dict[Role, tuple[Column, ...]]
+    panel: Panel, ends: Ints, columns: dict[Role, tuple[Column, ...]], season: int | None
 ) -> dict[str, np.ndarray]:
     training = panel.values[ranges(panel.offsets[:-1], ends)]
     mean, std = moments(training, ends)
@@ -168,6 +171,18 @@ def _series_scales(
         "nonnegative": np.fmin.reduceat(training, offsets_of(ends)[:-1]) >= 0,
         "index": np.arange(len(panel)),
     }
+    if season:
+        flat = std <= _ROUNDING * np.abs(mean)
+        scales["period"], scales["persistence"] = fit_periods(
+            panel, launches(panel, ends, season), ends, season
+        )
+        scales |= {
+            "std": np.where(flat & (mean != 0), np.abs(mean), scales["std"]),
+            "flat": flat,
+            "idle_after": idle_after(panel, ends, season),
+            "local_clock": follows_local_clock(panel, ends),
+            "known_empty": _empty_shares(panel, ends, columns["known"]),
+        }
     for role in ROLES[:2]:
         table, rows = _training_rows(panel, role, ends)
         means, stds = (np.ones((len(panel), len(columns[role]))) for _ in _MOMENTS)
@@ -178,3 +193,11 @@ def _series_scales(
                 stds[:, i] = np.where(std > 0, std, column.std)
         scales |= {f"{role}_mean": means, f"{role}_std": stds}
     return scales
+
+
+def _empty_shares(panel: Panel, ends: Ints, columns: tuple[Column, ...]) -> Floats:
+    table, rows = _training_rows(panel, "known", ends)
+    if not columns:
+        return np.empty((len(panel), 0))
+    empty = np.isnan(table.values[rows][:, [table.names.index(column.name) for column in columns]])
+    return np.add.reduceat(empty, offsets_of(ends)[:-1], dtype=np.float64) / ends[:, None]

@@ -5,11 +5,26 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from forecast_platform.data.encoding import fill_forward
+from forecast_platform.data.activity import leading_zeros, long_run
+from forecast_platform.data.encoding import Encoding
+from forecast_platform.data.gaps import earliest_source, fill_forward, last_observed
 from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, offsets_of, ranges
 
 
-def recent(panel: Panel, steps: int) -> Panel:
+def steps_to_keep(panel: Panel, reach: int, encoding: Encoding, season: int) -> Ints:
+    """How many last steps of each series give the same look-backs of `reach` as the whole series does."""
+    scales, starts = encoding.series, panel.offsets[:-1]
+    clock_change = 2 * 3600 // (panel.calendar.step_seconds or 1) if panel.calendar.elapsed else 0
+    steps = np.maximum(np.maximum(reach, scales["idle_after"]), scales["period"] + 1) + int(clock_change)
+    first = earliest_source(panel, scales["period"], np.maximum(panel.lengths - steps, 0))
+    # They begin with a value other than 0, or a pause would pass for the time before a launch.
+    nonzero = last_observed(np.where(panel.values == 0, np.nan, panel.values), panel.offsets)
+    zeros = leading_zeros(panel)
+    before_launch = np.maximum(np.minimum(first, zeros - long_run(season)), 0)
+    return panel.lengths - np.where(first < zeros, before_launch, nonzero[starts + first] - starts)
+
+
+def recent(panel: Panel, steps: int | Ints) -> Panel:
     """The last `steps` of each series, and one step more that holds the last value seen before them."""
     tail = panel.tail(steps + 1)
     dropped = panel.lengths - tail.lengths

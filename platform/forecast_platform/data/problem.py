@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
+from forecast_platform.data.activity import active_steps, long_run
 from forecast_platform.data.encoding import Encoding
 from forecast_platform.data.panel import Floats, Ints, Panel, ranges
-from forecast_platform.data.split import Parts, split
+from forecast_platform.data.split import Parts, default_split, split
 from forecast_platform.data.task import Task
 from forecast_platform.data.windows import WindowIndex, Windows
 from forecast_platform.errors import InputError
@@ -18,6 +20,11 @@ Part = Literal["validation", "test"]
 MOST_STEPS = 10_000
 """The longest horizon or look-back."""
 _DAY = 86_400
+_LONG_SEASON = 24
+"""A model asks for a season of history, but for no more steps than these."""
+_LEAST_WINDOWS = 8
+_FEW_STEPS = 1000
+"""With fewer training steps in all, other series do not make up for one that has few origins."""
 
 
 @dataclass(frozen=True)
@@ -27,20 +34,46 @@ class Problem:
     parts: Parts
     encoding: Encoding
     notes: tuple[str, ...] = ()
+    scarce: bool = False
+    """Whether the training part is so short that training also takes windows whose horizon runs past it."""
+    least_validated: int | None = None
+    """Where whole validation windows are too few: the steps of its horizon that one needs in the part."""
 
     @classmethod
     def of(cls, panel: Panel, task: Task) -> Self:
-        parts, notes = split(panel.lengths, task.split, task.horizon)
         if task.horizon > MOST_STEPS:
             raise InputError(f"The longest horizon is {MOST_STEPS:,}. Lower --horizon, or coarsen the data.")
-        problem = cls(panel, task, parts, Encoding.fit(panel, parts.train), tuple(notes))
+        if task.split or task.preprocessing == 1:
+            parts, notes = split(panel.lengths, task.split, task.horizon)
+        else:
+            parts, notes = default_split(panel.lengths, task.horizon)
+        problem = cls.with_parts(panel, task, parts)
+        if not problem.plain:
+            problem = problem._with_partial_validation()
+            notes += problem._notes_on_short_data()
         problem._check()
-        return problem
+        return replace(problem, notes=tuple(notes))
+
+    @classmethod
+    def with_parts(cls, panel: Panel, task: Task, parts: Parts) -> Self:
+        """With no checks."""
+        season = task.season or panel.calendar.season
+        if task.preprocessing == 1:
+            return cls(panel, task, parts, Encoding.fit(panel, parts.train, None))
+        origins = max(task.horizon, min(season, _LONG_SEASON)) * (3 if parts.train.sum() < _FEW_STEPS else 1)
+        scarce = np.median(parts.train) < task.horizon + origins
+        return cls(panel, task, parts, Encoding.fit(panel, parts.train, season), scarce=bool(scarce))
 
     def whole(self) -> Self:
         """The same task with every row in the training part, for a refit."""
         ends = self.panel.lengths
-        return replace(self, parts=Parts(ends, ends, ends), encoding=Encoding.fit(self.panel, ends))
+        whole = self.with_parts(self.panel, self.task, Parts(ends, ends, ends))
+        return replace(whole, notes=self.notes, scarce=self.scarce)
+
+    @property
+    def plain(self) -> bool:
+        """Whether preprocessing 1 holds: gaps and padding repeat one value, and all series count alike."""
+        return self.task.preprocessing == 1
 
     @property
     def horizon(self) -> int:
@@ -54,25 +87,76 @@ class Problem:
         return self.parts.train if part == "validation" else self.parts.validation
 
     def windows(self, part: Part) -> Windows:
-        return Windows.within(self.start(part), getattr(self.parts, part), self.horizon)
+        steps = self.least_validated if part == "validation" else None
+        return Windows.within(self.start(part), getattr(self.parts, part), steps or self.horizon)
 
-    def training_windows(self, lookback: int) -> Windows:
-        """Those with a whole look-back. A short series keeps its last quarter, given half a look-back."""
-        last = self.parts.train - self.horizon
-        return Windows.within(
-            np.clip(last * 3 // 4, least_history(lookback), lookback), self.parts.train, self.horizon
+    def training_windows(self, lookback: int, *, alone: bool = False) -> Windows:
+        """Those with a whole look-back and, in a series under three default look-backs, padded ones too.
+
+        For a model that takes each series `alone`, only those in a series' active stretch.
+        """
+        if self.plain:
+            first = np.clip((self.parts.train - self.horizon) * 3 // 4, (lookback + 1) // 2, lookback)
+            return Windows.within(first, self.parts.train, self.horizon)
+        steps = 1 if self.scarce else self.horizon
+        whole = (np.zeros_like(self.parts.train), self.parts.train)
+        for start, end in (self.active, whole) if alone else (whole,):
+            last = end - start - steps
+            first = np.clip(
+                last * 3 // 4 * (last >= 3 * self.lookback), self.least_history(lookback), lookback
+            )
+            windows = Windows.within(start + np.minimum(first, max(last.max(), 1)), end, steps)
+            if len(windows):
+                break
+        return windows
+
+    def least_history(self, lookback: int) -> int:
+        """With less history than this, a network gives way to the seasonal naive forecast."""
+        half = (lookback + 1) // 2
+        return half if self.plain else min(half, max(4, min(self.season, _LONG_SEASON)))
+
+    @cached_property
+    def active(self) -> tuple[Ints, Ints]:
+        """The stretch of each training part that models learn from: from a launch, until it goes idle."""
+        return self._active_before(self.parts.train)
+
+    def _active_before(self, ends: Ints) -> tuple[Ints, Ints]:
+        if not self.plain:
+            start, end = active_steps(self.panel, ends, self.season, self.encoding.series["idle_after"])
+            if (end > start).any():
+                return start, end
+        return np.zeros_like(ends), ends
+
+    @cached_property
+    def steady(self) -> NDArray[np.bool_]:
+        """The series by which models are chosen: active well before validation, and until its end."""
+        start, end = self._active_before(self.parts.validation)
+        steady = (self.active[1] > 0) & (end == self.parts.validation)
+        steady &= (start == 0) | (start + long_run(self.season) <= self.parts.train)
+        counts = self.windows("validation").count
+        observed = np.append(0, np.cumsum(~np.isnan(self.panel.values)))
+        first, last = (
+            observed[self.panel.offsets[:-1] + e] for e in (self.parts.train, self.parts.validation)
         )
+        return steady if (counts * (last - first))[steady].any() else np.ones_like(steady)
 
     @cached_property
     def sample(self) -> WindowIndex:
         """The validation windows on which every model is checked while it trains."""
-        windows = self.windows("validation")
-        return windows.thinned(int(np.clip(max(32 * windows.group, 4 * len(self.panel)), 2048, 8192)))
+        group = self.windows("validation").group
+        return self._steady_windows(int(np.clip(max(32 * group, 4 * len(self.panel)), 2048, 8192)))
 
     @cached_property
     def comparison(self) -> WindowIndex:
         """The validation windows on which trials are ranked: all of them, unless there are very many."""
-        return self.windows("validation").thinned(max(len(self.sample), min(2**15, 2**22 // self.horizon)))
+        return self._steady_windows(max(len(self.sample), min(2**15, 2**22 // self.horizon)))
+
+    def _steady_windows(self, most: int) -> WindowIndex:
+        windows = self.windows("validation")
+        if self.steady.all():
+            return windows.thinned(most)
+        indices = windows.thinned(most * len(windows) // int(windows.count[self.steady].sum()))
+        return indices[self.steady[indices.series]]
 
     def naive_error(self, ends: Ints) -> Floats:
         """Each series' mean absolute seasonal difference before `ends`; 0 where there is none."""
@@ -87,17 +171,21 @@ class Problem:
         return totals / np.maximum(np.bincount(series, minlength=len(panel)), 1)
 
     @cached_property
-    def _room(self) -> int:
-        """The last training origin of a typical series."""
-        room = self.parts.train - self.horizon
-        return int(np.median(room[room >= 1]))
+    def _rooms(self) -> Ints:
+        """The last training origin of each series that has one."""
+        rooms = self.parts.train - (1 if self.scarce else self.horizon)
+        return rooms[rooms >= 1] if rooms.max() >= 1 else np.ones(1, np.int64)
 
-    @property
+    @cached_property
     def longest_lookback(self) -> int:
-        """The longest look-back that leaves a typical series enough windows to learn from."""
-        return min(MOST_STEPS, max(1, self._room * 3 // 4))
+        """The longest look-back that leaves a typical series enough windows to learn from.
 
-    @property
+        With padding, two seasons or horizons are allowed as well, if a quarter of the series can fill them.
+        """
+        padded = min(2 * max(self.season, self.horizon), int(np.quantile(self._rooms, 0.75)))
+        return min(MOST_STEPS, max(1, int(np.median(self._rooms)) * 3 // 4, 0 if self.plain else padded))
+
+    @cached_property
     def lookback(self) -> int:
         """The default: three weeks of fine data, or else two seasons, as far as the series allow."""
         if self.task.lookback:
@@ -110,14 +198,19 @@ class Problem:
         else:
             wanted = 112 if seconds < 2 * _DAY else 12
         wanted = max(wanted, min(2 * self.season, 2048), min(2 * self.horizon, 720))
-        return self._in_seasons(min(wanted, max(self._room // 2, min(self.season, self.longest_lookback))))
+        least = (
+            self.season if self.plain else max(2 * min(self.season, _LONG_SEASON), self.season, self.horizon)
+        )
+        allowed = max(int(np.median(self._rooms)) // 2, min(least, self.longest_lookback))
+        return self._in_seasons(min(wanted, allowed))
 
     @property
     def lookbacks(self) -> tuple[int, ...]:
         """Those worth searching."""
         if self.task.lookback:
             return (self.task.lookback,)
-        ladder = (round(self.lookback * factor) for factor in (0.2, 0.4, 0.67, 1.43))
+        longer = 2 if self.lookback <= 2 * _LONG_SEASON and not self.plain else 1.43
+        ladder = (round(self.lookback * factor) for factor in (0.2, 0.4, 0.67, 1.43, longer))
         others = {self._in_seasons(min(steps, self.longest_lookback)) for steps in ladder if steps >= 2}
         return tuple(sorted({self.lookback, *others}))
 
@@ -125,19 +218,53 @@ class Problem:
         return max(1, steps - steps % self.season if steps >= self.season else steps)
 
     def check_lookback(self, lookback: int) -> None:
-        most = min(MOST_STEPS, int(self.parts.train.max()) - self.horizon)
+        most = max(self.longest_lookback, min(MOST_STEPS, int(self.parts.train.max()) - self.horizon))
         if lookback > most:
             raise InputError(
                 f"A look-back of {lookback:,} is too long: with a horizon of {self.horizon:,}, the training "
                 f"part allows {most:,} at most. Lower it, or leave it out."
             )
 
+    def _with_partial_validation(self) -> Self:
+        """Under the default split, where whole windows are few, one needs only half of its horizon."""
+        sizes = self.parts.validation - self.parts.train
+        typical = int(np.median(sizes[sizes > 0]))
+        if self.task.split or (typical >= self.horizon and len(self.windows("validation")) >= _LEAST_WINDOWS):
+            return self
+        least = (min(typical, self.horizon) + 1) // 2
+        return replace(self, least_validated=least) if least < self.horizon else self
+
+    def _notes_on_short_data(self) -> list[str]:
+        notes = []
+        if self.scarce:
+            notes.append(
+                f"The training part is short: {int(np.median(self.parts.train)):,} steps in most series. "
+                f"The look-back is {self.lookback:,}, and windows that the part's end cuts off are used too."
+            )
+        if self.least_validated:
+            notes.append(
+                f"To have several origins, validation also scores windows that its end cuts off, after "
+                f"{self.least_validated:,} steps or more."
+            )
+        if (checked := int((self.parts.validation - self.parts.train).max())) < self.horizon:
+            notes.append(
+                f"Warning: the data lets the forecast be checked only {checked:,} of {self.horizon:,} steps "
+                "ahead. Trust neither it nor its intervals beyond that."
+            )
+        if len(aside := np.flatnonzero(~self.steady)):
+            notes.append(
+                f"{len(aside):,} of {len(self.panel):,} series, such as {self.panel.ids[aside[0]]!r}, are "
+                "constant, retired or just launched. They are forecast, but the others choose the model."
+            )
+        return notes
+
     def _check(self) -> None:
         if self.task.lookback:
             self.check_lookback(self.task.lookback)
         panel, metric = self.panel, self.task.metric
-        steps = np.arange(self.horizon)
-        actual = panel.values[(panel.offsets[self.sample.series] + self.sample.origins)[:, None] + steps]
+        last = self.parts.validation[self.sample.series, None] - 1
+        steps = np.minimum(self.sample.origins[:, None] + np.arange(self.horizon), last)
+        actual = panel.values[panel.offsets[self.sample.series, None] + steps]
         if np.isnan(actual).all():
             raise InputError("The validation part holds no observed value. Choose another --split.")
         undefined = (metric in ("mape", "wape") and not np.nansum(np.abs(actual))) or (
@@ -147,8 +274,3 @@ class Problem:
             raise InputError(
                 f"{metric} divides by 0 throughout the validation part. Choose another --metric."
             )
-
-
-def least_history(lookback: int) -> int:
-    """With less history than this, a network gives way to the seasonal naive forecast."""
-    return (lookback + 1) // 2

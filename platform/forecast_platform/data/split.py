@@ -9,6 +9,7 @@ from forecast_platform.data.panel import Ints
 from forecast_platform.errors import InputError
 
 DEFAULT = "0.7,0.1,0.2"
+_LEAST_STEPS = 3
 _FORMS = "Write fractions (0.7,0.1,0.2), counts (8640,2880,2880) or counts from the end (rest,48,48)."
 
 
@@ -21,8 +22,54 @@ class Parts:
     test: Ints
 
 
+def default_split(lengths: Ints, horizon: int) -> tuple[Parts, list[str]]:
+    """The default shares, with the parts widened or shrunk to suit each series, and notes for the user."""
+    if (longest := int(lengths.max())) < _LEAST_STEPS:
+        raise InputError(
+            f"The longest series has {longest} step{'s' * (longest > 1)}, and training and validation need "
+            f"{_LEAST_STEPS}. Bring more data."
+        )
+    _, validation, test = _sizes(lengths, DEFAULT)
+    # Origins beyond the first, as far as training keeps two horizons. They come out of the test part first.
+    wanted = horizon + np.clip((lengths - 4 * horizon) // 4, 0, horizon // 2)
+    widened = (validation < wanted) | (test < horizon)
+    test = np.maximum(test - np.maximum(wanted - validation, 0), horizon)
+    validation = np.maximum(validation, wanted)
+    if np.median(lengths) > 3 * horizon:
+        shrunk = np.zeros(len(lengths), bool)
+    else:
+        shrunk = (lengths <= 3 * horizon) & (lengths >= _LEAST_STEPS)
+        validation = np.where(shrunk, np.minimum(lengths * 2 // 5, horizon + horizon // 2), validation)
+        test = np.where(shrunk, 0, test)
+    unscored = lengths - validation - test < 2
+    train = np.where(unscored, lengths, lengths - validation - test)
+    parts = Parts(train, np.minimum(train + validation, lengths), lengths)
+
+    def some(which: np.ndarray) -> str:
+        return f"{int(which.sum()):,} of {len(lengths):,} series"
+
+    notes = []
+    if (widened := widened & ~shrunk & ~unscored).any():
+        notes.append(
+            f"The default split leaves too little for the horizon in {some(widened)}, so it was widened "
+            f"there: validation has up to {validation[widened].max():,} steps, and the test part "
+            f"{test[widened].max():,}."
+        )
+    if shrunk.any():
+        notes.append(
+            f"{some(shrunk)} are too short for three parts of a horizon each, so they have no test part. Up "
+            f"to {validation[shrunk].max():,} last steps are validation, whose scores flatter the model."
+        )
+    if unscored.any():
+        notes.append(f"{some(unscored)} are too short for the split. They are forecast, but not scored.")
+    return parts, notes
+
+
 def split(lengths: Ints, text: str | None, horizon: int) -> tuple[Parts, list[str]]:
-    """The parts, and notes for the user. Refuses a split that leaves nothing to train on or to score."""
+    """The parts, and notes for the user. Refuses a split that leaves nothing to train on or to score.
+
+    With no text, this is the default of preprocessing 1.
+    """
     train, validation, test = _sizes(lengths, text or DEFAULT)
     wants_test = text is None or float(text.split(",")[2]) > 0
     notes = []
@@ -44,7 +91,7 @@ def split(lengths: Ints, text: str | None, horizon: int) -> tuple[Parts, list[st
         "validation": int((parts.validation - parts.train).max()),
     } | ({"test": int((parts.test - parts.validation).max())} if wants_test else {})
     if min(room.values()) < horizon:
-        raise InputError(_too_short(int(lengths.max()), text, horizon, room))
+        raise InputError(_too_short(text or DEFAULT, horizon, room))
 
     if count := int((widened & ~short).sum()):
         notes.append(
@@ -89,14 +136,7 @@ def _sizes(lengths: Ints, text: str) -> tuple[Ints, Ints, Ints]:
     return train, lengths - train - test, test
 
 
-def _too_short(longest: int, text: str | None, horizon: int, room: dict[str, int]) -> str:
-    if text is None:
-        most = (longest - 1) // 3
-        remedy = f"Use --horizon {most} or less, or bring more data." if most >= 2 else "Bring more data."
-        return (
-            f"A horizon of {horizon:,} is too long for this data: the longest series has {longest:,} steps, "
-            f"and training, validation and test need {3 * horizon + 1:,}. {remedy}"
-        )
+def _too_short(text: str, horizon: int, room: dict[str, int]) -> str:
     part = min(room, key=room.__getitem__)
     return (
         f"A horizon of {horizon:,} is too long for --split {text}: the {part} part has room for "

@@ -1,6 +1,7 @@
 """The task: what is forecast, how far, and how it is judged."""
 
-from typing import Literal, get_args
+from collections.abc import Mapping
+from typing import Any, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -21,3 +22,10 @@ class Task(BaseModel):
     """None takes the calendar's."""
     lookback: int | None = Field(None, ge=1)
     metric: Metric = "scaled_mse"
+    preprocessing: Literal[1, 2] = 2
+    """The rules for the default split, scaling, gaps and padding. A model keeps those it was trained by."""
+
+    @classmethod
+    def stored(cls, fields: Mapping[str, Any]) -> Self:
+        """From a bundle or an experiment. Format 1 does not state its preprocessing."""
+        return cls(**{"preprocessing": 1, **fields})

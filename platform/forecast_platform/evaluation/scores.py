@@ -40,8 +40,11 @@ class ErrorScales:
 
     std: Floats
     naive_error: Floats
+    flat: np.ndarray | None = None
+    """The series that were constant in training. With no deviation to divide by, scaled scores omit them."""
 
 
+_SCALED: tuple[Metric, ...] = ("scaled_mse", "scaled_mae")
 _SUMS: dict[Metric, str] = {
     "scaled_mse": "square",
     "rmse": "square",
@@ -99,6 +102,8 @@ class ScoreSums:
         left_out = {
             m: (count - self._sum(f"{m}_count")).sum() for m in ("mape", "smape") if m in self.metrics
         }
+        if (flat := self.error_scales.flat) is not None:
+            left_out |= {metric: count[flat].sum() for metric in _SCALED if metric in self.metrics}
         if "mase" in self.metrics:
             left_out["mase"] = ((count > 0) & (self.error_scales.naive_error == 0)).sum()
         return scores | {f"{metric}_left_out": int(terms) for metric, terms in left_out.items() if terms}
@@ -123,6 +128,8 @@ class ScoreSums:
             return above * std, self._sum("size")
         if metric == "mase":
             return above * std, below * self.error_scales.naive_error
+        if metric in _SCALED and (flat := self.error_scales.flat) is not None:
+            return above * ~flat, below * ~flat
         return above * {"rmse": std**2, "mae": std}.get(metric, 1.0), below
 
 

@@ -101,7 +101,7 @@ def read(folder: Folder) -> Fitted:
         role: tuple(Column(**column) for column in saved) for role, saved in manifest["columns"].items()
     }
     return Fitted(
-        task=Task(**manifest["task"]),
+        task=Task.stored(manifest["task"]),
         blend=Blend(tuple(bags), manifest["combine"]),
         calibration=Calibration(scales["widths"], scales["factors"], manifest["volatility_window"]),
         encoding=Encoding(columns, series, manifest["calendar_span"]),

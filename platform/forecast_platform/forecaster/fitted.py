@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from forecast_platform.data.encoding import Encoding
-from forecast_platform.data.history import continued, recent, select
-from forecast_platform.data.panel import Ints, Panel, ranges
+from forecast_platform.data.history import continued, recent, select, steps_to_keep
+from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
@@ -18,6 +18,9 @@ from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
 from forecast_platform.evaluation.conformal import Calibration
 from forecast_platform.forecaster.bags import Blend
+from forecast_platform.forecaster.notes import KnownAhead
+from forecast_platform.members.network_bag import NetworkBag
+from forecast_platform.training.inference import history_needed
 
 Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -42,7 +45,7 @@ class Fitted:
         task = problem.task.model_copy(update={"season": problem.season})
         seen, refitted = panel.starts + problem.parts.validation, not len(problem.windows("validation"))
         whole = cls(task, blend, calibration, problem.encoding, panel, seen, refitted)
-        return replace(whole, history=recent(panel, whole.reach))
+        return replace(whole, history=whole._recent(panel, problem.encoding))
 
     @property
     def reach(self) -> int:
@@ -79,8 +82,8 @@ class Fitted:
 
     def ahead_of(self, panel: Panel) -> Problem:
         """The problem of forecasting from the end of this panel."""
-        encoding = self.encoding.adapted(self.history.ids, panel, panel.lengths)
-        tail = recent(panel, self.reach)
+        encoding = self._adapted(panel, panel.lengths)
+        tail = self._recent(panel, encoding)
         return Problem(tail, self.task, Parts(tail.lengths, tail.lengths, tail.lengths), encoding)
 
     def held_out(self, panel: Panel) -> Problem:
@@ -88,7 +91,7 @@ class Fitted:
         index, horizon = self.index_of(panel), self.task.horizon
         own = panel.lengths - np.maximum(panel.lengths // 5, horizon)
         start = np.clip(np.where(index >= 0, self.seen[index] - panel.starts, own), 1, panel.lengths)
-        encoding = self.encoding.adapted(self.history.ids, panel, start)
+        encoding = self._adapted(panel, start)
         problem = Problem(panel, self.task, Parts(start, start, panel.lengths), encoding)
         if not len(problem.windows("test")):
             raise InputError(
@@ -98,43 +101,39 @@ class Fitted:
             )
         return problem
 
-    def lacking(self, panel: Panel) -> str | None:
-        """Which known covariates the models need over the horizon and do not have."""
-        if not any(bag.shape.known > bag.shape.calendar for bag in self.blend.bags):
-            return None
-        return lacking_future(panel, self.encoding, self.task.horizon)
+    def known_ahead(self, panel: Panel) -> KnownAhead:
+        """Which series lack known covariates that the models need over the horizon."""
+        bags = [bag for bag in self.blend.bags if bag.shape.known > bag.shape.calendar]
+        if not bags:
+            return KnownAhead(np.zeros(len(panel), bool))
+        joint = panel.aligned and any(bag.shape.group > 1 for bag in bags)
+        return KnownAhead.of(panel, self.encoding, self.index_of(panel), self.task.horizon, joint=joint)
 
-    def fallback_note(self, panel: Panel) -> list[str]:
-        needed = max(bag.member.history_needed for bag in self.blend.bags)
-        short = np.flatnonzero(panel.lengths < needed)
+    def lacking(self, panel: Panel) -> str | None:
+        """Why no series can be forecast, if none can."""
+        return self.known_ahead(panel).refusal
+
+    def fallback_note(self, ahead: Problem) -> list[str]:
+        needed = max(
+            history_needed(member.models[0], ahead)
+            if isinstance(member, NetworkBag)
+            else member.history_needed
+            for member in (bag.member for bag in self.blend.bags)
+        )
+        short = np.flatnonzero(ahead.panel.lengths < needed)
         if not len(short):
             return []
         return [
-            f"{len(short):,} series, such as {panel.ids[short[0]]!r}, have fewer than {needed:,} steps. "
-            "Where that is too few for a model, the fallback stands in: the last season, or else the last "
-            "value."
+            f"{len(short):,} series, such as {ahead.panel.ids[short[0]]!r}, have fewer than {needed:,} "
+            "steps. Where that is too few for a model, the fallback stands in: the last season, or else the "
+            "last value."
         ]
 
+    def _adapted(self, panel: Panel, ends: Ints) -> Encoding:
+        season = None if self.task.preprocessing == 1 else self.task.season
+        return self.encoding.adapted(self.history.ids, panel, ends, season)
 
-def lacking_future(panel: Panel, encoding: Encoding, horizon: int) -> str | None:
-    """A message that says which known covariates do not cover the horizon, if any."""
-    given = np.minimum(panel.ahead, horizon)
-    rows = panel.known.values[ranges(panel.known_offsets[:-1] + panel.lengths, given)]
-    series = np.repeat(np.arange(len(panel)), given)
-    short = np.zeros(len(panel), bool)
-    names: list[str] = []
-    for column in encoding.columns["known"]:
-        empty = np.isnan(rows[:, panel.known.names.index(column.name)])
-        # An empty cell is a value like any other in a column that had them in training.
-        gaps = np.bincount(series, empty, len(panel)) * (not column.flags_gaps)
-        if (lacks := (given < horizon) | (gaps > 0)).any():
-            short, names = short | lacks, [*names, column.name]
-    if not names:
-        return None
-    first = int(np.flatnonzero(short)[0])
-    start, end = panel.calendar.stamps(panel.ends[first] + np.array([0, horizon - 1]), [panel.ids[first]] * 2)
-    return (
-        f"The forecast needs the known covariates {', '.join(names)} for all {horizon:,} steps ahead, and "
-        f"{int(short.sum()):,} series lack some, such as {panel.ids[first]!r} from {start} to {end}. "
-        "Give them with --future FILE, or as trailing rows whose target is empty."
-    )
+    def _recent(self, panel: Panel, encoding: Encoding) -> Panel:
+        if self.task.preprocessing == 1:
+            return recent(panel, self.reach)
+        return recent(panel, steps_to_keep(panel, self.reach, encoding, self.task.season or 1))

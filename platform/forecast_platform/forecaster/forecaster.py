@@ -17,6 +17,7 @@ from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.example import example_table
 from forecast_platform.forecaster.fitted import Fitted, Table
+from forecast_platform.forecaster.notes import early_ends
 from forecast_platform.forecaster.prediction import DEFAULT_LEVELS, Prediction, levels_of
 from forecast_platform.training.dataset import WindowDataset
 
@@ -80,10 +81,11 @@ def forecast_table(
         about: list[str] = []
         panel = with_future(panel, future, spec, about)
         notes += [f"{note} (In the future's table.)" for note in about]
-    if lacking := fitted.lacking(panel):
-        raise InputError(lacking)
+    known = fitted.known_ahead(panel)
+    if known.refusal:
+        raise InputError(known.refusal)
     dataset = WindowDataset(fitted.ahead_of(panel))
-    indices = WindowIndex(np.arange(len(panel)), dataset.panel.lengths)
+    indices = WindowIndex(np.arange(len(panel)), dataset.panel.lengths)[~known.withheld]
     joint = any(bag.shape.group > 1 for bag in fitted.blend.bags)
     tables = []
     for chunk in indices.chunks(len(indices) if joint else 2048):
@@ -93,5 +95,5 @@ def forecast_table(
             raise NotFinite("The forecast is not finite. Check the latest values for a huge outlier.")
         tables.append(prediction.table(dataset))
     table = pd.concat(tables, ignore_index=True)
-    table.attrs["notes"] = [*notes, *fitted.fallback_note(panel)]
+    table.attrs["notes"] = [*notes, *known.notes, *early_ends(panel), *fitted.fallback_note(dataset.problem)]
     return table

@@ -151,8 +151,8 @@ class MemberRecipe(Recipe):
 
 
 def floored(forecast: Tensor, dataset: WindowDataset, indices: WindowIndex) -> Tensor:
-    """[..., windows, Q, H], raised to 0 for the series that were never negative."""
-    return torch.maximum(forecast, dataset.floor(indices).unsqueeze(-1))
+    """[..., windows, Q, H], raised to 0 for the series that were never negative, and `constrained`."""
+    return dataset.constrained(forecast, indices)
 
 
 def as_tensor(content: bytes) -> Tensor:

@@ -15,6 +15,8 @@ from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import WindowDataset
 
 _PENALTIES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+_HEAVY = (100.0, 1000.0)
+"""Further penalties for scarce data."""
 _MOST_WINDOWS = 100_000
 _CHUNK = 4096
 _GAP_ROUNDS = 8
@@ -26,14 +28,15 @@ class RidgeMember(NetworkBag):
         """Whichever of the look-back and the penalty the recipe leaves open is chosen on validation."""
         settings, problem = recipe.settings, dataset.problem
         lookbacks = [settings["lookback"]] if settings["lookback"] else problem.lookbacks
-        penalties = [settings["penalty"]] if settings["penalty"] else _PENALTIES
+        penalties = [settings["penalty"]] if settings["penalty"] else _PENALTIES + _HEAVY * problem.scarce
         best: tuple[float, Self] | None = None
         for lookback, gram, cross in _normal_equations(dataset, lookbacks, settings["weighting"]):
             values, vectors = torch.linalg.eigh(gram)
-            rotated = vectors.T @ cross
+            prior = _prior(dataset, lookback)
+            rotated = vectors.T @ (cross - gram @ prior)
             for penalty in penalties:
                 chosen = recipe.with_settings(lookback=lookback, penalty=penalty)
-                state = {"network.weight": vectors @ (rotated / (values + penalty).unsqueeze(-1))}
+                state = {"network.weight": prior + vectors @ (rotated / (values + penalty).unsqueeze(-1))}
                 candidate = cls.load(chosen, cls.shape_for(chosen, problem), [state]).to(dataset.device)
                 score = context.score(candidate) if len(lookbacks) * len(penalties) > 1 else 0.0
                 if best is None or score < best[0]:
@@ -45,6 +48,16 @@ class RidgeMember(NetworkBag):
         return self.fit(self.recipe, dataset, context)
 
 
+def _prior(dataset: WindowDataset, lookback: int) -> Tensor:
+    """[L, H] What the penalty pulls toward: the mean or, for scarce seasonal data, the last season."""
+    problem, season = dataset.problem, dataset.problem.season
+    prior = torch.zeros(lookback, problem.horizon, dtype=torch.float64, device=dataset.device)
+    if problem.scarce and 1 < season <= lookback and (problem.encoding.series["period"] > 1).mean() > 0.5:
+        steps = torch.arange(problem.horizon)
+        prior[lookback - season + steps % season, steps] = 1
+    return prior
+
+
 def _normal_equations(
     dataset: WindowDataset, lookbacks: Sequence[int], weighting: str
 ) -> Iterator[tuple[int, Tensor, Tensor]]:
@@ -52,16 +65,17 @@ def _normal_equations(
 
     A window with a longer look-back also serves every shorter one, through a corner of the same products.
     """
-    problem, horizon = dataset.problem, dataset.problem.horizon
-    ends = problem.parts.train
-    total = len(Windows.within(np.full_like(ends, min(lookbacks)), ends, horizon))
-    share = min(1.0, _MOST_WINDOWS / max(total, 1))
-    sums = None
+    problem = dataset.problem
+    share = min(1.0, _MOST_WINDOWS / max(len(problem.training_windows(min(lookbacks), alone=True)), 1))
+    sums, covered = None, problem.parts.train
     for lookback in sorted(lookbacks, reverse=True):
-        windows = Windows.within(np.full_like(ends, lookback), ends, horizon)
+        windows = problem.training_windows(lookback, alone=True)
+        if problem.plain:
+            windows = Windows.within(np.full_like(covered, lookback), problem.parts.train, problem.horizon)
         indices = windows.thinned(math.ceil(share * len(windows)))
         sums = _Products(dataset, lookback, weighting) if sums is None else sums.shortened(lookback)
-        sums.add(indices[indices.origins < sums.covered])
+        sums.add(indices[indices.origins < covered[indices.series]])
+        covered = windows.first
         yield lookback, *sums.centred()
 
 
@@ -73,12 +87,10 @@ class _Products:
         size = (lookback, lookback + dataset.problem.horizon)
         self.sums = torch.zeros(size, dtype=torch.float64, device=dataset.device)
         self.weight = 0.0
-        self.covered = math.inf
-        """Windows from this origin on are in the sums already."""
 
     def shortened(self, lookback: int) -> "_Products":
         cut = self.lookback - lookback
-        self.sums, self.covered, self.lookback = self.sums[cut:, cut:].clone(), self.lookback, lookback
+        self.sums, self.lookback = self.sums[cut:, cut:].clone(), lookback
         return self
 
     def add(self, indices: WindowIndex) -> None:
@@ -111,9 +123,10 @@ class _Products:
         """A missing target takes the forecast of the fit so far, so that it pulls on nothing (EM)."""
         lookback, whole = self.lookback, (self.sums, self.weight)
         identity = torch.eye(lookback, dtype=torch.float64, device=self.dataset.device)
+        prior = _prior(self.dataset, lookback)
         for _ in range(_GAP_ROUNDS):
             gram, cross = self.centred()
-            mapping = torch.linalg.solve(gram + 1e-3 * identity, cross).float()
+            mapping = (prior + torch.linalg.solve(gram + 1e-3 * identity, cross - gram @ prior)).float()
             self.sums, self.weight = whole[0].clone(), whole[1]
             for chunk in chunks:
                 rows, observed, weight = self._rows(chunk)

@@ -1,16 +1,17 @@
 """Forecasts of chosen windows, in standardised units. Checks, scores and bundles all come through here."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from forecast_platform.data.problem import least_history
+from forecast_platform.data.problem import Problem
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.models.baselines import Naive
 from forecast_platform.models.inputs import Batch, Shape
-from forecast_platform.models.model import Model
+from forecast_platform.models.model import Model, spread_of
 from forecast_platform.models.packs import repeated
 from forecast_platform.training.dataset import WindowDataset
 
@@ -25,10 +26,12 @@ def pass_size(shape: Shape, device: torch.device) -> int:
     return min(1024, _PASS_VALUES.get(device.type, 2**18) // (shape.lookback + shape.horizon))
 
 
-def history_needed(model: Model) -> int:
-    """With less history than this, a series gets the fallback in place of the model."""
+def history_needed(model: Model, problem: Problem | None = None) -> int:
+    """With less history than this, a series gets the fallback. Without the problem: an upper bound."""
     lookback = model.shape.lookback
-    return lookback if isinstance(model.network, Naive) else least_history(lookback)
+    if isinstance(model.network, Naive):
+        return lookback
+    return problem.least_history(lookback) if problem else (lookback + 1) // 2
 
 
 @torch.no_grad()
@@ -43,17 +46,28 @@ def predict(models: Sequence[Model], dataset: WindowDataset, indices: WindowInde
 
     size = pass_size(shape, dataset.device)
     size = max(size // models[0].replicas, min(size, _LEAST_WINDOWS))
-    batches = (dataset.batch(chunk, shape, group) for chunk in asked.chunks(max(1, size // group) * group))
-    forecast = torch.cat([torch.cat([_by_replica(m, batch) for m in models]) for batch in batches], 1)
+    chunks = asked.chunks(max(1, size // group) * group)
+    forecast = torch.cat([_forward(models, dataset, chunk, group) for chunk in chunks], 1)
     if group > 1:
         forecast = forecast[:, dataset.tensor(place * group + indices.series)]
 
-    short = np.flatnonzero(indices.origins < history_needed(models[0]))
+    short = np.flatnonzero(indices.origins < history_needed(models[0], dataset.problem))
     if len(short):
         forecast[:, dataset.tensor(short)] = _fallback(dataset, indices[short]).unsqueeze(-2)
-    # A comparison, not a maximum, so that a forecast of minus infinity is still caught.
-    floor = dataset.floor(indices).unsqueeze(-1)
-    return torch.where((forecast < floor) & (forecast > -torch.inf), floor, forecast)
+    return dataset.constrained(forecast, indices)
+
+
+def _forward(models: Sequence[Model], dataset: WindowDataset, indices: WindowIndex, group: int) -> Tensor:
+    """A series whose scale training could not learn is standardised by its look-back."""
+    batch = dataset.batch(indices, models[0].shape, group)
+    if not (unscaled := dataset.unscaled(indices)).any():
+        return torch.cat([_by_replica(model, batch) for model in models])
+    which = dataset.tensor(unscaled).view(-1, group, 1)
+    centre = batch.history.mean(-1, keepdim=True) * which
+    spread = spread_of(batch.history).where(which, 1.0)
+    batch = replace(batch, history=(batch.history - centre) / spread)
+    forecast = torch.cat([_by_replica(model, batch) for model in models])
+    return forecast * spread.view(-1, 1, 1) + centre.view(-1, 1, 1)
 
 
 def _by_replica(model: Model, batch: Batch) -> Tensor:

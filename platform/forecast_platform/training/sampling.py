@@ -22,8 +22,8 @@ class Sampler:
     def __init__(
         self, problem: Problem, shape: Shape, bootstrap: Literal["block", "none"], seed: int
     ) -> None:
-        self._windows = problem.training_windows(shape.lookback)
         self._joint = shape.group > 1
+        self._windows = problem.training_windows(shape.lookback, alone=not self._joint)
         self._random = np.random.default_rng(seed)
         self.examples = len(self._windows) // shape.group
         self._block, self._starts = self.examples, np.zeros(1, np.int64)

@@ -17,7 +17,8 @@ from forecast_platform.data.store import fingerprint
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
-from forecast_platform.forecaster.fitted import Table, lacking_future
+from forecast_platform.forecaster.fitted import Table
+from forecast_platform.forecaster.notes import KnownAhead
 from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models.recipe import Recipe, fields_of
 from forecast_platform.tracking import check_model_name, redact, tracking_uri
@@ -135,7 +136,7 @@ class Request:
                 self.note(note)
         problem = self.problem
         if any("known" in recipe.inputs for recipe in recipes) and (
-            lacking := lacking_future(problem.panel, problem.encoding, problem.horizon)
+            lacking := KnownAhead.in_training(problem).refusal
         ):
             self.listener.note(f"Training and scoring can go ahead. {lacking}")
 

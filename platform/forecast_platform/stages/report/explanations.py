@@ -47,7 +47,7 @@ def decomposition(content: Content, dataset: WindowDataset) -> Decomposition | N
         return None
     problem, windows = content.problem, content.problem.windows(content.part)
     last, ranked = windows.first + windows.count - 1, worst_first(content.errors)
-    ranked = ranked[(windows.count[ranked] > 0) & (last[ranked] >= history_needed(model))]
+    ranked = ranked[(windows.count[ranked] > 0) & (last[ranked] >= history_needed(model, problem))]
     if not len(ranked):
         return None
     series = int(ranked[len(ranked) // 2])

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, field_validator
 
 from forecast_platform.data.task import Task
 from forecast_platform.version import FORMAT, __version__
@@ -62,6 +62,11 @@ class Plan(_Stored):
     combine: Literal["mean", "median"] = "mean"
     bootstrap: Literal["block", "none"] = "none"
     refit: bool = False
+
+    @field_validator("task", mode="before")
+    @classmethod
+    def _stored_task(cls, task: Task | dict[str, Any]) -> Task:
+        return Task.stored(task) if isinstance(task, dict) else task
 
 
 class Slot(_Stored):
