@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-slow lint bench
+.PHONY: install demo test test-slow test-oldest-ray lint bench
 
 install: .venv/installed
 
@@ -19,6 +19,15 @@ test: install
 
 test-slow: install
 	$(BIN)/python -m pytest -m slow
+
+# The oldest Ray that pyproject.toml allows, laid over the environment's own.
+OLDEST_RAY := $(shell sed -n 's/.*"ray\[.*\]>=\([0-9.]*\),.*/\1/p' pyproject.toml)
+
+.venv/ray-$(OLDEST_RAY): .venv/installed
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $@ 'ray==$(OLDEST_RAY).0'
+
+test-oldest-ray: .venv/ray-$(OLDEST_RAY)
+	PYTHONPATH=$(CURDIR)/$< EXPECTED_RAY=$(OLDEST_RAY) $(BIN)/python -m pytest -m slow tests/cluster/test_end_to_end.py
 
 lint: install
 	$(BIN)/ruff check .

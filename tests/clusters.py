@@ -1,7 +1,11 @@
 """For tests that use Ray: guarded clusters of nodes, a small problem, and a network that misbehaves."""
 
+import math
 import os
+import re
+import shutil
 import signal
+import subprocess
 import tempfile
 import time
 from contextlib import contextmanager
@@ -9,9 +13,10 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import pytest
 import torch
 
-from forecast_platform.cluster.manners import environment
+from forecast_platform.cluster.process_state import environment
 from forecast_platform.data.calendar import Calendar
 from forecast_platform.data.panel import Covariates, Panel
 from forecast_platform.data.problem import Problem
@@ -19,6 +24,7 @@ from forecast_platform.data.task import Task
 from forecast_platform.models import registry
 from forecast_platform.models.network import Network
 from forecast_platform.models.settings import Settings
+from forecast_platform.training.records import Observer
 
 QUICK = {"max_steps": 40, "check_every": 10, "batch_size": 16}
 
@@ -33,7 +39,7 @@ def ray_folder():
 
 
 @contextmanager
-def several_nodes(*nodes):
+def several_nodes(*nodes, logical="1"):
     """A head with no CPU, and a node for each dict of `add_node` arguments, on loopback behind a token.
 
     Yields the `ray.cluster_utils.Cluster`. Join it with `connect(cluster.address, ...)`; a command started
@@ -49,7 +55,7 @@ def several_nodes(*nodes):
         "health_check_period_ms": 1000,
         "health_check_failure_threshold": 3,
     }
-    with ray_folder() as folder, loopback_only():
+    with ray_folder() as folder, loopback_only(), environment({"PLATFORM_LOGICAL_GPUS": logical}):
         cluster = Cluster()
         try:
             with lean_head(Path(folder)):
@@ -79,7 +85,7 @@ def small_problem(length=600, **task):
 
 class FragileConfig(Settings):
     fault: str = "none"
-    """`raise`, `die` or `slow`; `die once` does so only if it is the first to create `marker`."""
+    """`raise`, `die` or `slow`; `die once` and `cuda once` strike the first process to create `marker`."""
     marker: str = ""
     """A file. Without a fault, each process writes the sum of its latest weights beside it."""
 
@@ -98,6 +104,10 @@ class Fragile(Network):
         fault, marker = self.config.fault, Path(self.config.marker)
         if fault == "raise":
             raise ArithmeticError("as asked")
+        if fault == "cuda once" and not marker.exists():
+            marker.write_text(str(os.getpid()))
+        if fault == "cuda once" and marker.read_text() == str(os.getpid()):
+            raise torch.AcceleratorError("CUDA error: an illegal memory access was encountered")
         if fault == "die once" and not marker.exists():
             marker.touch()
             fault = "die"
@@ -111,5 +121,72 @@ class Fragile(Network):
         return self.linear(batch.history)
 
 
+class Recorder(Observer):
+    def __init__(self, on_check=None, on_end=None):
+        self.jobs, self.checks, self.losses, self.outcomes = [], [], [], {}
+        self._on_check, self._on_end = on_check, on_end
+
+    def started(self, job):
+        self.jobs.append(job)
+
+    def checked(self, job, check):
+        self.checks.append(check)
+        if self._on_check:
+            self._on_check(job, check)
+
+    def lost(self, jobs, reason):
+        self.losses.append(reason)
+
+    def ended(self, outcome):
+        assert outcome.attempt.job.number not in self.outcomes
+        self.outcomes[outcome.attempt.job.number] = outcome
+        if self._on_end:
+            self._on_end(outcome.attempt)
+
+    @property
+    def attempts(self):
+        """Each job that started has ended, once."""
+        assert sorted(job.number for job in self.jobs) == sorted(self.outcomes)
+        return [outcome.attempt for outcome in self.outcomes.values()]
+
+
+def on_train_workers(cluster, problem, jobs, recorder, *, seconds_left=lambda: math.inf):
+    """Each job on a worker of its own, or on all together if the cluster's trials are data-parallel."""
+    from forecast_platform.cluster.torch_trainer import worker_group
+    from forecast_platform.stages.ensemble.trainer import PackPlanner
+
+    config = cluster.worker_config(problem, {job.model for job in jobs})
+    with worker_group(cluster, config, cluster.slots, data_parallel=cluster.workers_per_trial > 1) as group:
+        group.train(jobs, PackPlanner(problem, False, seconds_left, 0), recorder, cluster.watch())
+    return recorder
+
+
 def fragile_registered():
     return mock.patch.dict(registry._added, fragile=Fragile)
+
+
+def plain_environment(home):
+    home.mkdir()
+    return {k: v for k, v in os.environ.items() if not k.startswith("RAY_")} | {"HOME": str(home)}
+
+
+def assert_on_loopback(command, folder):
+    """Run a command under strace, with none of Ray's variables set. Returns what it printed."""
+    if not shutil.which("strace"):
+        pytest.skip("needs strace")
+    trace = ["strace", "-f", "--seccomp-bpf", "-qq", "-o", "trace", "-yy", "-s0"]
+    trace += ["-e", "trace=connect,sendto,sendmsg,sendmmsg,listen"]
+    done = subprocess.run(
+        [*trace, *map(str, command)],
+        cwd=folder,
+        env=plain_environment(folder / "home"),
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    text = (folder / "trace").read_text()
+    reached = set(re.findall(r'(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"', text))
+    listening = set(re.findall(r"listen\(\d+<TCP(?:v6)?:\[\[?([^>]*?)\]?:\d+\]>", text))
+    assert reached and listening
+    assert reached | listening <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+    return done.stdout

@@ -40,6 +40,7 @@ def test_run_searches_bags_blends_and_refits(run):
     assert Counter(row["model"] for row in run["ranking"]) == {
         **{"weits": 2, "small_mlp": 2},
         **{"ridge": 1, "seasonal_naive": 1, "naive": 1},
+        **{"lightgbm": 1, "ets": 1, "theta": 1},
     }
     assert sum(member["weight"] for member in run["members"]) == pytest.approx(1)
     assert run["test"]["scaled_mse"] < run["baselines"]["seasonal_naive"]["test"]["scaled_mse"]

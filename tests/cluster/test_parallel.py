@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
-from clusters import QUICK, fragile_registered, several_nodes, small_problem
+from clusters import QUICK, Recorder, fragile_registered, on_train_workers, several_nodes, small_problem
 from forecast_platform.cluster import connect
-from forecast_platform.cluster.parallel import train_parallel
+from forecast_platform.cluster.tasks import call_on_gpu
 from forecast_platform.errors import InputError
 from forecast_platform.members.trainer import Trainer
 from forecast_platform.models import registry
@@ -24,16 +24,15 @@ def job(**settings):
 
 
 def test_two_ranks_see_different_batches_and_keep_equal_weights(tmp_path):
-    settings, checks = {"max_steps": 400, "check_every": 50}, []
+    settings, heard = {"max_steps": 400, "check_every": 50}, Recorder()
     with connect("local", log=tmp_path / "ray.log", workers=2, workers_per_trial=2) as cluster:
-        attempt = train_parallel(
-            cluster, PROBLEM, job(**settings, marker=str(tmp_path / "rank")), on_check=checks.append
-        ).attempt
+        jobs = [job(**settings, marker=str(tmp_path / "rank"))]
+        (attempt,) = on_train_workers(cluster, PROBLEM, jobs, heard).attempts
     first, second = (np.loadtxt(file) for file in tmp_path.glob("rank.*"))
     assert len(first) == len(second) == attempt.steps
     assert (first[:, 0] == second[:, 0]).all()
     assert (first[:, 1] != second[:, 1]).mean() > 0.9
-    assert tuple(checks) == attempt.curve
+    assert tuple(heard.checks) == attempt.curve
     alone = Trainer(PROBLEM, torch.device("cpu")).run(job(**settings)).attempt
     assert attempt.score == pytest.approx(alone.score, rel=0.15)
 
@@ -45,7 +44,7 @@ def test_ranks_on_two_nodes_with_logical_gpus_start_again_when_one_dies(tmp_path
 
         return len(problem.panel), ray.get_gpu_ids(), registry.network_of("fragile") is network
 
-    def refuse():
+    def refuse(problem):
         raise InputError("Not this.")
 
     with (
@@ -53,11 +52,10 @@ def test_ranks_on_two_nodes_with_logical_gpus_start_again_when_one_dies(tmp_path
         connect(nodes.address, log=tmp_path / "ray.log", workers_per_trial=2) as cluster,
     ):
         assert cluster.describe() == "2 workers with 1 GPU each on a Ray cluster of 3 nodes"
-        attempt = train_parallel(
-            cluster, PROBLEM, job(fault="die once", marker=str(tmp_path / "died"))
-        ).attempt
-        assert cluster.call(where, PROBLEM, registry.network_of("fragile")) == (2, [0], True)
+        jobs = [job(fault="die once", marker=str(tmp_path / "died"))]
+        (attempt,) = on_train_workers(cluster, PROBLEM, jobs, Recorder()).attempts
+        assert call_on_gpu(cluster, PROBLEM, where, registry.network_of("fragile")) == (2, [0], True)
         with pytest.raises(InputError, match=r"^Not this\.$"):
-            cluster.call(refuse)
+            call_on_gpu(cluster, PROBLEM, refuse)
     assert (tmp_path / "died").exists()
     assert attempt.status == "finished"

@@ -1,13 +1,10 @@
-import math
-
 import pytest
 import torch
 
-from clusters import QUICK, fragile_registered, several_nodes, small_problem
+from clusters import QUICK, Recorder, fragile_registered, on_train_workers, several_nodes, small_problem
 from forecast_platform.cluster import connect
 from forecast_platform.errors import WorkError
 from forecast_platform.members.trainer import Trainer
-from forecast_platform.stages.ensemble.replicas import train_replicas
 from forecast_platform.training.records import Job
 
 PROBLEM = small_problem()
@@ -26,25 +23,15 @@ def replica(number, **settings):
         model="fragile",
         settings=QUICK | settings,
         seed=number,
+        bag=number,
         bootstrap="block",
     )
 
 
-def run(
-    cluster, jobs, *, admit=lambda job: math.inf, on_check=lambda job, check: None, replace=lambda o: None
-):
-    started, outcomes = [], {}
-
-    def on_outcome(outcome):
-        assert outcome.attempt.job.number not in outcomes
-        outcomes[outcome.attempt.job.number] = outcome
-        return replace(outcome)
-
-    train_replicas(
-        cluster, PROBLEM, jobs, admit=admit, on_start=started.append, on_check=on_check, on_outcome=on_outcome
-    )
-    assert sorted(job.number for job in started) == sorted(outcomes)
-    return outcomes
+def run(cluster, jobs, **hooks):
+    heard = on_train_workers(cluster, PROBLEM, jobs, Recorder(**hooks))
+    assert heard.attempts
+    return heard.outcomes
 
 
 def trained_here(job):
@@ -56,15 +43,10 @@ def trained_here(job):
         torch.set_num_threads(threads)
 
 
-def test_replicas_are_admitted_replaced_and_the_same_wherever_they_train(tmp_path, capfd):
-    jobs = [replica(0), replica(1, fault="raise"), replica(2), replica(3), replica(4)]
+def test_replicas_are_replaced_and_the_same_wherever_they_train(tmp_path, capfd):
+    jobs = [replica(0), replica(1, fault="raise"), replica(2), replica(4)]
     with connect("local", log=tmp_path / "ray.log", workers=2) as cluster:
-        outcomes = run(
-            cluster,
-            jobs,
-            admit=lambda job: None if job.number == 3 else math.inf,
-            replace=lambda outcome: replica(5) if outcome.attempt.status == "failed" else None,
-        )
+        outcomes = run(cluster, jobs, on_end=lambda a: a.status == "failed" and jobs.append(replica(5)))
     assert capfd.readouterr() == ("", "")
     assert sorted(outcomes) == [0, 1, 2, 4, 5]
     assert outcomes[1].attempt.status == "failed"
@@ -90,7 +72,8 @@ def test_a_dead_worker_and_a_failed_callback_cost_only_the_work_in_flight(tmp_pa
             replica(2),
             replica(3),
         ]
-        outcomes = run(cluster, jobs)
+        outcomes = run(cluster, [*jobs, replica(4, fault="die")])
+    assert "died 3 times. It crashed" in outcomes[4].attempt.reason
     assert (tmp_path / "died").exists()
     assert [outcomes[job.number].arrays for job in jobs] == [trained_here(replica(n)) for n in range(4)]
     assert capfd.readouterr() == ("", "")
@@ -112,7 +95,7 @@ def test_the_ensemble_is_completed_on_what_remains_of_the_cluster(tmp_path):
 
 @pytest.mark.slow
 def test_workers_that_cannot_start_are_reported_and_not_retried_for_ever(tmp_path, monkeypatch):
-    monkeypatch.setattr("forecast_platform.cluster.dispatch.__version__", "0.0.0")
+    monkeypatch.setattr("forecast_platform.cluster.connection.__version__", "0.0.0")
     with (
         connect("local", log=tmp_path / "ray.log", workers=1) as cluster,
         pytest.raises(WorkError, match=r"fail as they start.*the driver 0\.0\.0"),

@@ -12,9 +12,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
+import optuna
 import pandas as pd
 import psutil
 import pytest
+from optuna.storages.journal import JournalFileBackend, JournalStorage
 from pyarrow import fs
 
 from clusters import ray_folder
@@ -35,7 +37,7 @@ def ray_cluster(variables):
     """A head with no CPU and two nodes with a logical GPU each. Yields what a client of it needs."""
     from ray.cluster_utils import Cluster
 
-    from forecast_platform.cluster.manners import environment
+    from forecast_platform.cluster.process_state import environment
     from forecast_platform.cluster.startup import loopback_only
 
     others, port = set(psutil.Process().children(recursive=True)), free_port()
@@ -43,6 +45,7 @@ def ray_cluster(variables):
         # Without this file in its HOME, a head asks the clouds' metadata addresses where it runs.
         Path(home, "ray_bootstrap_config.yaml").write_text("{}")
         guarded = {"HOME": home, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "RAY_AUTH_MODE": "token"}
+        guarded["PLATFORM_LOGICAL_GPUS"] = "1"
         cluster = Cluster()
         try:
             with environment(guarded | variables):
@@ -89,6 +92,8 @@ def jobs(folder, bucket, tracking):
         unset = ["--runtime-env-json", json.dumps({"env_vars": {"PLATFORM_STORAGE": ""}})]
         with submit("ensemble", "--n", 4, "--json") as two, submit("search", options=unset) as three:
             two.ends(), three.ends(1)
+        with submit("fit", f"{bucket}/data.csv", *TINY, "--model", "dlinear", "--name", "one") as four:
+            four.ends()
         session = cluster.home / "session_latest"
         return SimpleNamespace(
             search=one.out + one.errors,
@@ -117,6 +122,18 @@ def test_a_bare_ensemble_finds_the_search_of_an_earlier_job(jobs):
     (member,) = jobs.result["members"]
     assert member["settings"] == min(weits, key=lambda trial: trial["score"])["job"]["settings"]
     assert member["replicas"] == 4 and jobs.result["test"]["scaled_mse"] > 0
+
+
+def test_a_submitted_fit_trains_on_a_worker_and_not_on_the_head(jobs):
+    nodes = {trial["node"] for trial in stored(f"{jobs.storage}/first", "trial").values()}
+    assert stored(f"{jobs.storage}/one", "replica")[0]["node"] in nodes
+
+
+def test_the_studies_in_s3_hold_every_trial(jobs, tmp_path):
+    for model in ("weits", "moody"):
+        (file := tmp_path / model).write_bytes(Folder.at(jobs.storage).read(f"first/studies/{model}.log"))
+        study = optuna.load_study(study_name=model, storage=JournalStorage(JournalFileBackend(str(file))))
+        assert len(study.trials) == 3
 
 
 def test_a_job_with_no_lasting_storage_is_refused(jobs):
@@ -158,7 +175,9 @@ def test_the_results_outlive_the_cluster(jobs, tracking, tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "forecast.csv"), then)
 
     listed = platform_json("list", **options)["experiments"]
-    assert {(one["name"], one["status"]) for one in listed} == {("first", "finished"), (name, "finished")}
+    assert {(one["name"], one["status"]) for one in listed} == {
+        (n, "finished") for n in ("first", "one", name)
+    }
 
     again = platform_json("resume", name, "--tracking-uri", jobs.uri, **options)
     assert (again["test"], again["mlflow_run_id"]) == (jobs.result["test"], jobs.result["mlflow_run_id"])

@@ -103,7 +103,18 @@ COMMANDS = {
     "list": _Command("List the experiments.", "list_experiments", "experiments", kinds.PlaceOptions),
     "ui": _Command("Open MLflow on the table of runs.", "ui", "nothing", kinds.UiOptions),
 }
-_PANELS = {"Data": kinds.DataOptions, "Where it runs and records": kinds.SessionOptions}
+_FIRST = ("horizon", "model", "time_budget", "target", "known", "data", "future", "out", "name")
+"""What a newcomer needs. These lead the help, with any flag that has no group."""
+_GROUPS = {
+    "What is forecast and scored": (kinds.TaskOptions, kinds.LevelOptions),
+    "Search": (kinds.TuningOptions,),
+    "Bagging": (kinds.BaggingOptions,),
+    "Training": (kinds.TrainingOptions, kinds.ImportOptions),
+    "Reading the data": (kinds.DataOptions,),
+    "Cluster": (kinds.ClusterOptions,),
+    "Storage and tracking": (kinds.PlaceOptions, kinds.TrackingOptions),
+}
+_MOVED = {"from_": "Bagging", "refit": "Training", "register": "Storage and tracking"}
 
 
 def main() -> None:
@@ -148,8 +159,10 @@ def _function(command: _Command) -> Callable[..., None]:
         metavar, text = command.argument
         default = ... if command.required else None
         parameters["argument"] = (str | None, typer.Argument(default, metavar=metavar, help=text))
-    for key, flag in ({key: _TABLES[key] for key in command.tables} | flags_of(command.options)).items():
-        name, panel = spelling(key, flag), _panel(key)
+    flags = {key: _TABLES[key] for key in command.tables} | flags_of(command.options)
+    for key in sorted(flags, key=_place_in_help):
+        flag = flags[key]
+        name, panel = spelling(key, flag), _group(key)
         if not flag.metavar:
             name = f"{name}/--no-{name[2:]}"
         option = typer.Option(None, name, metavar=flag.metavar, help=flag.help, rich_help_panel=panel)
@@ -172,8 +185,15 @@ def _function(command: _Command) -> Callable[..., None]:
     return function
 
 
-def _panel(key: str) -> str | None:
-    return next((title for title, group in _PANELS.items() if key in group.__annotations__), None)
+def _group(key: str) -> str | None:
+    holders = (
+        title for title, group in _GROUPS.items() if any(key in kind.__annotations__ for kind in group)
+    )
+    return None if key in _FIRST else _MOVED.get(key) or next(holders, None)
+
+
+def _place_in_help(key: str) -> tuple[int, int]:
+    return [None, *_GROUPS].index(_group(key)), [*_FIRST, key].index(key)
 
 
 def _call(command: _Command, arguments: list[str | None], options: dict[str, Any], as_json: bool) -> int:

@@ -1,5 +1,5 @@
-"""Start or join Ray, and carry jobs to its workers. Ray itself is imported only once `connect` is entered."""
+"""Start or join Ray, and run work on it. Ray itself is imported only once `connect` is entered."""
 
-from forecast_platform.cluster.session import Cluster, connect
+from forecast_platform.cluster.connection import Cluster, connect
 
 __all__ = ["Cluster", "connect"]

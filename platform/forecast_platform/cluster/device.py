@@ -10,11 +10,11 @@ LOGICAL_GPUS = "PLATFORM_LOGICAL_GPUS"
 
 
 def worker_device(gpus: float) -> torch.device:
-    """Ray shows a worker its own GPU alone. Falling back on the CPU would waste a GPU's price."""
-    if not gpus or os.environ.get(LOGICAL_GPUS) == "1":
+    """The GPU that Ray gave this worker. Falling back on the CPU would waste a GPU's price in silence."""
+    if not gpus or _logical():
         return torch.device("cpu")
     try:
-        torch.ones(1, device="cuda:0").add_(1).item()
+        torch.ones(1, device="cuda").add_(1).item()
     except (AssertionError, RuntimeError) as error:
         cause = (
             f"torch {torch.__version__} was built without CUDA"
@@ -25,4 +25,13 @@ def worker_device(gpus: float) -> torch.device:
             f"A worker was given a GPU, but {cause.rstrip('.')}. Install a build of torch that the node's "
             "driver runs, or train on the CPUs with --gpus-per-worker 0."
         ) from None
-    return torch.device("cuda", 0)
+    return torch.device("cuda", torch.cuda.current_device())
+
+
+def collective_backend(gpus: float) -> str:
+    """Train would pick NCCL for any GPU, even a logical or a shared one, where it fails."""
+    return "nccl" if gpus == 1 and not _logical() else "gloo"
+
+
+def _logical() -> bool:
+    return os.environ.get(LOGICAL_GPUS) == "1"

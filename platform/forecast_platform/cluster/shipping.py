@@ -2,19 +2,16 @@
 
 import sys
 import sysconfig
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar
 
-import ray
 from ray import cloudpickle
 
-from forecast_platform.errors import InputError, WorkError
+from forecast_platform.errors import InputError
 from forecast_platform.models import registry
 
-_Result = TypeVar("_Result")
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
 
 
@@ -23,7 +20,7 @@ def pack_networks(models: Iterable[str]) -> bytes:
     names = {model.removeprefix(registry.WRAPPER) for model in models}
     networks = {name: network for name, network in registry.added().items() if name in names}
     try:
-        with _by_value(networks.values()):
+        with by_value(networks.values()):
             packed: bytes = cloudpickle.dumps(networks)
             return packed
     except Exception as error:
@@ -38,36 +35,8 @@ def unpack_networks(packed: bytes) -> None:
         registry.register(name)(network)
 
 
-def call_on_worker(gpus: float, function: Callable[..., _Result], args: Sequence[Any]) -> _Result:
-    networks = registry.added()
-    with _by_value(networks.values()):
-        call = cloudpickle.dumps(function), [a if _is_shared(a) else cloudpickle.dumps(a) for a in args]
-    # Ray ends a GPU task's process afterwards, so the GPU's memory is freed.
-    pending = ray.remote(num_cpus=1, num_gpus=gpus)(_call).remote(pack_networks(networks), *call)
-    try:
-        result: _Result = ray.get(pending)
-        return result
-    except ray.exceptions.RayTaskError as error:
-        raise error.cause from error
-    except ray.exceptions.RayError as error:
-        raise WorkError(f"The work was lost with its worker, several times over: {error}") from error
-    except KeyboardInterrupt:
-        ray.cancel(pending, force=True)
-        raise
-
-
-def _call(networks: bytes, function: bytes, args: Sequence[Any]) -> Any:
-    unpack_networks(networks)
-    values = [ray.get(arg) if _is_shared(arg) else cloudpickle.loads(arg) for arg in args]
-    return cloudpickle.loads(function)(*values)
-
-
-def _is_shared(value: object) -> bool:
-    return isinstance(value, ray.ObjectRef)
-
-
 @contextmanager
-def _by_value(networks: Iterable[type]) -> Iterator[None]:
+def by_value(networks: Iterable[type]) -> Iterator[None]:
     modules = {module for network in networks for module in _own_modules(network)}
     already = cloudpickle.cloudpickle.list_registry_pickle_by_value()
     with ExitStack() as stack:

@@ -8,7 +8,7 @@ import socket
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -16,15 +16,11 @@ from urllib.parse import urlsplit
 import psutil
 import ray
 import torch
-from ray._private import ray_constants, utils
-from ray._private.node import Node
-from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
-from forecast_platform.cluster.manners import environment, replaced, signals_kept
+from forecast_platform.cluster import ray_compat
+from forecast_platform.cluster.process_state import environment, signals_kept
 from forecast_platform.errors import InputError, WorkError
 
-# The dashboard, the autoscaler and the log relay: three Python processes that one machine has no use for.
-_NEEDLESS = ("start_api_server", "start_monitor", "start_log_monitor")
 _JANITOR = """
 import contextlib, os, shutil, signal, sys
 sys.stdin.read()
@@ -44,13 +40,8 @@ def loopback_only() -> Iterator[None]:
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
     }
-    # Ray read the second variable when it was imported, and remembers the last token that it saw.
-    with environment(variables), replaced(ray_constants, "ENABLE_RAY_CLUSTER", False):
-        AuthenticationTokenLoader.instance().reset_cache()
-        try:
-            yield
-        finally:
-            AuthenticationTokenLoader.instance().reset_cache()
+    with environment(variables), ray_compat.environment_reread():
+        yield
 
 
 @contextmanager
@@ -60,16 +51,14 @@ def lean_head(home: Path) -> Iterator[None]:
     Ray asks the clouds' metadata addresses unless its HOME holds a launcher file, so it gets one that does.
     """
     (home / "ray_bootstrap_config.yaml").write_text("{}")
-    with ExitStack() as stack:
-        stack.enter_context(environment({"PYTHONUSERBASE": site.getuserbase(), "HOME": str(home)}))
-        for name in _NEEDLESS:
-            stack.enter_context(replaced(Node, name, _nothing))
+    variables = {"PYTHONUSERBASE": site.getuserbase(), "HOME": str(home)}
+    with environment(variables), ray_compat.without_services():
         yield
 
 
 @contextmanager
 def embedded(scratch: Path, log: Path, workers: int | None) -> Iterator[None]:
-    cpus = min(utils.get_num_cpus(), _usable_cpus(), workers or sys.maxsize)
+    cpus = min(ray_compat.cpu_count(), _usable_cpus(), workers or sys.maxsize)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     with loopback_only():
         try:
@@ -79,12 +68,13 @@ def embedded(scratch: Path, log: Path, workers: int | None) -> Iterator[None]:
                     num_cpus=cpus,
                     num_gpus=None if torch.cuda.is_available() else 0,
                     include_dashboard=False,
-                    _temp_dir=str(scratch),
-                    _system_config={"enable_metrics_collection": False},
+                    **ray_compat.local_options(str(scratch)),
                 )
+            if (address := ray.util.get_node_ip_address()) not in ("127.0.0.1", "::1"):
+                raise RuntimeError(f"it took the address {address}, and must stay on loopback.")
         except BaseException as error:
             _stop(scratch)
-            if isinstance(error, Exception):
+            if isinstance(error, Exception) and not isinstance(error, WorkError):
                 raise WorkError(f"Ray could not start on this machine: {error}") from error
             raise
         try:
@@ -135,7 +125,7 @@ def _check_reachable(address: str) -> None:
 
 
 def _init(**options: Any) -> None:
-    with signals_kept(), replaced(utils, "set_sigterm_handler", _nothing):
+    with signals_kept(), ray_compat.sigterm_left_alone():
         ray.init(**options)
 
 
@@ -188,7 +178,3 @@ def _keep_workers_logs(scratch: Path, log: Path) -> None:
 
 def _usable_cpus() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else sys.maxsize
-
-
-def _nothing(*_: object, **__: object) -> None:
-    pass

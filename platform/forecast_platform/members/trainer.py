@@ -26,7 +26,7 @@ from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.devices import breaks_device, deterministic_kernels, is_out_of_memory
 from forecast_platform.training.distributed import Ranks
 from forecast_platform.training.loop import NOT_FINITE, Diverged, Progress, Trained
-from forecast_platform.training.records import Attempt, Check, Job, Outcome
+from forecast_platform.training.records import CUT_SHORT, Attempt, Check, Job, Outcome
 from forecast_platform.training.shapes import suited
 
 _WILD = 1000.0
@@ -105,7 +105,7 @@ class Trainer:
         self._validator = Validator(self.dataset, self.ranks)
 
     def run(
-        self, job: Job, *, on_check: Callable[[Check], bool] | None = None, seconds: float | None = None
+        self, job: Job, *, on_check: Callable[[Check], object] | None = None, seconds: float | None = None
     ) -> Outcome:
         """`on_check` prunes by returning False. `seconds` limits training, scoring and refit together."""
         (outcome,) = self.run_pack(
@@ -261,9 +261,7 @@ class Trainer:
                 run.parts["saved"] = {"forecast": saved}
                 run.fields |= {
                     "status": "finished",
-                    "reason": "Cut short by the time budget."
-                    if run.context.progress.ending == "out of time"
-                    else "",
+                    "reason": CUT_SHORT if run.context.progress.ending == "out of time" else "",
                     "score": validator.score_of(sums),
                     "validation": {name: value for name, value in sums.scores().items() if value is not None},
                 }

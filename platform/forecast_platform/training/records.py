@@ -1,11 +1,13 @@
 """What is asked of a worker, and what comes back. Experiments store these as JSON."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict
 
 Status = Literal["finished", "pruned", "failed"]
+CUT_SHORT = "Cut short by the time budget."
 
 
 class _Record(BaseModel):
@@ -69,3 +71,38 @@ class Outcome:
     attempt: Attempt
     arrays: bytes = b""
     """Safetensors: a finished attempt's weights, and its forecasts of the fixed validation sample."""
+
+
+class Observer:
+    """Hears how jobs go. A job starts and ends once, however often its worker is lost in between."""
+
+    def started(self, job: Job) -> None:
+        pass
+
+    def checked(self, job: Job, check: Check) -> None:
+        pass
+
+    def lost(self, jobs: Sequence[Job], reason: str) -> None:
+        """Their worker died, and they start again from their first step."""
+
+    def ended(self, outcome: Outcome) -> None:
+        pass
+
+
+@dataclass
+class Forwarding(Observer):
+    """Passes everything on, for a subclass to add to."""
+
+    observer: Observer
+
+    def started(self, job: Job) -> None:
+        self.observer.started(job)
+
+    def checked(self, job: Job, check: Check) -> None:
+        self.observer.checked(job, check)
+
+    def lost(self, jobs: Sequence[Job], reason: str) -> None:
+        self.observer.lost(jobs, reason)
+
+    def ended(self, outcome: Outcome) -> None:
+        self.observer.ended(outcome)

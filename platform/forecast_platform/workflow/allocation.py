@@ -1,4 +1,4 @@
-"""Which replicas an experiment trains: the configurations to bag, and a seed for each slot."""
+"""Which replicas an experiment trains: the configurations to bag, and a seed for each replica."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ import torch
 
 from forecast_platform.forecaster.bags import combined
 from forecast_platform.members.registry import kind_of
+from forecast_platform.models.registry import BASELINES
 from forecast_platform.stages.ensemble.blend import blend_weights, share_out
 from forecast_platform.training.records import Attempt, Job
 from forecast_platform.workflow.session import Session, saved_forecast
@@ -65,10 +66,8 @@ def bagged_replicas(allocation: Allocation, attempts: Sequence[Attempt]) -> dict
 
 
 def plain_baselines(experiment: Experiment) -> list[Attempt]:
-    """One of each, as `fit` gives it, without the ridges that only join blends."""
-    return sorted(
-        (a for a in experiment.attempts("baseline") if not a.job.searched), key=lambda a: a.job.number
-    )
+    """One of each, as `fit` gives it, without the members that only join blends."""
+    return [a for a in experiment.attempts("baseline") if a.job.model in BASELINES and not a.job.searched]
 
 
 def weights_of(session: Session, bags: Sequence[Sequence[Attempt]]) -> list[float]:
@@ -99,7 +98,7 @@ def _promising(session: Session) -> list[tuple[Attempt, float]]:
 def _allocated(
     bags: dict[int, Configuration], shares: list[int], round: int, earlier: Allocation | None
 ) -> Allocation:
-    """Seats in an order that keeps the bags in proportion wherever time cuts it. Earlier seats are kept."""
+    """Slots in an order that keeps the bags in proportion wherever time cuts it. Earlier slots are kept."""
     order = sorted(
         (place / share, bag) for bag, share in zip(bags, shares, strict=True) for place in range(share)
     )

@@ -1,6 +1,5 @@
 """From what was trained to what is delivered: the blend, its scores, the bundles and the forecast."""
 
-import operator
 from collections import Counter
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,7 @@ from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.training.records import Attempt
-from forecast_platform.workflow.allocation import bagged_replicas, finished, plain_baselines, weights_of
+from forecast_platform.workflow.allocation import bagged_replicas, finished, weights_of
 from forecast_platform.workflow.results import Member, Result
 from forecast_platform.workflow.scoring import assess, baseline_scores, window_counts
 from forecast_platform.workflow.session import Session, bag_of
@@ -43,8 +42,13 @@ def conclude(
         parts.append("test")
         for name, scores in baseline_scores(experiment, session.trainer.dataset, "test").items():
             baselines[name]["test"] = scores
-    call = cluster.call if cluster else operator.call
-    calibration, backtests = call(assess, problem, blend, parts, plan.levels, plan.gpus_per_worker != 0)
+    arguments = blend, parts, plan.levels, plan.gpus_per_worker != 0
+    if cluster:
+        from forecast_platform.cluster.tasks import call_on_gpu
+
+        calibration, backtests = call_on_gpu(cluster, problem, assess, *arguments)
+    else:
+        calibration, backtests = assess(problem, *arguments)
 
     windows, delivered = window_counts(problem, blend), Fitted.of(problem, blend, calibration)
     refit = plan.refit and all(bag[0].job.refit for bag, _ in members)
@@ -78,6 +82,7 @@ def conclude(
         by_replicas={part: scored.by_replicas for part, scored in backtests.items() if scored.by_replicas},
         trials={status: statuses[status] for status in ("finished", "pruned", "failed")},
         ranking=_ranking(experiment) if plan.spaces else (),
+        studies=experiment.studies() or None,
         replicas=sum(map(len, _bags(experiment))),
         steps=sum(
             a.steps + a.best_step * (a.job.refit and a.status == "finished") for a in trials + replicas
@@ -147,7 +152,9 @@ def _write_forecast(session: Session, fitted: Fitted) -> str | None:
 
 def _ranking(experiment: Experiment) -> tuple[dict[str, Any], ...]:
     """Finished trials and baselines by score, then the pruned and the failed, which have none."""
-    attempts = experiment.attempts("trial") + plain_baselines(experiment)
+    attempts = experiment.attempts("trial") + [
+        a for a in experiment.attempts("baseline") if not a.job.searched
+    ]
     searched = {space["model"]: list(space["settings"]) for space in experiment.plan.spaces}
     return tuple(
         {

@@ -116,14 +116,27 @@ class ModelOptions(TypedDict, total=False):
     model: Annotated[str, Flag("NAME", "The model; 'platform models' lists them.")]
 
 
-class TuningOptions(TypedDict, total=False):
+class StrategyOptions(TypedDict, total=False):
+    """In Python, these also take an Optuna sampler and a Tune scheduler."""
+
+    sampler: Annotated[Any, Flag("tpe|random", "How hyperparameters are drawn. Default: tpe.")]
+    scheduler: Annotated[Any, Flag("median|asha|none", "How bad trials are stopped early. Default: median.")]
+
+
+class PackingOptions(TypedDict, total=False):
+    pack_size: Annotated[
+        int, Flag("N", "The most replicas that a worker trains at once. Default: from the device.", least=1)
+    ]
+
+
+class TuningOptions(StrategyOptions, total=False):
     models: Annotated[Names, Flag("A,B", "What to search, or 'all'. Default: weits,tide,treedrnet.", True)]
     trials: Annotated[int, Flag("N", "How many trials in all.", least=1)]
     space: Annotated[Location | Sequence[Location], Flag("FILE", "A search space of your own.", True)]
     workers_per_trial: Annotated[int, Flag("N", "Train each trial data-parallel.", least=1)]
 
 
-class BaggingOptions(TypedDict, total=False):
+class BaggingOptions(PackingOptions, total=False):
     n: Annotated[int, Flag("N", "How many replicas. Default: 40.", least=1)]
     combine: Annotated[Literal["mean", "median"], Flag("mean|median", "How replicas combine. Default: mean.")]
     bootstrap: Annotated[
@@ -155,7 +168,7 @@ class RunOptions(SearchOptions, BaggingOptions, ModelOptions, total=False):
     refit: Annotated[bool, Flag("", "Refit on all the rows for the delivered forecast. Default: refit.")]
 
 
-class ResumeOptions(SessionOptions, total=False):
+class ResumeOptions(StrategyOptions, PackingOptions, SessionOptions, total=False):
     trials: Annotated[int, Flag("N", "Extend the search to this many trials in all.", least=1)]
     stored_data: Annotated[bool, Flag("", "Go on with the stored copy of data that has since changed.")]
 

@@ -1,107 +1,49 @@
-"""Taking an experiment from wherever it stands to its end. Starting and resuming are the same thing."""
+"""The pipeline: baselines, search, bags, blend, scores, forecast and report."""
 
 import contextlib
-import errno
-import time
+import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from forecast_platform.errors import InputError, WorkError
-from forecast_platform.folder import Folder
-from forecast_platform.forecaster import bundle
-from forecast_platform.tracking import Tracker, redact
-from forecast_platform.workflow import steps
-from forecast_platform.workflow.budget import Budget
+from forecast_platform.cluster import Cluster, connect
+from forecast_platform.cluster.submitted import is_submitted_job
+from forecast_platform.members.registry import recipe_of
 from forecast_platform.workflow.finalize import conclude
-from forecast_platform.workflow.progress import Listener
 from forecast_platform.workflow.reporting import write_report
-from forecast_platform.workflow.results import PARTS, Result, stored_result
-from forecast_platform.workflow.scoring import baseline_scores
-from forecast_platform.workflow.session import Session, log_folder
-from forecast_platform.workflow.store.experiment import FORECAST, REPORT, Experiment
-from forecast_platform.workflow.store.workspace import Workspace
-
-if TYPE_CHECKING:
-    from forecast_platform.cluster import Cluster
-
-_DELIVERY_SECONDS = 120.0
-_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-def execute(
-    experiment: Experiment, workspace: Workspace, uri: str, address: str | None, listener: Listener
-) -> Result:
-    """The caller holds the experiment's lock."""
-    resume = workspace.resume_command(experiment.name)
-    try:
-        with _space(), log_folder(experiment) as logs, _tracker(experiment, workspace, uri, logs) as tracker:
-            session = Session(experiment, tracker, listener, list(experiment.plan.notes))
-            for kind in ("baseline", "trial", "replica"):
-                for attempt in experiment.attempts(kind):
-                    tracker.ended(attempt)
-            result = stored_result(experiment) if experiment.finished else None
-            return _deliver(session, result or _work(session, address, logs), uri, resume)
-    except KeyboardInterrupt as interrupt:
-        interrupt.add_note(f"What had finished is kept. To go on: {resume}")
-        raise
-    except Exception as error:
-        with contextlib.suppress(InputError, WorkError):
-            experiment.record_failure(redact(str(error)))
-        if not isinstance(error, InputError):
-            error.add_note(
-                f"What had finished is kept, with the logs, in {experiment.folder}. To go on: {resume}"
-            )
-        raise
+from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.session import Session
+from forecast_platform.workflow.steps.bagging import (
+    open_jobs,
+    refuse_failed_replicas,
+    replicas_wanted,
+    run_bags,
+    run_fit,
+)
+from forecast_platform.workflow.steps.baselines import fit_baselines, members_fitting
+from forecast_platform.workflow.steps.search import refuse_failed_search, run_search, trials_wanted
 
 
-@contextlib.contextmanager
-def _space() -> Iterator[None]:
-    """Logs and scratch files meet a full disk too."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in _NO_SPACE:
-            raise
-        raise WorkError(
-            f"Cannot write {error.filename or 'a file'}: {error.strerror}. Earlier results are whole. "
-            "Free some space, then try again."
-        ) from None
+def run_pipeline(session: Session, logs: Path) -> Result:
+    """Each step does what the experiment's folder does not yet hold, so this also resumes."""
+    experiment, plan, budget = session.experiment, session.experiment.plan, session.budget
+    with contextlib.ExitStack() as connection:
+        cluster = connection.enter_context(_connect(session, logs))
+        with members_fitting(session, cluster):
+            baselines = fit_baselines(session)
 
-
-def _work(session: Session, address: str | None, logs: Path) -> Result:
-    experiment = session.experiment
-    plan, problem = experiment.plan, experiment.problem
-    budget = Budget(plan.budget, session.listener.began, problem, scores_test=plan.command != "search")
-
-    with contextlib.ExitStack() as stack:
-        cluster: Cluster | None = None
-
-        def connected() -> "Cluster":
-            nonlocal cluster
-            cluster = cluster or stack.enter_context(_connect(session, address, logs))
-            return cluster
-
-        session.listener.stage("Fitting the baselines")
-        steps.fit_baselines(session)
-        began = time.time()
-        baselines = baseline_scores(experiment, session.trainer.dataset, "validation")
-        budget.measure_scoring(time.time() - began)
-        if plan.command == "run":
-            steps.fit_other_ridges(session, budget)
+        if cluster and trials_wanted(experiment) and budget.allows_a_stage():
+            run_search(session, cluster)
+        refuse_failed_search(experiment)
 
         if plan.command == "fit":
-            steps.run_fit(session, connected() if plan.workers_per_trial > 1 or address else None, budget)
-        else:
-            if steps.wants_trials(session) and budget.allows_a_stage():
-                steps.run_trials(session, connected(), budget)
-            steps.refuse_failed_search(session)
-            if plan.replicas and (jobs := steps.open_jobs(session)) and budget.allows_a_stage():
-                steps.run_replicas(session, connected(), budget, jobs)
-        steps.refuse_failed_replicas(session)
+            run_fit(session, cluster)
+        elif plan.replicas and (jobs := open_jobs(session)) and cluster and budget.allows_a_stage():
+            run_bags(session, cluster, jobs)
+        refuse_failed_replicas(experiment)
+
         if cluster and not cluster.gpus_per_worker:
             # Scoring then runs here, and can use the workers' memory.
-            stack.close()
+            connection.close()
             cluster = None
         result, backtests = conclude(session, cluster, baselines)
 
@@ -112,77 +54,37 @@ def _work(session: Session, address: str | None, logs: Path) -> Result:
 
 
 @contextlib.contextmanager
-def _connect(session: Session, address: str | None, logs: Path) -> Iterator["Cluster"]:
-    from forecast_platform.cluster import connect
-
-    plan = session.experiment.plan
-    session.listener.stage("Connecting to Ray")
+def _connect(session: Session, logs: Path) -> Iterator[Cluster | None]:
+    """Ray with its first worker there, or None where nothing would run on it."""
+    plan, invocation, listener = session.experiment.plan, session.invocation, session.listener
+    if not (wanted := _workers_wanted(session)):
+        yield None
+        return
+    listener.stage("Connecting to Ray")
     with connect(
-        address,
+        invocation.address,
         log=logs / "ray.log",
         gpus_per_worker=plan.gpus_per_worker,
         workers=plan.workers,
         workers_per_trial=plan.workers_per_trial,
     ) as cluster:
-        session.listener.say(cluster.describe())
-        cluster.warn = lambda text: session.listener.say(f"Warning: {text}")
+        cluster.say, cluster.worker_timeout = listener.say, invocation.worker_timeout
+        listener.say(cluster.describe())
+        waited = cluster.await_first_worker(wanted)
+        session.budget.postpone(waited)
+        if waited >= 5:
+            uncharged = ", which the time budget does not count" * session.budget.limited
+            session.note(f"The cluster's first worker came after {waited:.0f} s{uncharged}.")
         yield cluster
 
 
-def _tracker(experiment: Experiment, workspace: Workspace, uri: str, logs: Path) -> Tracker:
-    plan, task = experiment.plan, experiment.plan.task
-    params = {"data": plan.source.label, **task.model_dump(exclude={"data"}, exclude_none=True)}
-    params |= plan.model_dump(include={"seed", "replicas", "combine", "bootstrap", "refit"})
-    if plan.configuration:
-        params |= {"model": plan.configuration.model, **plan.configuration.settings}
-    if plan.spaces:
-        params["models"] = ",".join(space["model"] for space in plan.spaces)
-    return Tracker(
-        uri,
-        workspace.path,
-        key=plan.key,
-        name=experiment.name,
-        group=f"{plan.source.label}, horizon {task.horizon}",
-        command=plan.command,
-        params=params,
-        tags={
-            "fingerprint": plan.source.fingerprint,
-            "version": plan.version,
-            "directory": str(experiment.folder),
-        },
-        log=logs / "mlflow.log",
-    )
-
-
-def _deliver(session: Session, result: Result, uri: str, resume: str) -> Result:
-    """Send the result to MLflow. Doing so again changes nothing there."""
-    experiment, tracker = session.experiment, session.tracker
-    session.listener.stage("Finishing MLflow's records")
-    for part in PARTS:
-        scores = getattr(result, part) or {}
-        tracker.metrics({f"{part}_{name}": value for name, value in scores.items() if value is not None})
-        for size, score in result.by_replicas.get(part, {}).items():
-            tracker.metrics({f"{part}_{result.metric}_by_replicas": score}, step=size)
-    for name, path in ((FORECAST, result.forecast_file), (REPORT, result.report_file)):
-        if path and experiment.folder.has(name):
-            tracker.artifact(name, experiment.folder.read(name))
-    tracker.model(bundle.stored_files(Folder(result.bundle)), experiment.plan.register_as)
-    delivery = tracker.close("finished", _DELIVERY_SECONDS)
-
-    result = result.model_copy(
-        update={
-            "tracking_uri": redact(uri),
-            "mlflow_run_id": delivery.run_id or result.mlflow_run_id,
-            "model_uri": delivery.model_uri or result.model_uri,
-            "model_version": delivery.model_version or result.model_version,
-            "seconds": round(max(result.seconds, session.elapsed), 1),
-        }
-    )
-    experiment.record_result(result)
-    if delivery.complete:
-        return result
-    warning = (
-        f"Warning: {delivery.problem} The experiment's folder has everything. To send it again: {resume}"
-    )
-    session.listener.note(warning)
-    return result.model_copy(update={"notes": (*result.notes, warning)})
+def _workers_wanted(session: Session) -> int:
+    experiment, plan = session.experiment, session.experiment.plan
+    wanted = trials_wanted(experiment) or replicas_wanted(experiment)
+    if plan.command != "fit":
+        return wanted * session.budget.allows_a_stage()
+    # The head of a cluster has no GPU, so there even one worker's fit leaves the driver.
+    on_cluster = is_submitted_job() or "RAY_ADDRESS" in os.environ
+    if plan.configuration and recipe_of(plan.configuration.model).is_baseline:
+        on_cluster = False
+    return wanted * bool(plan.workers_per_trial > 1 or session.invocation.address or on_cluster)

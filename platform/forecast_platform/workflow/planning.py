@@ -24,8 +24,9 @@ from forecast_platform.models.recipe import Recipe, fields_of
 from forecast_platform.tracking import check_model_name, redact, tracking_uri
 from forecast_platform.training.shapes import notes_on
 from forecast_platform.workflow import validation
+from forecast_platform.workflow.execution import execute
+from forecast_platform.workflow.invocation import Invocation
 from forecast_platform.workflow.options import DataOptions, TaskOptions
-from forecast_platform.workflow.pipeline import execute
 from forecast_platform.workflow.progress import Listener, listener
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.store.experiment import Experiment
@@ -142,6 +143,7 @@ class Request:
 
     def start(self, **stages: Any) -> Result:
         options = self.options
+        invocation = Invocation.of(options, self.problem.task.metric)
         given_uri = options.get("tracking_uri") or os.environ.get("MLFLOW_TRACKING_URI")
         plan = Plan(
             key=uuid.uuid4().hex,
@@ -164,7 +166,7 @@ class Request:
             try:
                 experiment = Experiment.create(self.folder, plan, self.problem)
                 self.listener.say(f"Experiment {experiment.name}, in {experiment.folder}")
-                return execute(experiment, self.workspace, self.uri, options.get("address"), self.listener)
+                return execute(experiment, self.workspace, self.uri, invocation, self.listener)
             except BaseException as error:
                 # A request that was refused, or never written down, should not use up its name.
                 refused = isinstance(error, InputError) and not {"trials", "replicas"} & {

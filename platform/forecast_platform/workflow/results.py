@@ -125,6 +125,8 @@ class Result(Scored):
     by_replicas: dict[str, dict[int, float]] = {}
     """For each part, the metric of the networks alone by how many are combined. At 1: their mean score."""
     ranking: tuple[dict[str, Any], ...] = ()
+    studies: tuple[dict[str, str], ...] | None = None
+    """For each model that was searched, its Optuna study's `name` and the path of its `journal`."""
     forecast_file: str | None = None
     report_file: str | None = None
     model_uri: str | None = None
@@ -164,7 +166,14 @@ def stored_result(experiment: Experiment) -> Result | None:
         for key in ("bundle", "scored_bundle", "forecast_file", "report_file")
         if (path := getattr(result, key))
     }
-    return result.model_copy(update={"name": experiment.name, "directory": str(folder), **moved})
+    return result.model_copy(
+        update={
+            "name": experiment.name,
+            "directory": str(folder),
+            "studies": experiment.studies() or None,
+            **moved,
+        }
+    )
 
 
 class Evaluation(Scored):

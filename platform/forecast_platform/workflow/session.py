@@ -3,7 +3,7 @@
 import contextlib
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,19 +15,39 @@ from forecast_platform.errors import InputError, WorkError
 from forecast_platform.forecaster.bags import Bag
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.stages.budget import Budget
 from forecast_platform.tracking import Tracker
 from forecast_platform.training.dataset import CPU
-from forecast_platform.training.records import Attempt, Check, Job, Outcome
+from forecast_platform.training.records import Attempt, Check, Job, Observer, Outcome
+from forecast_platform.workflow.invocation import Invocation
 from forecast_platform.workflow.progress import Listener
 from forecast_platform.workflow.store.experiment import Experiment
 
 
 @dataclass
-class Session:
+class Session(Observer):
     experiment: Experiment
     tracker: Tracker
     listener: Listener
+    invocation: Invocation = field(default_factory=Invocation)
     notes: list[str] = field(default_factory=list)
+
+    @cached_property
+    def budget(self) -> Budget:
+        return Budget(self.experiment.plan.budget, self.listener.began)
+
+    @cached_property
+    def test_share(self) -> float:
+        """The test windows that will be scored, for each of validation."""
+        problem, scored = self.experiment.problem, self.experiment.plan.command != "search"
+        return scored * len(problem.windows("test")) / max(len(problem.windows("validation")), 1)
+
+    @cached_property
+    def scoring_windows(self) -> float:
+        """The windows that the final scoring forecasts. The driver's cores help less than their number."""
+        problem = self.experiment.problem
+        windows = len(problem.windows("validation")) * (1 + self.test_share) + len(problem.comparison)
+        return windows / min(torch.get_num_threads(), 4) ** 0.4
 
     @cached_property
     def trainer(self) -> Trainer:
@@ -50,6 +70,12 @@ class Session:
     def checked(self, job: Job, check: Check) -> None:
         self.tracker.checked(job, check)
         self.listener.checked(job, check)
+
+    def lost(self, jobs: Sequence[Job], reason: str) -> None:
+        first, pack = jobs[0], f" with its pack of {len(jobs)}" * (len(jobs) > 1)
+        self.listener.say(
+            f"Warning: the worker of {first.kind} {first.number} was lost, so it starts again{pack}. {reason}"
+        )
 
     def ended(self, outcome: Outcome) -> None:
         self.experiment.record(outcome)

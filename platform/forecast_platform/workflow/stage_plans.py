@@ -8,6 +8,7 @@ from forecast_platform.models import registry
 from forecast_platform.models.recipe import fields_of
 from forecast_platform.stages.search.space import load_spaces, models_in
 from forecast_platform.training.shapes import suited, unsuitable
+from forecast_platform.workflow.invocation import strategy_names
 from forecast_platform.workflow.planning import Request
 from forecast_platform.workflow.store.plan import Configuration
 from forecast_platform.workflow.validation import listed
@@ -35,6 +36,7 @@ def plan_bagging(request: Request) -> dict[str, Any]:
         "replicas": options.get("n", _REPLICAS),
         "combine": options.get("combine", "mean"),
         "bootstrap": options.get("bootstrap", "block"),
+        "pack_size": options.get("pack_size"),
     }
 
 
@@ -65,6 +67,7 @@ def plan_search(request: Request) -> dict[str, Any]:
         "spaces": tuple(space.model_dump(mode="json") for space in spaces),
         "trials": trials,
         "workers_per_trial": options.get("workers_per_trial", 1),
+        **strategy_names(options),
     }
 
 

@@ -6,10 +6,11 @@ from typing import Unpack
 from forecast_platform.errors import InputError
 from forecast_platform.members import registry
 from forecast_platform.tracking import tracking_uri
+from forecast_platform.workflow.execution import execute
+from forecast_platform.workflow.invocation import Invocation, strategy_names
 from forecast_platform.workflow.options import (
     ResumeOptions,
 )
-from forecast_platform.workflow.pipeline import execute
 from forecast_platform.workflow.planning import check_lasting, has_changed
 from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import Result
@@ -36,7 +37,9 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
         for model in models:
             registry.definition_of(model)
 
-        plan = plan.model_copy(update={k: given[k] for k in ("workers", "gpus_per_worker") if k in given})
+        invocation = Invocation.of(given, plan.task.metric)
+        changes = {key: given[key] for key in ("workers", "gpus_per_worker", "pack_size") if key in given}
+        plan = plan.model_copy(update=changes | strategy_names(given))
         plan = _extended(experiment, plan, given["trials"]) if wanted else plan
         if not given.get("stored_data") and has_changed(plan.source):
             raise InputError(
@@ -47,7 +50,7 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
             experiment.revise(plan)
         state = "is finished; MLflow's records are brought up to date" if experiment.finished else "goes on"
         heard.say(f"Experiment {experiment.name}, in {folder}, {state}.")
-        return execute(experiment, workspace, uri, given.get("address"), heard)
+        return execute(experiment, workspace, uri, invocation, heard)
 
 
 def _uri_to_resume(plan: Plan, given: Options, workspace: Workspace) -> str:

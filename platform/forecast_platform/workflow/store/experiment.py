@@ -77,6 +77,19 @@ class Experiment:
     def arrays(self, job: Job, unpack: Callable[[bytes], _Read]) -> _Read:
         return self._read(f"{_stem(job)}.safetensors", unpack)
 
+    def record_journal(self, model: str, text: str) -> None:
+        self.folder.write(f"studies/{model}.log", text)
+
+    def journal_length(self, model: str) -> int:
+        """How many trials it holds. After the study's own line, each has one."""
+        name = f"studies/{model}.log"
+        return self.folder.read(name).count(b"\n") - 1 if self.folder.has(name) else 0
+
+    def studies(self) -> tuple[dict[str, str], ...]:
+        folder = self.folder / "studies"
+        names = [name for name in folder.names() if name.endswith(".log")] if self.plan.spaces else []
+        return tuple({"name": name.removesuffix(".log"), "journal": str(folder / name)} for name in names)
+
     def allocation(self) -> Allocation | None:
         return (
             self._read(_ALLOCATION, Allocation.model_validate_json) if self.folder.has(_ALLOCATION) else None

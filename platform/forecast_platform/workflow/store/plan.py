@@ -55,6 +55,9 @@ class Plan(_Stored):
     spaces: tuple[dict[str, Any], ...] = ()
     trials: int | None = None
     workers_per_trial: int = 1
+    sampler: str = "tpe"
+    scheduler: str = "median"
+    """For both, an object of the user's is not stored, and is only named here."""
 
     configuration: Configuration | None = None
     """What `fit` and `ensemble` train."""
@@ -62,6 +65,7 @@ class Plan(_Stored):
     combine: Literal["mean", "median"] = "mean"
     bootstrap: Literal["block", "none"] = "none"
     refit: bool = False
+    pack_size: int | None = None
 
     @field_validator("task", mode="before")
     @classmethod

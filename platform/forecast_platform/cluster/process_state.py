@@ -7,7 +7,7 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -43,8 +43,9 @@ def environment(values: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def signals_kept() -> Iterator[None]:
-    """Ray takes SIGTERM when it starts, in Python and in C++, and resets it when it stops."""
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    """Ray takes SIGTERM when it starts, also in C++, and resets it when it stops. Tune takes SIGUSR1."""
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+    handlers = {number: signal.getsignal(number) for number in numbers}
     try:
         yield
     finally:
@@ -77,10 +78,8 @@ class _LogFile(logging.FileHandler):
 
 
 @contextmanager
-def chatter_to(log: Path) -> Iterator[None]:
-    """Send Ray's and Optuna's logs and warnings, and what Ray relays from its workers, to a file."""
-    from ray._private import worker
-
+def logs_to(log: Path) -> Iterator[Callable[..., None]]:
+    """Send Ray's and Optuna's logs and warnings to a file. Yields a relay for what the workers print."""
     log.parent.mkdir(parents=True, exist_ok=True)
     handler = _LogFile(log, encoding="utf-8")
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
@@ -105,9 +104,8 @@ def chatter_to(log: Path) -> Iterator[None]:
         for name in _LOGGERS:
             stack.enter_context(replaced(logging.getLogger(name), "handlers", [handler]))
             stack.enter_context(replaced(logging.getLogger(name), "propagate", False))
-        stack.enter_context(replaced(worker, "print_worker_logs", relay))
         stack.enter_context(replaced(warnings, "showwarning", warn))
-        yield
+        yield relay
 
 
 @contextmanager

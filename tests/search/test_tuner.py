@@ -1,14 +1,16 @@
-import itertools
+import math
 import time
 
 import pytest
+import torch
 import yaml
+from ray.tune.schedulers import ASHAScheduler, FIFOScheduler, MedianStoppingRule
 
-from clusters import QUICK, fragile_registered, several_nodes, small_problem
+from clusters import QUICK, Recorder, fragile_registered, several_nodes, small_problem
 from forecast_platform.cluster import connect
-from forecast_platform.errors import WorkError
+from forecast_platform.errors import InputError, WorkError
 from forecast_platform.stages.search.space import load_spaces
-from forecast_platform.stages.search.tuning import search
+from forecast_platform.stages.search.tuner import search
 
 PROBLEM = small_problem()
 RATES = {"learning_rate": {"low": 1e-4, "high": 1e-1, "log": True}}
@@ -20,24 +22,22 @@ def _fragile():
         yield
 
 
-def run(cluster, tmp_path, settings, *, trials=None, deadline=None, done=(), on_check=None):
-    file = tmp_path / "space.yaml"
+def run(cluster, tmp_path, settings, *, trials=None, deadline=math.inf, on_check=None, **options):
+    file, heard = tmp_path / "space.yaml", Recorder(on_check)
     file.write_text(yaml.safe_dump({"model": "fragile", "settings": QUICK | settings}))
-    started, outcomes = [], []
-    search(
-        cluster,
-        PROBLEM,
-        load_spaces(["fragile"], [file], PROBLEM, {}),
-        trials=trials,
-        deadline=deadline,
-        seed=0,
-        done=done,
-        on_start=started.append,
-        on_check=on_check or (lambda job, check: None),
-        on_outcome=outcomes.append,
-    )
-    assert sorted(job.number for job in started) == sorted(o.attempt.job.number for o in outcomes)
-    return [outcome.attempt for outcome in outcomes]
+    spaces = load_spaces(["fragile"], [file], PROBLEM, {})
+    search(cluster, PROBLEM, spaces, heard, trials=trials, deadline=deadline, **options)
+    return heard.attempts
+
+
+class StopAtOnce(FIFOScheduler):
+    def on_trial_result(self, tune_controller, trial, result):
+        return self.STOP
+
+
+class Pausing(FIFOScheduler):
+    def on_trial_result(self, tune_controller, trial, result):
+        return self.PAUSE
 
 
 class TestOnOneMachine:
@@ -58,6 +58,34 @@ class TestOnOneMachine:
         assert len(checks) == sum(len(attempt.curve) for attempt in attempts) > 0
         assert len(list(tmp_path.glob("seen.*"))) <= cluster.slots
         assert capfd.readouterr() == ("", "")
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize("scheduler", ["median", "asha", "none", ASHAScheduler, MedianStoppingRule])
+    def test_schedulers_stop_only_the_trials_that_lag(self, cluster, tmp_path, scheduler):
+        if not isinstance(scheduler, str):
+            scheduler = scheduler(time_attr="training_iteration", grace_period=2)
+        rates = {"learning_rate": {"choices": [1e-7, 2e-7, 3e-7, 4e-7, 5e-7, 1e-2, 2e-2, 3e-2, 4e-2]}}
+        settings = rates | {"max_steps": 100, "patience": 100}
+        attempts = run(cluster, tmp_path, settings, trials=9, scheduler=scheduler, sampler="random")
+        pruned = [attempt for attempt in attempts if attempt.status == "pruned"]
+        assert bool(pruned) == (scheduler != "none")
+        assert all(a.steps == a.curve[-1].step and a.score == min(c.score for c in a.curve) for a in pruned)
+        assert min(attempts, key=lambda attempt: attempt.score).job.searched["learning_rate"] >= 1e-2
+        if isinstance(scheduler, str):
+            assert 0 not in [attempt.job.number for attempt in pruned], "the defaults are never stopped"
+
+    @pytest.mark.slow
+    def test_a_scheduler_that_pauses_is_refused(self, cluster, tmp_path):
+        with pytest.raises(InputError, match="Pausing pauses"):
+            run(cluster, tmp_path, RATES, trials=1, scheduler=Pausing())
+
+    @pytest.mark.slow
+    def test_an_actor_whose_cuda_context_broke_is_replaced(self, cluster, tmp_path):
+        settings = RATES | {"fault": "cuda once", "marker": str(tmp_path / "broken")}
+        assert [a.status for a in run(cluster, tmp_path, settings, trials=4, scheduler="none")] == [
+            "finished"
+        ] * 4
+        assert (tmp_path / "broken").exists()
 
     @pytest.mark.slow
     def test_an_error_in_a_callback_stops_the_search_and_frees_the_workers(self, cluster, tmp_path):
@@ -81,7 +109,7 @@ class TestOnOneMachine:
     @pytest.mark.slow
     def test_a_deadline_cuts_endless_trials_short(self, cluster, tmp_path):
         endless = {"fault": "slow", "max_steps": 10**6, "patience": 10**6}
-        attempts = run(cluster, tmp_path, RATES | endless, deadline=time.time() + 60)
+        attempts = run(cluster, tmp_path, RATES | endless, deadline=time.time() + 25)
         first = min(attempts, key=lambda attempt: attempt.job.number)
         assert (first.status, first.reason) == ("finished", "Cut short by the time budget.")
 
@@ -90,8 +118,11 @@ class TestOnOneMachine:
 def test_trials_can_be_data_parallel(tmp_path):
     with connect("local", log=tmp_path / "ray.log", workers=2, workers_per_trial=2) as cluster:
         attempts = run(cluster, tmp_path, RATES | {"marker": str(tmp_path / "seen")}, trials=4)
+        endless = RATES | {"fault": "slow", "max_steps": 10**6, "patience": 10**6}
+        stopped = run(cluster, tmp_path, endless, trials=2, scheduler=StopAtOnce())
     assert len(attempts) == 4
     assert "failed" not in {attempt.status for attempt in attempts}
+    assert [(attempt.status, attempt.steps) for attempt in stopped] == [("pruned", 10)] * 2
     assert len(list(tmp_path.glob("seen.*"))) == 2
 
 
@@ -114,21 +145,15 @@ def test_a_search_on_gpus_outlives_a_node(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_search_waits_for_an_autoscaler_but_not_for_a_cluster_that_is_gone(tmp_path, monkeypatch):
-    monkeypatch.setattr("forecast_platform.cluster.dispatch._BARREN_SECONDS", 1)
-    monkeypatch.setenv("PLATFORM_AUTOSCALE", "nodes=3,cpus=1,gpus=1")
-    with several_nodes() as nodes, connect(nodes.address, log=tmp_path / "ray.log") as cluster:
-        assert cluster.describe().endswith("3 of them yet to be started")
-        has_room, looks = cluster.has_room, itertools.count()
-
-        def deliver_a_node_late():
-            if next(looks) == 8:
-                nodes.add_node(num_gpus=1)
-            return has_room()
-
-        monkeypatch.setattr(cluster, "has_room", deliver_a_node_late)
-        assert len(run(cluster, tmp_path, RATES, trials=4)) == 4
+def test_a_gpu_without_cuda_is_an_error_and_so_is_a_cluster_that_is_gone(tmp_path):
+    with (
+        several_nodes({"num_gpus": 1}, logical="") as nodes,
+        connect(nodes.address, log=tmp_path / "ray.log") as cluster,
+    ):
+        if not torch.cuda.is_available():
+            with pytest.raises(WorkError, match=r"given a GPU, but .*CUDA.*--gpus-per-worker 0"):
+                run(cluster, tmp_path, RATES, trials=2)
         nodes.remove_node(next(iter(nodes.worker_nodes)))
-        monkeypatch.delenv("PLATFORM_AUTOSCALE")
+        cluster.worker_timeout = 8
         with pytest.raises(WorkError, match="lost its workers"):
             run(cluster, tmp_path, RATES, trials=1)

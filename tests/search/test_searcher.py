@@ -8,47 +8,49 @@ from collections import Counter
 from types import SimpleNamespace
 
 import pytest
+from optuna.samplers import GridSampler, TPESampler
 
 from clusters import small_problem
-from forecast_platform.stages.search import schedule
+from forecast_platform.errors import InputError
+from forecast_platform.stages.budget import SearchBudget
 from forecast_platform.stages.search.dimensions import Choice, Range
 from forecast_platform.stages.search.importance import importances
-from forecast_platform.stages.search.pruning import is_hopeless
+from forecast_platform.stages.search.searcher import OptunaSearcher
 from forecast_platform.stages.search.space import Space, load_spaces
-from forecast_platform.training.records import Attempt, Check, Outcome
+from forecast_platform.training.records import Attempt
 
 SPACES = load_spaces(["weits", "tide", "treedrnet"], [], small_problem(), {})
 
 
-@pytest.fixture(autouse=True)
-def clock(monkeypatch):
-    clock = SimpleNamespace(now=0.0, time=lambda: clock.now)
-    monkeypatch.setattr(schedule, "time", clock)
-    return clock
-
-
-def plan(spaces, trials=None, deadline=None, done=(), seed=0):
-    return schedule.Schedule(spaces, trials, deadline, 1, seed, done, id, lambda *_: None, id)
-
-
-def run(spaces, trials=None, deadline=None, *, done=(), seed=0, score=lambda job: 1.0, cost=lambda job: 1.0):
-    search, attempts = plan(spaces, trials, deadline, done, seed), []
-    while job := search.next():
-        seconds, value = min(cost(job), search.admit(job)), score(job)
-        schedule.time.now += seconds
+def run(
+    spaces,
+    trials=None,
+    deadline=None,
+    *,
+    done=(),
+    seed=0,
+    sampler="tpe",
+    score=lambda job: 1.0,
+    cost=lambda job: 1.0,
+):
+    attempts, earlier = [], [(a.job.model, a.seconds, a.status == "finished") for a in done]
+    models = [space.model for space in spaces]
+    budget = SearchBudget(
+        models, trials, deadline or math.inf, 1, earlier, lambda: sum(a.seconds for a in attempts)
+    )
+    searcher = OptunaSearcher(spaces, sampler, budget, seed, done)
+    while (config := searcher.suggest("id")) != searcher.FINISHED:
+        job = searcher.jobs["id"]
+        seconds, value = min(cost(job), config["seconds"]), score(job)
         status = "failed" if value is None else "finished"
         attempt = Attempt(job=job, status=status, score=value, seconds=seconds)
         attempts.append(Attempt.model_validate_json(attempt.model_dump_json()))
-        search.on_outcome(Outcome(attempt))
+        searcher.tell("id", attempt)
     return attempts
 
 
 def points(attempts):
     return {json.dumps([a.job.model, a.job.settings], sort_keys=True) for a in attempts}
-
-
-def curve(*scores):
-    return [Check(step=10 * (n + 1), loss=0, score=score) for n, score in enumerate(scores)]
 
 
 @pytest.mark.parametrize("deadline", [None, 10_000])
@@ -62,9 +64,9 @@ def test_models_share_the_trials_and_start_at_and_near_their_defaults(deadline):
 
 
 @pytest.mark.parametrize("trials", [None, 1000])
-def test_a_slow_model_cannot_eat_the_budget(clock, trials):
+def test_a_slow_model_cannot_eat_the_budget(trials):
     attempts = run(SPACES, trials, 600, cost=lambda job: 10_000 if job.model == "weits" else 10)
-    assert 570 <= clock.now <= 600
+    assert 570 <= sum(attempt.seconds for attempt in attempts) <= 600
     for space in SPACES:
         assert 130 <= sum(a.seconds for a in attempts if a.job.model == space.model) <= 270
 
@@ -129,24 +131,25 @@ def test_a_small_space_is_exhausted_before_any_point_gets_a_new_seed():
     assert len({(a.job.settings["stacks"], a.job.seed) for a in attempts}) == 5
 
 
-def test_the_defaults_are_never_pruned():
-    search = plan(SPACES[:1], 4)
-    first, second, *peers = (search.next() for _ in range(4))
-    for job in peers:
-        search.on_outcome(Outcome(Attempt(job=job, status="finished", score=1, curve=curve(2, 1, 1))))
-    assert [search.on_check(first, check) for check in curve(9, 9, 9)] == [True, True, True]
-    assert [search.on_check(second, check) for check in curve(9, 9, 9)] == [True, True, False]
+@pytest.mark.parametrize("sampler", ["random", TPESampler(seed=0)])
+def test_any_other_sampler_draws_every_hyperparameter(sampler):
+    attempts = run(SPACES[:2], 10, sampler=sampler, score=lambda job: job.settings["learning_rate"])
+    assert len(points(attempts)) == 10
+    assert len({(a.job.model, a.job.settings["learning_rate"]) for a in attempts[2:]}) == 8
 
 
-@pytest.mark.parametrize(
-    ("scores", "hopeless"),
-    [((3.0, 2.5, 2.0), False), ((2.0, 1.99, 1.98), True), ((1.5, 1.6, 1.7), True), ((0.9, 1.3, 1.4), False)],
-    ids=["slow learner", "crawling", "overfitting", "ahead"],
-)
-def test_only_a_trial_that_is_not_catching_up_is_pruned(scores, hopeless):
-    peers = [curve(1.2, 1.0, 1.1), curve(1.1, 1.0, 1.0)]
-    assert is_hopeless(curve(*scores), peers) == hopeless
-    assert not is_hopeless(curve(*scores), peers[:1])
+def test_a_grid_sampler_covers_its_grid_or_says_what_it_lacks():
+    settings = {"stacks": Choice(choices=[3, 4, 5, 6]), "alpha": Range(low=0, high=1)}
+    space = Space(model="weits", settings=settings, fixed={}, start={"stacks": 3, "alpha": 0.3})
+    attempts = run([space], deadline=1000, sampler=GridSampler({"stacks": [4, 6], "alpha": [0.0, 1.0]}))
+    assert sorted((a.job.settings["stacks"], a.job.settings["alpha"]) for a in attempts[1:]) == [
+        (4, 0),
+        (4, 1),
+        (6, 0),
+        (6, 1),
+    ]
+    with pytest.raises(InputError, match="GridSampler cannot draw alpha"):
+        run([space], 3, sampler=GridSampler({"stacks": [4, 6]}))
 
 
 def test_importances_find_the_setting_that_matters(capfd):

@@ -1,6 +1,4 @@
 import os
-import re
-import shutil
 import signal
 import socket
 import subprocess
@@ -13,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from clusters import several_nodes
+from clusters import assert_on_loopback, plain_environment, several_nodes
 from forecast_platform.cluster import connect
 from forecast_platform.errors import InputError
 
@@ -22,36 +20,27 @@ STAGES = """
 import math, signal, sys
 from pathlib import Path
 sys.path.insert(0, {tests!r})
-from clusters import QUICK, fragile_registered, small_problem
+from clusters import QUICK, Recorder, fragile_registered, on_train_workers, small_problem
 from forecast_platform.cluster import connect
-from forecast_platform.cluster.parallel import train_parallel
-from forecast_platform.stages.ensemble.replicas import train_replicas
 from forecast_platform.stages.search.space import load_spaces
-from forecast_platform.stages.search.tuning import search
+from forecast_platform.stages.search.tuner import search
 from forecast_platform.training.records import Job
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGTERM, signal.default_int_handler)
 log, problem, settings = Path("ray.log"), small_problem(), QUICK | {settings!r}
 job = Job(kind="replica", number=0, model="fragile", settings=settings, seed=0)
-calls = dict(on_start=id, on_check=lambda *_: print("training", flush=True), on_outcome=lambda _: None)
+heard = lambda: Recorder(lambda *_: print("training", flush=True))
 try:
     with fragile_registered(), connect(None, log=log, workers=2, workers_per_trial={ranks}) as cluster:
         if "search" in sys.argv:
             spaces = load_spaces(["fragile"], [], problem, dict(fragile=settings))
-            search(cluster, problem, spaces, trials=2, deadline=None, seed=0, done=[], **calls)
+            search(cluster, problem, spaces, heard(), trials=2, deadline=math.inf)
         if "replicas" in sys.argv:
-            train_replicas(cluster, problem, [job], admit=lambda _: math.inf, **calls)
-        if "parallel" in sys.argv:
-            print(train_parallel(cluster, problem, job).attempt.status)
+            on_train_workers(cluster, problem, [job], heard())
 except KeyboardInterrupt:
     sys.exit(130)
 """
-
-
-def plain_environment(home):
-    home.mkdir()
-    return {k: v for k, v in os.environ.items() if not k.startswith("RAY_")} | {"HOME": str(home)}
 
 
 def python(script, tmp_path):
@@ -75,8 +64,7 @@ def test_connecting_twice_leaves_the_caller_as_it_was(tmp_path):
         import logging, os, random, signal, sys, warnings
         from pathlib import Path
         import numpy, psutil
-        import forecast_platform.cluster.submitted, forecast_platform.stages.ensemble.replicas
-        import forecast_platform.stages.search.tuning
+        import forecast_platform.workflow.pipeline
         from forecast_platform.cluster import connect
         assert "ray" not in sys.modules
 
@@ -91,7 +79,6 @@ def test_connecting_twice_leaves_the_caller_as_it_was(tmp_path):
         for _ in range(2):
             with connect(None, log=Path("ray.log"), workers=1) as cluster:
                 assert cluster.describe() == "1 worker with 1 CPU each on this machine"
-                assert cluster.call(os.getpid) == os.getpid()
                 assert signal.getsignal(signal.SIGTERM) is signal.default_int_handler
                 assert os.environ["HOME"] == before[0]["HOME"]
             assert state() == before
@@ -161,30 +148,6 @@ def test_a_signal_leaves_no_process_behind(tmp_path, stage, number):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
-@pytest.mark.parametrize(("stages", "ranks"), [(["search", "replicas"], 1), (["parallel"], 2)])
-def test_the_embedded_ray_stays_on_loopback(tmp_path, stages, ranks):
-    trace = [
-        "strace",
-        "-f",
-        "--seccomp-bpf",
-        "-qq",
-        "-o",
-        "trace",
-        "-e",
-        "trace=connect,sendto,sendmsg,sendmmsg,listen",
-        "-yy",
-        "-s0",
-    ]
-    script = STAGES.format(tests=str(TESTS), settings={}, ranks=ranks)
-    subprocess.run(
-        [*trace, sys.executable, "-c", script, *stages],
-        cwd=tmp_path,
-        env=plain_environment(tmp_path / "home"),
-        check=True,
-    )
-    text = (tmp_path / "trace").read_text()
-    reached = set(re.findall(r'(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"', text))
-    listening = set(re.findall(r"listen\(\d+<TCP(?:v6)?:\[\[?([^>]*?)\]?:\d+\]>", text))
-    assert reached and listening
-    assert reached | listening <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
+def test_data_parallel_ranks_stay_on_loopback(tmp_path):
+    script = STAGES.format(tests=str(TESTS), settings={}, ranks=2)
+    assert_on_loopback([sys.executable, "-c", script, "replicas"], tmp_path)

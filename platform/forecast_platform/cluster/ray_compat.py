@@ -1,0 +1,131 @@
+"""Every private name of Ray that the project uses, with the reason for each.
+
+Where a Ray lacks a name that the loopback guard needs, the embedded Ray refuses to start. Without any of the
+others, Ray does what it does by default, which costs time or memory and changes no result.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from pkgutil import resolve_name
+from typing import Any
+
+import ray
+
+from forecast_platform.cluster.process_state import replaced
+from forecast_platform.errors import WorkError
+
+_TRAIN = "ray.train.v2._internal.execution"
+
+
+def _private(name: str, *, guards: bool = False) -> Any:
+    try:
+        return resolve_name(name)
+    except (ImportError, AttributeError):
+        if not guards:
+            return None
+    raise WorkError(
+        f"Ray {ray.__version__} has no {name}, so it cannot be kept off the network and is not started. "
+        "Install a Ray that this project supports, or start Ray yourself and give --address."
+    )
+
+
+def _patched(owner: str, name: str, value: object, *, guards: bool = False) -> Any:
+    path = f"{owner}.{name}" if ":" in owner else f"{owner}:{name}"
+    return nullcontext() if _private(path, guards=guards) is None else replaced(_private(owner), name, value)
+
+
+def _nothing(*_: object, **__: object) -> None:
+    pass
+
+
+@contextmanager
+def environment_reread() -> Iterator[None]:
+    """Ray reads on import whether to listen beyond loopback, and remembers the first token that it sees."""
+    tokens = _private("ray._raylet:AuthenticationTokenLoader.instance", guards=True)()
+    with _patched("ray._private.ray_constants", "ENABLE_RAY_CLUSTER", False, guards=True):
+        tokens.reset_cache()
+        try:
+            yield
+        finally:
+            tokens.reset_cache()
+
+
+@contextmanager
+def without_services() -> Iterator[None]:
+    """No dashboard process, which even with `include_dashboard=False` asks which cloud it is in; and neither
+    the autoscaler nor the log relay, two more Python processes that one machine has no use for."""
+    with ExitStack() as stack:
+        for name in ("start_api_server", "start_monitor", "start_log_monitor"):
+            guards = name == "start_api_server"
+            stack.enter_context(_patched("ray._private.node:Node", name, _nothing, guards=guards))
+        yield
+
+
+def local_options(folder: str) -> dict[str, Any]:
+    """For `ray.init`: keep Ray's files in a folder that is deleted afterwards, and open no metrics port."""
+    return {"_temp_dir": folder, "_system_config": {"enable_metrics_collection": False}}
+
+
+def sigterm_left_alone() -> Any:
+    """A SIGTERM during `ray.init` would otherwise exit with no word on how to resume."""
+    return _patched("ray._private.utils", "set_sigterm_handler", _nothing)
+
+
+def worker_logs_to(relay: Callable[..., None]) -> Any:
+    """What workers print belongs in the log file, also when the caller started Ray with its own options."""
+    return _patched("ray._private.worker", "print_worker_logs", relay)
+
+
+def cpu_count() -> int:
+    """Ray's count heeds a container's quota, and is needed before Ray starts."""
+    return int((_private("ray._private.utils:get_num_cpus") or os.cpu_count)() or 1)
+
+
+def scheduler_option(scheduler: object, name: str) -> Any:
+    """Tune's schedulers do not show how they were made, and some options are refused."""
+    return getattr(scheduler, f"_{name}", None)
+
+
+def beside_driver() -> dict[str, Any]:
+    """Ray's options for a helper that takes no CPU and shares the fate of the driver's machine."""
+    return {"num_cpus": 0, "label_selector": {"ray.io/node-id": ray.get_runtime_context().get_node_id()}}
+
+
+def fit_in_background(
+    trainer: Any, variables: dict[str, str], *, one_machine: bool
+) -> tuple[ray.ObjectRef, Callable[[], object]]:
+    """Start a `TorchTrainer`. Returns what is ready once it has ended, and a function that aborts it.
+
+    The public way is to call `fit` in a task. With the helpers that Train starts for Ray Data, for cleaning
+    up and for the autoscaler, that is four more processes of 200 MB or more, each taking seconds to start.
+    """
+    options: dict[str, Any] = beside_driver() | {"runtime_env": {"env_vars": variables}}
+    controller_class = _private(f"{_TRAIN}.controller:TrainController")
+    if controller_class is None or not hasattr(trainer, "_initialize_and_run_controller"):
+        task = ray.remote(**options, max_retries=0)(lambda: trainer.fit()).remote()
+        return task, lambda: ray.cancel(task)
+
+    class Controller(controller_class):  # type: ignore[misc, valid-type]
+        def __init__(self, **arguments: Any) -> None:
+            # Train reserves machines for three minutes, and a resume would wait that long for a dead job's.
+            if client := _private(f"{_TRAIN}.scaling_policy.autoscaling_coordinator_client"):
+                client.AUTOSCALING_REQUESTS_EXPIRE_TIME_S, client.AUTOSCALING_REQUESTS_INTERVAL_S = 15, 3
+            super().__init__(**arguments)
+
+    started = []
+
+    def start_controller(**arguments: Any) -> Any:
+        needless = ("DatasetsCallback", "PlacementGroupCleanerCallback")
+        arguments["callbacks"] = [
+            c for c in arguments.get("callbacks", []) if type(c).__name__ not in needless
+        ]
+        if one_machine and (policy := arguments.get("scaling_policy")):
+            policy.after_controller_start = policy._maybe_send_resource_request = _nothing
+        started.append(ray.remote(**options)(Controller).remote(**arguments))
+        return ray.train.Result(metrics=None, checkpoint=None, error=None, path="")
+
+    trainer._initialize_and_run_controller = start_controller
+    trainer.fit()
+    controller: Any = started[0]
+    return controller.run.remote(), controller.abort.remote

@@ -1,0 +1,236 @@
+"""Sharing a time budget: among the stages, among a search's trials, and among a bag's packs.
+
+This is arithmetic on seconds that were measured elsewhere. It reads the time from a clock that it is given.
+"""
+
+import math
+import statistics
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+Clock = Callable[[], float]
+
+_CLOSING_SECONDS = 8.0
+"""To stop Ray, write the bundles and the report, and finish MLflow's records."""
+_STAGE_START_SECONDS = 10.0
+"""For Ray's workers to start."""
+_SEARCH_SHARE = 0.45
+_RIDGES_SHARE = 0.06
+_MEMBERS_SHARE = 0.2
+_SHORTEST_SECONDS = 2.0
+_LEAST_RESERVE = 1.0
+_GRACE = 0.05
+"""The share of the search's time for which a trial that is late is awaited."""
+_SQUEEZE = 1.25
+"""Replicas may be given this much less time than they would take, as their last checks rarely improve."""
+
+
+@dataclass
+class Budget:
+    """One command's."""
+
+    seconds: float | None
+    began: float
+    clock: Clock = time.time
+    reserved: float = _CLOSING_SECONDS
+    """For what follows training."""
+
+    @property
+    def limited(self) -> bool:
+        return self.seconds is not None
+
+    def left(self) -> float:
+        """Seconds that may go to training."""
+        return self.began + (self.seconds or math.inf) - self.clock() - self.reserved
+
+    def postpone(self, seconds: float) -> None:
+        """This time is not charged: the cluster had no worker yet."""
+        self.began += seconds
+
+    def reserve(self, seconds: float) -> None:
+        self.reserved += seconds
+
+    def allows_a_stage(self) -> bool:
+        return self.left() > 2 * _STAGE_START_SECONDS
+
+    def ridges_deadline(self) -> float:
+        return self.clock() + _RIDGES_SHARE * self.left()
+
+    def member_seconds(self, members: int, workers: int) -> float:
+        """For each of the members that are neither searched nor bagged."""
+        return _MEMBERS_SHARE * self.left() * min(1.0, 2 * workers / max(members, 1))
+
+    def fit_seconds(self) -> float:
+        """For a command that trains one model, whose scoring time is not yet known."""
+        return max(0.8 * self.left(), 1.0)
+
+    def search_deadline(self, *, alone: bool, spent: float) -> float:
+        """`spent` is the time that the search had before it was resumed."""
+        if alone:
+            return self.clock() + 0.95 * self.left() - spent
+        share = _SEARCH_SHARE * (self.left() - _STAGE_START_SECONDS) + _STAGE_START_SECONDS / 2
+        return self.clock() + share - spent
+
+
+@dataclass
+class _ModelTimes:
+    spent: float = 0.0
+    trials: int = 0
+    """Those that are running too."""
+    finished: list[float] = field(default_factory=list)
+    running: dict[int, tuple[float, float]] = field(default_factory=dict)
+    """By trial: since when, and for how long at most."""
+    overruns: list[float] = field(default_factory=list)
+    """By how much its trials outlasted their limits: the final validation follows the last step."""
+
+    @property
+    def typical(self) -> float:
+        return statistics.median(self.finished or [0.0])
+
+    @property
+    def reserve(self) -> float:
+        return max(_LEAST_RESERVE, statistics.median(self.overruns or [0.0]))
+
+
+class SearchBudget:
+    """Which model gets the next trial, and for how long: equal trials, or equal time where time is short."""
+
+    def __init__(
+        self,
+        models: Sequence[str],
+        trials: int | None,
+        deadline: float,
+        lanes: int,
+        earlier: Sequence[tuple[str, float, bool]] = (),
+        clock: Clock = time.time,
+    ) -> None:
+        """`lanes` trials run at once. An `earlier` trial is a model, seconds, and whether it finished."""
+        if trials is None and math.isinf(deadline):
+            raise ValueError("A search needs a number of trials or a deadline.")
+        self.counted, self._end, self._lanes, self._clock = trials is not None, deadline, lanes, clock
+        self._left = math.inf if trials is None else max(0, trials - len(earlier))
+        self._models = {model: _ModelTimes() for model in models}
+        for model, seconds, finished in earlier:
+            if times := self._models.get(model):
+                times.trials, times.spent = times.trials + 1, times.spent + seconds
+                times.finished += [seconds] * finished
+        span = max(0.0, deadline - clock())
+        self.cutoff = deadline + _GRACE * span
+        """When trials that are still running are abandoned."""
+        self._share = (span * lanes + sum(times.spent for times in self._models.values())) / len(models)
+
+    def lanes(self) -> int:
+        """How many trials can run at once."""
+        return int(min(self._lanes, self._left)) if self.ranked() else 0
+
+    def ranked(self) -> list[str]:
+        """The models that may start a trial now, the most deserving first."""
+        timely = [model for model, times in self._models.items() if self._is_worth_starting(times)]
+        return sorted(timely, key=lambda model: self._priority(self._models[model])) if self._left else []
+
+    def start(self, model: str, number: int) -> tuple[float, float]:
+        """The seconds that the trial may take, and the time by which it must end."""
+        times = self._models[model]
+        seconds = self._allowance(times)
+        times.running[number], times.trials = (self._clock(), seconds), times.trials + 1
+        self._left -= 1
+        return seconds, self._end - times.reserve
+
+    def end(self, model: str, number: int, seconds: float, *, finished: bool) -> None:
+        times = self._models[model]
+        _, granted = times.running.pop(number)
+        times.spent += seconds
+        times.finished += [seconds] * finished
+        times.overruns += [seconds - granted] * (seconds > granted)
+
+    def _priority(self, times: _ModelTimes) -> tuple[bool, bool, float]:
+        least = max(times.typical, _SHORTEST_SECONDS)
+        seconds = times.spent + sum(max(self._clock() - since, least) for since, _ in times.running.values())
+        by_count = self.counted and seconds < self._share
+        return times.trials > 0, not by_count, times.trials if by_count else seconds
+
+    def _longest(self, first: bool) -> float:
+        """No trial takes more than a part of its model's time, unless all that are left would fit."""
+        even = (self._end - self._clock()) * self._lanes / (self._left + self._lanes)
+        return max(self._share / (2 if first else 3), even, _SHORTEST_SECONDS)
+
+    def _allowance(self, times: _ModelTimes) -> float:
+        return min(self._longest(not times.trials), self._end - self._clock() - times.reserve)
+
+    def _is_worth_starting(self, times: _ModelTimes) -> bool:
+        """A trial with less than half the usual time would only be cut short."""
+        usual = min(times.typical, self._longest(first=False))
+        return self._allowance(times) >= max(_SHORTEST_SECONDS, usual / 2)
+
+
+@dataclass
+class BagCost:
+    """What the replicas of one configuration cost."""
+
+    largest_pack: int
+    pack: Callable[[int], float]
+    """The time of a pack of this size, in single replicas."""
+    seconds: float | None = None
+    """To train one replica alone, once a trial or a pack has shown it."""
+    scoring: float = 0.0
+    """To score one replica at the end."""
+    trained: int = 0
+
+    def of_pack(self, size: int) -> float:
+        return (self.seconds or 1.0) * self.pack(size)
+
+    def each(self, replicas: int, workers: int) -> float:
+        """A replica's share of a pack, where this many are divided among the workers."""
+        size = min(self.largest_pack, math.ceil(replicas / workers))
+        return self.of_pack(size) / size
+
+
+def plan_pack(
+    waiting: Sequence[int],
+    running: Sequence[tuple[int, int, float]],
+    bags: Mapping[int, BagCost],
+    workers: int,
+    left: float,
+) -> tuple[int, int, float] | None:
+    """The next pack's bag, size and seconds; or None if there is no time to train one and then score it.
+
+    `waiting` has the bag of each replica to come, in the order that keeps the bags in proportion wherever
+    time cuts it. `running` has the bag, size and age of each pack in training.
+    """
+    left -= sum(bag.scoring * bag.trained for bag in bags.values())
+    left -= sum(bags[bag].scoring * size for bag, size, _ in running)
+    if left < _SHORTEST_SECONDS:
+        return None
+    if math.isfinite(left) and bags[waiting[0]].seconds is None:
+        return waiting[0], 1, left - bags[waiting[0]].scoring
+    busy = sum(max(0.0, bags[b].of_pack(size) - age * bool(bags[b].seconds)) for b, size, age in running)
+    packed = Counter(bag for bag, size, _ in running for _ in range(size))
+    kept = [bag for bag in waiting if bags[bag].of_pack(1) <= _SQUEEZE * (left - bags[bag].scoring)]
+    counts = Counter(kept)
+
+    def each(bag: int) -> float:
+        # With several bags, each has only some of the workers.
+        replicas = counts[bag] + packed[bag]
+        return bags[bag].each(replicas, max(1, round(workers * replicas / (len(kept) + packed.total()))))
+
+    def work() -> float:
+        return busy + sum(count * each(bag) for bag, count in counts.items() if count)
+
+    def spare() -> float:
+        return left - sum(bags[bag].scoring * count for bag, count in counts.items())
+
+    while kept and work() > _SQUEEZE * workers * spare():
+        counts[kept.pop()] -= 1
+    if not kept:
+        first = not running and not any(bag.trained for bag in bags.values())
+        return (waiting[0], 1, max(left - bags[waiting[0]].scoring, _SHORTEST_SECONDS)) if first else None
+
+    bag, cost = kept[0], bags[kept[0]]
+    fair = math.ceil(work() / workers / each(bag) - 1e-9)
+    wanted = counts[bag] if counts[bag] <= 1.2 * fair else fair
+    size = math.ceil(wanted / math.ceil(wanted / cost.largest_pack))
+    while size > 1 and cost.of_pack(size) > _SQUEEZE * spare():
+        size -= 1
+    return bag, size, spare() * min(1.0, workers * cost.of_pack(size) / work())

@@ -1,0 +1,79 @@
+"""Tune's searcher. Tune's own `OptunaSearch` holds one study, and a search has one for each model."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+from optuna.samplers import BaseSampler
+from ray.tune.search import Searcher
+
+from forecast_platform.stages.budget import SearchBudget
+from forecast_platform.stages.search.sizes import Affordable
+from forecast_platform.stages.search.space import Space
+from forecast_platform.stages.search.study import Study
+from forecast_platform.training.records import Attempt, Job
+
+
+class OptunaSearcher(Searcher):
+    def __init__(
+        self,
+        spaces: Sequence[Space],
+        sampler: str | BaseSampler,
+        budget: SearchBudget,
+        seed: int,
+        done: Sequence[Attempt],
+        affordable: Affordable = lambda space, point: True,
+    ) -> None:
+        super().__init__(metric="score", mode="min")
+        self._budget, self._seed = budget, seed
+        self._number = max((attempt.job.number + 1 for attempt in done), default=0)
+        # A sampler keeps state for one study, so each further model gets a copy.
+        samplers = [sampler, *(copy.deepcopy(sampler) for _ in spaces[1:])]
+        self._studies = {
+            space.model: Study(space, own, seed + self._number, affordable)
+            for space, own in zip(spaces, samplers, strict=True)
+        }
+        for attempt in done:
+            if study := self._studies.get(attempt.job.model):
+                study.tell(attempt)
+        self.jobs: dict[str, Job] = {}
+        """By Tune's id, the trials that have not ended."""
+        self._lanes: dict[str, int] = {}
+
+    def suggest(self, trial_id: str) -> Any:
+        ranked = [self._studies[model] for model in self._budget.ranked()]
+        for study in ranked:
+            if (point := study.ask()) is not None:
+                return self._config(trial_id, study, point, self._seed)
+        # Where every point has been tried, a count of trials is made up with new seeds.
+        if ranked and self._budget.counted:
+            return self._config(trial_id, ranked[0], ranked[0].best, self._seed + self._number)
+        return Searcher.FINISHED
+
+    def tell(self, trial_id: str, attempt: Attempt) -> None:
+        job = self.jobs.pop(trial_id)
+        del self._lanes[trial_id]
+        self._budget.end(job.model, job.number, attempt.seconds, finished=attempt.status == "finished")
+        self._studies[job.model].tell(attempt)
+
+    def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
+        """`tell` hears of it, with the whole record."""
+
+    def save(self, checkpoint_path: str) -> None:
+        """The experiment's folder is the record. Tune is never restored."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {}
+
+    def _config(self, trial_id: str, study: Study, point: dict[str, Any], seed: int) -> dict[str, Any]:
+        space, number = study.space, self._number
+        self._number += 1
+        settings, searched = space.settings_at(point), space.searched_at(point)
+        job = Job(
+            kind="trial", number=number, model=space.model, settings=settings, searched=searched, seed=seed
+        )
+        seconds, deadline = self._budget.start(space.model, number)
+        self.jobs[trial_id] = job
+        self._lanes[trial_id] = min(set(range(len(self.jobs))) - set(self._lanes.values()))
+        limits = {"seconds": seconds, "deadline": deadline, "lane": self._lanes[trial_id]}
+        return job.model_dump() | limits | {"defaults": study.is_start(searched)}

@@ -1,0 +1,142 @@
+"""The search, and the records that it leaves."""
+
+import contextlib
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from forecast_platform.cluster import Cluster
+from forecast_platform.cluster.process_state import handlers_kept
+from forecast_platform.errors import InputError, WorkError
+from forecast_platform.members.trainer import without_weights
+from forecast_platform.stages.search.space import Space
+from forecast_platform.training.records import Attempt, Forwarding, Outcome
+from forecast_platform.workflow.allocation import finished
+from forecast_platform.workflow.invocation import NAMED
+from forecast_platform.workflow.session import Session
+from forecast_platform.workflow.steps.failures import reasons
+from forecast_platform.workflow.store.experiment import Experiment
+
+if TYPE_CHECKING:
+    from forecast_platform.stages.search.journal import Journal
+
+_JOURNAL_SECONDS = 5.0
+
+
+def trials_wanted(experiment: Experiment) -> int:
+    plan, allocation = experiment.plan, experiment.allocation()
+    if not plan.spaces or (allocation and allocation.round == plan.round):
+        return 0
+    return max(0, (plan.trials or 10**6) - len(experiment.attempts("trial")))
+
+
+def run_search(session: Session, cluster: Cluster) -> None:
+    with handlers_kept():
+        from forecast_platform.stages.search.tuner import search
+
+    experiment, budget = session.experiment, session.budget
+    plan, done = experiment.plan, experiment.attempts("trial")
+    spaces = [Space.model_validate(space) for space in plan.spaces]
+    spent = sum(attempt.seconds for attempt in done) / cluster.slots
+    title = f"Searching {', '.join(space.model for space in spaces)}"
+    session.listener.stage(title, None if budget.limited else plan.trials, len(done))
+    observer = _TrialRecords(session, done)
+    try:
+        search(
+            cluster,
+            experiment.problem,
+            spaces,
+            observer,
+            trials=plan.trials,
+            deadline=budget.search_deadline(alone=plan.command == "search", spent=spent),
+            seed=plan.seed,
+            done=done,
+            sampler=_strategy(session, "sampler"),
+            scheduler=_strategy(session, "scheduler"),
+        )
+    except BaseException:
+        with contextlib.suppress(InputError, WorkError):
+            observer.write_journals()
+        raise
+    observer.write_journals()
+
+
+def _strategy(session: Session, key: str) -> Any:
+    if (own := getattr(session.invocation, key)) is not None:
+        return own
+    if (name := getattr(session.experiment.plan, key)) in NAMED[key]:
+        return name
+    session.note(
+        f"Warning: the search began with the {key} {name}, which is not stored, so it goes on with "
+        f"{NAMED[key][0]}. In Python, resume({key}=...) takes it again."
+    )
+    return NAMED[key][0]
+
+
+def refuse_failed_search(experiment: Experiment) -> None:
+    trials = experiment.attempts("trial")
+    if trials and all(trial.status == "failed" for trial in trials):
+        raise WorkError(
+            f"All {len(trials)} trials failed. {reasons(trials)} "
+            f"A resume needs --trials above {len(trials)}, as failed trials are not repeated."
+        )
+
+
+def complete_journals(experiment: Experiment) -> None:
+    """A killed command may have left them a few trials behind, and format 1 had none."""
+    trials = experiment.attempts("trial")
+    if any(
+        count > experiment.journal_length(model)
+        for model, count in Counter(a.job.model for a in trials).items()
+    ):
+        with handlers_kept(), _optuna_quiet():
+            for model, journal in _journals(experiment, trials).items():
+                experiment.record_journal(model, journal.text())
+
+
+@contextlib.contextmanager
+def _optuna_quiet() -> Iterator[None]:
+    import optuna
+
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    try:
+        yield
+    finally:
+        optuna.logging.set_verbosity(verbosity)
+
+
+def _journals(experiment: Experiment, trials: Iterable[Attempt]) -> dict[str, "Journal"]:
+    from forecast_platform.stages.search.journal import Journal
+
+    journals = {space["model"]: Journal(Space.model_validate(space)) for space in experiment.plan.spaces}
+    for attempt in trials:
+        journals[attempt.job.model].add(attempt)
+    return journals
+
+
+class _TrialRecords(Forwarding):
+    def __init__(self, session: Session, done: Sequence[Attempt]) -> None:
+        super().__init__(session)
+        self._experiment, self._best = session.experiment, finished(done)[:1]
+        self._journals, self._written = _journals(session.experiment, done), time.monotonic()
+        self._behind = set(self._journals)
+
+    def ended(self, outcome: Outcome) -> None:
+        """Only the best trial so far needs its weights."""
+        attempt = outcome.attempt
+        if attempt.status == "finished":
+            self._best = finished([*self._best, attempt])[:1]
+            outcome = outcome if self._best[0] is attempt else without_weights(outcome)
+        super().ended(outcome)
+        self._journals[attempt.job.model].add(attempt)
+        self._behind.add(attempt.job.model)
+        if time.monotonic() - self._written > _JOURNAL_SECONDS:
+            self.write_journals()
+
+    def write_journals(self) -> None:
+        while self._behind:
+            model = self._behind.pop()
+            self._experiment.record_journal(model, self._journals[model].text())
+        self._written = time.monotonic()

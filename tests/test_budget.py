@@ -1,0 +1,94 @@
+"""The budget's arithmetic, on a made-up clock. The searcher's tests cover its share among trials."""
+
+import heapq
+import math
+from collections import Counter
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from forecast_platform.stages.budget import BagCost, Budget, plan_pack
+
+
+def test_time_runs_down_but_not_while_the_cluster_has_no_worker():
+    clock = SimpleNamespace(now=1000.0)
+    budget = Budget(120, 1000.0, lambda: clock.now)
+    whole = budget.left()
+    clock.now += 100
+    assert (budget.left(), budget.allows_a_stage()) == (whole - 100, False)
+    budget.postpone(100)
+    budget.reserve(5)
+    assert (budget.left(), budget.allows_a_stage()) == (whole - 5, True)
+    shared, alone = (budget.search_deadline(alone=alone, spent=0) - clock.now for alone in (False, True))
+    assert 0.3 * whole < shared < 0.5 * whole < alone < budget.left()
+    assert budget.search_deadline(alone=True, spent=30) == pytest.approx(clock.now + alone - 30)
+
+
+def test_with_no_budget_nothing_has_a_deadline():
+    budget = Budget(None, 0.0, lambda: 1e9)
+    assert budget.left() == budget.fit_seconds() == budget.search_deadline(alone=False, spent=5) == math.inf
+
+
+def cost(seconds, largest=40, scoring=0.0):
+    return BagCost(largest, lambda size: 0.85 + 0.15 * size, seconds, scoring)
+
+
+def bag(waiting, bags, workers, seconds=math.inf, true_seconds=None):
+    """Each pack's bag, size and the share of its time that it got; and when training and scoring end."""
+    now, running, packs, waiting = 0.0, [], [], list(waiting)
+    while waiting or running:
+        busy = [(b, size, now - since) for _, b, size, since in running]
+        free = waiting and len(running) < workers
+        if free and (planned := plan_pack(waiting, busy, bags, workers, seconds - now)):
+            b, size, limit = planned
+            needed = (true_seconds or bags[b].seconds) * bags[b].pack(size)
+            heapq.heappush(running, (now + min(limit, needed), b, size, now))
+            packs.append((b, size, min(1, limit / needed)))
+            for _ in range(size):
+                waiting.remove(b)
+        elif running:
+            now, b, size, _ = heapq.heappop(running)
+            bags[b].trained += size
+            bags[b].seconds = true_seconds or bags[b].seconds
+        else:
+            break
+    return packs, now + sum(one.scoring * one.trained for one in bags.values())
+
+
+@pytest.mark.parametrize(
+    ("workers", "largest", "sizes"),
+    [(1, 40, [40]), (2, 40, [20, 20]), (8, 40, [5] * 8), (2, 15, [10] * 4), (2, 1, [1] * 40)],
+)
+def test_replicas_are_divided_evenly_among_the_workers(workers, largest, sizes):
+    packs, _ = bag([0] * 40, {0: cost(10.0, largest)}, workers)
+    assert [size for _, size, _ in packs] == pytest.approx(sizes, rel=0.11)
+
+
+def test_under_a_budget_an_unknown_cost_is_first_measured_on_single_replicas():
+    packs, end = bag([0] * 40, {0: cost(None)}, 2, 100, true_seconds=10.0)
+    assert [size for _, size, _ in packs][:2] == [1, 1]
+    assert sum(size for _, size, _ in packs) == 40 and end <= 100
+
+
+def test_a_budget_too_short_for_one_replica_still_trains_one():
+    packs, end = bag([0] * 40, {0: cost(100.0)}, 2, 20)
+    assert [size for _, size, _ in packs] == [1] and end <= 20
+
+
+@given(
+    st.lists(
+        st.tuples(st.floats(1, 30), st.sampled_from([1, 5, 40]), st.floats(0, 0.3)), min_size=1, max_size=4
+    ),
+    st.integers(1, 8),
+    st.floats(40, 3000),
+)
+def test_packs_end_in_time_and_none_is_starved(kinds, workers, seconds):
+    bags = {number: cost(*kind) for number, kind in enumerate(kinds)}
+    waiting = [number % len(bags) for number in range(40)]
+    packs, end = bag(waiting, bags, workers, seconds)
+    assert packs and end <= seconds + 1e-6
+    assert all(size <= bags[b].largest_pack and share >= 0.6 for b, size, share in packs)
+    if seconds > 1300:
+        assert Counter(b for b, size, _ in packs for _ in range(size)) == Counter(waiting)
