@@ -18,7 +18,13 @@ from forecast_platform.training.dataset import WindowDataset
 from made_up import fitted_of, problem_of, waves
 
 ZONE = "America/New_York"
-MODELS = {"ridge": {}, "seasonal_naive": {}, "dlinear": {"max_steps": 150, "learning_rate": 0.02}}
+MODELS = {
+    "ridge": {},
+    "seasonal_naive": {},
+    "ets": {},
+    "lightgbm": {"trees": 5},
+    "dlinear": {"max_steps": 150, "learning_rate": 0.02},
+}
 
 
 def forecast_of(table, horizon, model, **task):

@@ -25,7 +25,9 @@ def forecasts(table, **settings):
     return table.pivot(index="ds", columns="unique_id", values="forecast")
 
 
-@pytest.mark.parametrize("settings", [{}, NETWORK], ids=["ridge", "network"])
+@pytest.mark.parametrize(
+    "settings", [{}, NETWORK, {"model": "lightgbm", "trees": 5}, {"model": "ets"}], ids=str
+)
 def test_series_that_never_moved_in_training_change_no_other_forecast(settings):
     late = np.where(DAYS >= 225, 9000 * WEEK, 0)
     alone = forecasts(sales(), **settings)

@@ -7,8 +7,9 @@ from typing import Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from forecast_platform.data import holidays
 from forecast_platform.data.activity import active_steps, long_run
-from forecast_platform.data.encoding import Encoding
+from forecast_platform.data.encoding import Encoding, Role
 from forecast_platform.data.panel import Floats, Ints, Panel, ranges
 from forecast_platform.data.split import Parts, default_split, split
 from forecast_platform.data.task import Task
@@ -51,6 +52,8 @@ class Problem:
         if not problem.plain:
             problem = problem._with_partial_validation()
             notes += problem._notes_on_short_data()
+        if task.holidays:
+            notes += holidays.check_holidays(task.holidays, panel, task.horizon)
         problem._check()
         return replace(problem, notes=tuple(notes))
 
@@ -82,6 +85,10 @@ class Problem:
     @property
     def season(self) -> int:
         return self.task.season or self.panel.calendar.season
+
+    def width(self, role: Role) -> int:
+        """The input columns of a role's covariates. Holidays are the last of the known ones."""
+        return self.encoding.width(role) + holidays.WIDTH * bool(role == "known" and self.task.holidays)
 
     def start(self, part: Part) -> Ints:
         return self.parts.train if part == "validation" else self.parts.validation

@@ -22,6 +22,8 @@ class Task(BaseModel):
     """None takes the calendar's."""
     lookback: int | None = Field(None, ge=1)
     metric: Metric = "scaled_mse"
+    holidays: str | None = None
+    """The country, or country and subdivision, whose public holidays are known covariates."""
     preprocessing: Literal[1, 2] = 2
     """The rules for the default split, scaling, gaps and padding. A model keeps those it was trained by."""
 

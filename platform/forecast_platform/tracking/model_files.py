@@ -51,6 +51,7 @@ def model_files(files: Mapping[str, bytes]) -> Message:
     used = {model.removeprefix(registry.WRAPPER) for model in forecaster.models}
     networks = {name: network for name, network in registry.added().items() if name in used}
     code, distributions = _code_of(network.__module__ for network in networks.values())
+    distributions = {*distributions, *["holidays"] * bool(fitted.task.holidays)}
     code |= {path.relative_to(_PACKAGE.parent).as_posix(): path for path in _PACKAGE.rglob("*.py")}
     return {
         "digest": hashlib.sha256(files[bundle.MANIFEST]).hexdigest(),

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from forecast_platform.data.activity import LAUNCH_STEPS, run_lengths
+from forecast_platform.data.holidays import holiday_features
 from forecast_platform.data.panel import Ints, offsets_of, ranges
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.window_steps import WindowSteps
@@ -23,7 +24,7 @@ class WindowDataset:
     def __init__(self, problem: Problem, device: torch.device = CPU) -> None:
         self.problem, self.panel, self.device = problem, problem.panel, device
         self._scales = problem.encoding.series
-        self._window_steps = WindowSteps(problem)
+        self.window_steps = WindowSteps(problem)
         self._cut_off = problem.scarce or bool(problem.least_validated)
         self._scaled = self._flat(problem.encoding.targets(self.panel))
         missing = np.isnan(self.panel.values)
@@ -37,7 +38,7 @@ class WindowDataset:
     def history(self, indices: WindowIndex, steps: int) -> Tensor:
         """[windows, steps], with gaps filled, padded before a series begins, and on the origin's clock."""
         starts = self.panel.offsets[indices.series]
-        irregular = self._window_steps.irregular(indices, steps, 0)
+        irregular = self.window_steps.irregular(indices, steps, 0)
         if not len(irregular):
             return self._stretches(self._scaled, starts + indices.origins - steps, steps)
         return self._scaled[self._index(starts, indices, steps, 0, irregular)]
@@ -97,7 +98,7 @@ class WindowDataset:
 
         It follows a change of the clock, an idle series stays at its value, and nothing is below `floor`.
         """
-        if (steps := self._window_steps.forecast_steps(indices)) is not None:
+        if (steps := self.window_steps.forecast_steps(indices)) is not None:
             forecast = forecast.gather(-1, self.tensor(steps).unsqueeze(-2).expand_as(forecast))
         if (idle := self.idle(indices)).any():
             last = self.history(indices, 1).unsqueeze(-1)
@@ -150,7 +151,7 @@ class WindowDataset:
     def _to_learn(self, indices: WindowIndex) -> tuple[Tensor, Tensor]:
         """`_future` on the origin's clock, and in the training part only within the active stretch."""
         values, observed = self._future(indices)
-        if (steps := self._window_steps.target_steps(indices)) is not None:
+        if (steps := self.window_steps.target_steps(indices)) is not None:
             values, observed = (tensor.gather(-1, self.tensor(steps)) for tensor in (values, observed))
         if self._all_active:
             return values, observed
@@ -185,7 +186,7 @@ class WindowDataset:
             -before, after, device=self.device
         )
         if len(irregular):
-            steps = self._window_steps.steps(indices[irregular], before, after)
+            steps = self.window_steps.steps(indices[irregular], before, after)
             rows[self.tensor(irregular)] = self.tensor(steps + starts[irregular, None])
         return rows
 
@@ -199,7 +200,7 @@ class WindowDataset:
         group: int,
         fixed: bool,
     ) -> Steps:
-        starts, irregular = offsets[indices.series], self._window_steps.irregular(indices, before, after)
+        starts, irregular = offsets[indices.series], self.window_steps.irregular(indices, before, after)
         if fixed:
             low, high = 0, int((offsets + self.problem.parts.train).max()) + after * self.problem.scarce
         else:
@@ -244,6 +245,9 @@ class WindowDataset:
         encoded = self.problem.encoding.covariates(panel, "known")
         known = np.zeros((lengths.sum(), encoded.shape[1]), np.float32)
         known[ranges(offsets, given)] = encoded[ranges(panel.known_offsets[:-1], given)]
+        if region := self.problem.task.holidays:
+            features = holiday_features(region, panel.calendar, panel.starts.min() + np.arange(len(calendar)))
+            known = np.hstack([known, features[ranges(starts, lengths)]])
         return torch.cat([calendar[self.tensor(ranges(starts, lengths))], self.tensor(known)], 1), offsets
 
     @cached_property

@@ -34,7 +34,7 @@ def shape_of(recipe: Recipe, problem: Problem) -> Shape:
     """The sizes of a suited recipe's network."""
     panel, inputs = problem.panel, recipe.inputs
     calendar = problem.encoding.calendar(panel, panel.starts[:1]).shape[1] if "calendar" in inputs else 0
-    known, past, static = (problem.encoding.width(role) if role in inputs else 0 for role in ROLES)
+    known, past, static = (problem.width(role) if role in inputs else 0 for role in ROLES)
     return Shape(
         lookback=recipe.settings.get("lookback")
         or (problem.season if recipe.model == "seasonal_naive" else 1),
@@ -57,6 +57,7 @@ def notes_on(recipe: Recipe, problem: Problem) -> list[str]:
         for role, columns in problem.encoding.columns.items()
         if columns and role not in recipe.inputs
     ]
+    unused += ["holidays"] * bool(problem.task.holidays and "known" not in recipe.inputs)
     notes = [f"{recipe.model} cannot use the {' or the '.join(unused)}."] if unused else []
     if recipe.joint == "optional" and not problem.panel.aligned:
         notes.append(f"The series are not aligned, so {recipe.model} treats each one alone.")

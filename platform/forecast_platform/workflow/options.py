@@ -60,6 +60,9 @@ class TaskOptions(TypedDict, total=False):
         str | Sequence[str | float],
         Flag("TRAIN,VAL,TEST", "Fractions, counts, or rest,48,48. Default: 0.7,0.1,0.2."),
     ]
+    holidays: Annotated[
+        str, Flag("COUNTRY", "Add public holidays as known covariates, such as US, or DE-BY for a state.")
+    ]
     lookback: Annotated[int, Flag("STEPS", "The history that models see. Default: from the data.", least=1)]
     metric: Annotated[
         str, Flag("NAME", "scaled_mse (the default), scaled_mae, mae, rmse, mape, smape, wape or mase.")

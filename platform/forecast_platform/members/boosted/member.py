@@ -9,6 +9,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from forecast_platform.data.activity import LAUNCH_STEPS
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.windows import WindowIndex, Windows
 from forecast_platform.members.base import FitContext, State, floored
@@ -175,7 +176,9 @@ class _Booster:
         ]
         centre, scale = torch.cat([f.centre for f in chunks]), torch.cat([f.scale for f in chunks])
         series, times = indices.series[:, None], indices.origins[:, None] + steps
-        ends, scales = dataset.problem.parts.train[series], dataset.problem.encoding.series
+        if (by_clock := dataset.window_steps.target_steps(indices)) is not None:
+            times = indices.origins[:, None] + np.take_along_axis(by_clock, steps, 1)
+        ends, scales = dataset.problem.active[1][series], dataset.problem.encoding.series
         values = np.where(
             times < ends, panel.values[panel.offsets[series] + np.minimum(times, ends - 1)], np.nan
         )
@@ -238,8 +241,10 @@ def _sample(problem: Problem, rows: int, random: np.random.Generator) -> tuple[W
 
     Where there are too many, every series counts alike, as in the scores, and later windows count for more.
     """
-    ends, horizon = problem.parts.train, problem.horizon
-    first = np.clip(ends // 4, 1, max(2 * problem.season, 12))
+    (starts, ends), horizon = problem.active, problem.horizon
+    first = starts + np.clip(
+        (ends - starts) // 4, np.where(starts, LAUNCH_STEPS, 1), max(2 * problem.season, 12)
+    )
     windows, most = Windows(first, np.maximum(ends - first, 0)), max(1, rows // min(horizon, _STEPS_A_WINDOW))
     if len(windows) <= most:
         indices = windows.by_series(np.arange(len(windows)))

@@ -1,0 +1,106 @@
+"""Public holidays as known covariates, worked out for any date from the `holidays` package.
+
+Stored models depend on the columns and their order, which is why none stands for a holiday by its name.
+"""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from forecast_platform.data.calendar import Calendar, wall_clock
+from forecast_platform.data.grids import DAY, WEEK, Ints, Months, first_day_of, month_of, weekday_of
+from forecast_platform.data.panel import Panel
+from forecast_platform.errors import InputError
+
+if TYPE_CHECKING:
+    from holidays import HolidayBase
+
+WIDTH = 5
+_FRIDAY_AND_SATURDAY = (4, 5)
+
+
+def check_holidays(region: str, panel: Panel, horizon: int) -> list[str]:
+    """Refuses a region or data that holidays cannot be given for. Returns notes."""
+    calendar, known = panel.calendar, _holidays_of(region, range(0))
+    if not calendar.dated:
+        raise InputError("--holidays needs dates, and the data has none. Name them with --time-col.")
+    if calendar.grid.step >= 360 * DAY:
+        raise InputError("Every year has the same holidays, so yearly data has no use for --holidays.")
+    first, last = calendar.stamps([panel.starts.min(), panel.ends.max() + horizon - 1]).year
+    if known.start_year <= first and last <= known.end_year:
+        return []
+    return [
+        f"Warning: the holidays of {region} are known from {known.start_year} to {known.end_year}, and the "
+        f"data and its forecast run from {first} to {last}. The other years count as having none."
+    ]
+
+
+def holiday_features(region: str, calendar: Calendar, positions: Ints) -> NDArray[np.float32]:
+    """[positions, WIDTH] The days in each step that are a holiday, and a holiday on a working weekday; then
+
+    - for steps of a day or less: the day before a holiday, the day after, and a lone working day between a
+      holiday and a weekend;
+    - for longer steps: the holidays of the next step and of the last, and the working days beyond the mean.
+    """
+    starts, ends = _days(calendar, positions)
+    margin = 2 * int((ends - starts).max()) + 7
+    days = np.arange(starts.min() - margin, ends.max() + margin)
+    first, last = month_of(days[[0, -1]] * DAY) // 12 + 1970
+    known = _holidays_of(region, range(first, last + 1))
+    holiday = np.isin(days, np.array(list(known), "M8[D]").astype(np.int64))
+    weekend = np.isin(weekday_of(days), list(known.weekend))
+    free = holiday | weekend
+
+    def count(flags: np.ndarray, steps_later: int = 0) -> np.ndarray:
+        low, high = _days(calendar, positions + steps_later) if steps_later else (starts, ends)
+        totals = np.append(0, np.cumsum(flags))
+        return totals[np.clip(high - days[0], 0, len(days))] - totals[np.clip(low - days[0], 0, len(days))]
+
+    columns = [count(holiday), count(holiday & ~weekend)]
+    if calendar.grid.step <= DAY:
+        before, after = np.roll(holiday, -1), np.roll(holiday, 1)
+        bridge = ~free & np.roll(free, 1) & np.roll(free, -1) & (before | after)
+        columns += [count(before & ~holiday), count(after & ~holiday), count(bridge)]
+    else:
+        usual = calendar.grid.step / DAY * (1 - len(known.weekend) / 7)
+        columns += [count(holiday, 1), count(holiday, -1), (count(~free) - usual) / 2]
+    return np.stack(columns, 1).astype(np.float32)
+
+
+def _days(calendar: Calendar, positions: Ints) -> tuple[Ints, Ints]:
+    """The first local day of each step, and the day after its last."""
+    grid, wall = calendar.grid, calendar.instants(positions)
+    if grid.step <= DAY:
+        days = (wall_clock(wall, calendar.zone) if calendar.zone and calendar.elapsed else wall) // DAY
+        return days, days + 1
+    if isinstance(grid, Months):
+        closes = grid.days[-1] == 31
+        if len(grid.days) == 1:
+            months = month_of(wall) - (grid.every - 1) * closes
+            return first_day_of(months), first_day_of(months + grid.every)
+    else:
+        closes = grid.step % WEEK == 0 and weekday_of(grid.at(np.array(0)) // DAY) in _FRIDAY_AND_SATURDAY
+    if closes:
+        return calendar.instants(positions - 1) // DAY + 1, wall // DAY + 1
+    return wall // DAY, calendar.instants(positions + 1) // DAY
+
+
+def _holidays_of(region: str, years: range) -> "HolidayBase":
+    import holidays
+
+    country, _, subdivision = region.strip().partition("-")
+    countries = holidays.list_supported_countries()
+    if (country := country.upper()) not in countries:
+        raise InputError(
+            f"--holidays {region} names no country that the holidays package knows. Give an ISO 3166 code, "
+            "such as US, or DE-BY for a subdivision."
+        )
+    codes = {code.upper(): code for code in countries[country]}
+    if subdivision and subdivision.upper() not in codes:
+        choices = f"It has {', '.join(codes.values())}." if codes else f"Give {country} alone."
+        raise InputError(f"--holidays {region}: {country} has no subdivision {subdivision!r}. {choices}")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return holidays.country_holidays(country, codes.get(subdivision.upper()), years, expand=False)
