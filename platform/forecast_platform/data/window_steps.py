@@ -21,7 +21,7 @@ class WindowSteps:
 
     def irregular(self, indices: WindowIndex, before: int, after: int) -> Ints:
         """Which windows need `steps`, for the stretch from `before` their origin to `after` it."""
-        short = indices.origins - before < self._starts(indices)
+        short = indices.origins - before < self.starts(indices)
         return np.flatnonzero(short | self._across_change(indices, before, after))
 
     def steps(self, indices: WindowIndex, before: int, after: int) -> Ints:
@@ -37,7 +37,7 @@ class WindowSteps:
             steps[:, before:] = np.clip(steps[:, before:], origins, origins + after - 1)
         if self._problem.plain:
             return np.maximum(steps, 0)
-        starts, periods = self._starts(indices)[:, None], self._scales["period"][indices.series, None]
+        starts, periods = self.starts(indices)[:, None], self._scales["period"][indices.series, None]
         periods = np.where(origins - starts >= periods, periods, 1)
         return np.where(steps < starts, starts + (steps - starts) % periods, steps)
 
@@ -57,7 +57,8 @@ class WindowSteps:
         steps = ahead + self._moved(indices, indices.origins[:, None] + ahead)
         return np.clip(np.where((steps >= horizon) & (steps >= day), steps - day, steps), 0, horizon - 1)
 
-    def _starts(self, indices: WindowIndex) -> Ints:
+    def starts(self, indices: WindowIndex) -> Ints:
+        """The step at which each window's series begins, or was launched."""
         if self._problem.plain:
             return np.zeros(len(indices), np.int64)
         launch = self._launches[indices.series]

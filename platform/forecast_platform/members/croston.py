@@ -64,7 +64,7 @@ class CrostonMember(HistoryMember):
         settings = self.recipe.settings
         length, alpha = self.shape.lookback, settings["alpha"]
         zero = zero_of(dataset, indices)
-        inside = dataset.tensor(np.arange(length, 0, -1) <= indices.origins[:, None])
+        inside = dataset.tensor(np.arange(length, 0, -1) <= dataset.ages(indices)[:, None])
         history = dataset.history(indices, length)
         demand, came = history - zero, (is_nonzero(history, zero) & inside).float()
         # Each step's weight falls with the demands after it. Normalised weights need no first estimate.

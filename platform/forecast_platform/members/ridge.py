@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import torch
@@ -11,6 +11,9 @@ from torch import Tensor
 from forecast_platform.data.windows import WindowIndex, Windows
 from forecast_platform.members.base import FitContext
 from forecast_platform.members.network_bag import NetworkBag
+from forecast_platform.members.ridge_covariates import known_effects, offsets
+from forecast_platform.models.baselines import Ridge, effect_of
+from forecast_platform.models.inputs import Shape, Steps
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import WindowDataset
 
@@ -25,19 +28,42 @@ _GAP_ROUNDS = 8
 class RidgeMember(NetworkBag):
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
-        """Whichever of the look-back and the penalty the recipe leaves open is chosen on validation."""
+        """Whatever the recipe leaves open is chosen on validation: look-back, penalty, covariates."""
+        wanted, weighting = recipe.settings["covariates"], recipe.settings["weighting"]
+        plain = cls._best(recipe.with_settings(covariates=False), dataset, context, None)
+        shape = cls.shape_for(plain.recipe.with_settings(covariates=True), dataset.problem)
+        if wanted is False or shape == plain.shape:
+            return plain
+        effects = known_effects(plain.network, shape, dataset, weighting) if shape.known else None
+        informed = cls._best(recipe.with_settings(covariates=True), dataset, context, effects)
+        if shape.past or shape.static:
+            informed.network.offsets.copy_(offsets(informed.network, informed.shape, dataset, weighting))
+        return informed if wanted else min((plain, informed), key=context.score)
+
+    @property
+    def network(self) -> Ridge:
+        return cast(Ridge, self.models[0].network)
+
+    @classmethod
+    def _best(
+        cls, recipe: Recipe, dataset: WindowDataset, context: FitContext, effects: Tensor | None
+    ) -> Self:
+        """Of the look-backs and penalties, for the target less the known covariates' `effects`."""
         settings, problem = recipe.settings, dataset.problem
         lookbacks = [settings["lookback"]] if settings["lookback"] else problem.lookbacks
         penalties = [settings["penalty"]] if settings["penalty"] else _PENALTIES + _HEAVY * problem.scarce
         best: tuple[float, Self] | None = None
-        for lookback, gram, cross in _normal_equations(dataset, lookbacks, settings["weighting"]):
+        for lookback, gram, cross in _normal_equations(dataset, lookbacks, settings["weighting"], effects):
             values, vectors = torch.linalg.eigh(gram)
             prior = _prior(dataset, lookback)
             rotated = vectors.T @ (cross - gram @ prior)
             for penalty in penalties:
                 chosen = recipe.with_settings(lookback=lookback, penalty=penalty)
-                state = {"network.weight": prior + vectors @ (rotated / (values + penalty).unsqueeze(-1))}
-                candidate = cls.load(chosen, cls.shape_for(chosen, problem), [state]).to(dataset.device)
+                model = chosen.build(cls.shape_for(chosen, problem)).eval()
+                candidate = cls(chosen, [model]).to(dataset.device)
+                candidate.network.weight.copy_(prior + vectors @ (rotated / (values + penalty).unsqueeze(-1)))
+                if effects is not None:
+                    candidate.network.effects.copy_(effects)
                 score = context.score(candidate) if len(lookbacks) * len(penalties) > 1 else 0.0
                 if best is None or score < best[0]:
                     best = score, candidate
@@ -45,7 +71,8 @@ class RidgeMember(NetworkBag):
         return best[1]
 
     def refit(self, dataset: WindowDataset, context: FitContext) -> Self:
-        return self.fit(self.recipe, dataset, context)
+        recipe = self.recipe.with_settings(covariates=bool(self.recipe.inputs))
+        return self.fit(recipe, dataset, context)
 
 
 def _prior(dataset: WindowDataset, lookback: int) -> Tensor:
@@ -59,7 +86,7 @@ def _prior(dataset: WindowDataset, lookback: int) -> Tensor:
 
 
 def _normal_equations(
-    dataset: WindowDataset, lookbacks: Sequence[int], weighting: str
+    dataset: WindowDataset, lookbacks: Sequence[int], weighting: str, effects: Tensor | None
 ) -> Iterator[tuple[int, Tensor, Tensor]]:
     """For each look-back, the weighted means of XᵀX and XᵀY, where X and Y are less each window's mean.
 
@@ -73,7 +100,7 @@ def _normal_equations(
         if problem.plain:
             windows = Windows.within(np.full_like(covered, lookback), problem.parts.train, problem.horizon)
         indices = windows.thinned(math.ceil(share * len(windows)))
-        sums = _Products(dataset, lookback, weighting) if sums is None else sums.shortened(lookback)
+        sums = _Products(dataset, lookback, weighting, effects) if sums is None else sums.shortened(lookback)
         sums.add(indices[indices.origins < covered[indices.series]])
         covered = windows.first
         yield lookback, *sums.centred()
@@ -82,8 +109,8 @@ def _normal_equations(
 class _Products:
     """Sums over windows, taken less their last value so that float32 keeps their detail."""
 
-    def __init__(self, dataset: WindowDataset, lookback: int, weighting: str) -> None:
-        self.dataset, self.lookback, self.weighting = dataset, lookback, weighting
+    def __init__(self, dataset: WindowDataset, lookback: int, weighting: str, effects: Tensor | None) -> None:
+        self.dataset, self.lookback, self.weighting, self.effects = dataset, lookback, weighting, effects
         size = (lookback, lookback + dataset.problem.horizon)
         self.sums = torch.zeros(size, dtype=torch.float64, device=dataset.device)
         self.weight = 0.0
@@ -112,7 +139,11 @@ class _Products:
     def _rows(self, indices: WindowIndex) -> tuple[Tensor, Tensor, Tensor]:
         history = self.dataset.history(indices, self.lookback)
         target = self.dataset.target(indices, history, self.weighting)
-        rows = (torch.cat([history, target.values], 1) - history[:, -1:]) * target.weight
+        rows = torch.cat([history, target.values], 1)
+        if self.effects is not None:
+            shape = Shape(self.lookback, self.dataset.problem.horizon, known=len(self.effects))
+            rows -= effect_of(cast(Steps, self.dataset.batch(indices, shape).known), self.effects)[:, 0]
+        rows = (rows - rows[:, self.lookback - 1, None]) * target.weight
         return rows, target.observed > 0, target.weight
 
     def _accumulate(self, rows: Tensor, weight: Tensor) -> None:

@@ -60,8 +60,9 @@ class _SmoothingMember(HistoryMember):
         return floored(forecast[None, :, None], dataset, indices)
 
     def _forecast(self, dataset: WindowDataset, indices: WindowIndex) -> Tensor:
-        length = min(self.shape.lookback, int(indices.origins.max()))
-        inside = dataset.tensor(np.arange(length, 0, -1) <= indices.origins[:, None]).float()
+        ages = dataset.ages(indices)
+        length = min(self.shape.lookback, int(ages.max()))
+        inside = dataset.tensor(np.arange(length, 0, -1) <= ages[:, None]).float()
         history = dataset.history(indices, length)
         zero = zero_of(dataset, indices)
         last = history[:, -1:]

@@ -43,6 +43,10 @@ class WindowDataset:
             return self._stretches(self._scaled, starts + indices.origins - steps, steps)
         return self._scaled[self._index(starts, indices, steps, 0, irregular)]
 
+    def ages(self, indices: WindowIndex) -> Ints:
+        """[windows] How many steps before each origin are the series' own, and not padding."""
+        return indices.origins - self.window_steps.starts(indices)
+
     def series_index(self, indices: WindowIndex) -> Tensor:
         return self.tensor(self._scales["index"][indices.series])
 

@@ -8,7 +8,7 @@ import torch
 from forecast_platform.forecaster.bags import combined
 from forecast_platform.members.registry import kind_of
 from forecast_platform.models.registry import BASELINES
-from forecast_platform.stages.ensemble.blend import blend_weights, share_out
+from forecast_platform.stages.ensemble.weights import blend_weights, share_out
 from forecast_platform.training.records import Attempt, Job
 from forecast_platform.workflow.session import Session, saved_forecast
 from forecast_platform.workflow.store.experiment import Experiment

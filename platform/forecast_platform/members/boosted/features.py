@@ -50,7 +50,7 @@ class Features:
     ) -> Self:
         """`steps` is [windows, K], from 0."""
         batch, length = dataset.batch(indices, shape), shape.lookback
-        age = torch.from_numpy(np.minimum(indices.origins, length)).unsqueeze(-1)
+        age = torch.from_numpy(np.minimum(dataset.ages(indices), length)).unsqueeze(-1)
         history = batch.history[:, 0].cpu()
         block = seasons[0] if seasons and seasons[0] <= 24 else 4
         recent, span = min(length, max(2 * block, 12)), min(length, max(8 * block, 64))

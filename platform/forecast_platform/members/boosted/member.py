@@ -245,6 +245,8 @@ def _sample(problem: Problem, rows: int, random: np.random.Generator) -> tuple[W
     first = starts + np.clip(
         (ends - starts) // 4, np.where(starts, LAUNCH_STEPS, 1), max(2 * problem.season, 12)
     )
+    if not (ends > first).any():
+        first, ends = np.ones_like(first), np.maximum(problem.parts.train, 2)
     windows, most = Windows(first, np.maximum(ends - first, 0)), max(1, rows // min(horizon, _STEPS_A_WINDOW))
     if len(windows) <= most:
         indices = windows.by_series(np.arange(len(windows)))

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from forecast_platform.members.validator import saved_cells
-from forecast_platform.stages.ensemble.blend import blend_weights, share_out
+from forecast_platform.stages.ensemble.weights import blend_weights, share_out
 from forecast_platform.training.dataset import WindowDataset
 from made_up import problem_of, waves
 
