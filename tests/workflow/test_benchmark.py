@@ -8,9 +8,9 @@ import pytest
 
 import forecast_platform as fp
 from forecast_platform.cli.views import VIEWS
-from forecast_platform.workflow.benchmarking.protocol import COLUMNS, HeldOutTask
-from forecast_platform.workflow.benchmarking.suite import read_suite
-from forecast_platform.workflow.benchmarking.tasks import geometric_means
+from forecast_platform.workflow.api.benchmarking.protocol import COLUMNS, HeldOutTask
+from forecast_platform.workflow.api.benchmarking.suite import read_suite
+from forecast_platform.workflow.api.benchmarking.tasks import geometric_means
 from made_up import shops
 
 

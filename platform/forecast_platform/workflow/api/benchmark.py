@@ -9,9 +9,9 @@ import pandas as pd
 
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.workflow import validation
-from forecast_platform.workflow.benchmarking.experiments import result_of
-from forecast_platform.workflow.benchmarking.suite import Entry, TaskEntry, find_file, read_suite
-from forecast_platform.workflow.benchmarking.tasks import geometric_means, task_row
+from forecast_platform.workflow.api.benchmarking.experiments import result_of
+from forecast_platform.workflow.api.benchmarking.suite import Entry, TaskEntry, find_file, read_suite
+from forecast_platform.workflow.api.benchmarking.tasks import geometric_means, task_row
 from forecast_platform.workflow.options import BenchmarkOptions, RunOptions
 from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.validation import Options

@@ -13,7 +13,7 @@ import pandas as pd
 
 from forecast_platform.data.panel import Floats
 from forecast_platform.errors import InputError, WorkError
-from forecast_platform.workflow.benchmarking.suite import TaskEntry
+from forecast_platform.workflow.api.benchmarking.suite import TaskEntry
 
 QUANTILES = tuple(tenths / 10 for tenths in range(1, 10))
 COLUMNS = [f"p{100 * quantile:.0f}" for quantile in QUANTILES]

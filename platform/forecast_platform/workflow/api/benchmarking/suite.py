@@ -18,7 +18,7 @@ from pydantic import (
 from forecast_platform.errors import InputError
 from forecast_platform.version import refuse_newer
 
-_SHIPPED = Path(__file__).parents[2] / "suites"
+_SHIPPED = Path(__file__).parents[3] / "suites"
 
 
 class _Strict(BaseModel):

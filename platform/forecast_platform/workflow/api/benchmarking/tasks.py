@@ -11,9 +11,9 @@ from forecast_platform.folder import Folder
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.workflow.allocation import bagged_replicas, finished
-from forecast_platform.workflow.benchmarking.experiments import result_of
-from forecast_platform.workflow.benchmarking.protocol import COLUMNS, QUANTILES, HeldOutTask, Predict
-from forecast_platform.workflow.benchmarking.suite import TaskEntry
+from forecast_platform.workflow.api.benchmarking.experiments import result_of
+from forecast_platform.workflow.api.benchmarking.protocol import COLUMNS, QUANTILES, HeldOutTask, Predict
+from forecast_platform.workflow.api.benchmarking.suite import TaskEntry
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import bag_of
 from forecast_platform.workflow.store.experiment import Experiment
