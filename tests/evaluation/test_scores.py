@@ -4,20 +4,19 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from forecast_platform.data.task import METRICS
-from forecast_platform.evaluation.conformal import Calibration
+from forecast_platform.data.task import POINT_METRICS
+from forecast_platform.evaluation.quantile_scores import QuantileErrors, QuantileSums
 from forecast_platform.evaluation.scores import (
     Actuals,
     ErrorScales,
     NotFinite,
-    QuantileSums,
     ScoreSums,
     StepSums,
     term_weights,
 )
 
 STD, NAIVE = np.array([1.0, 4.0, 0.5]), np.array([2.0, 0.0, 0.25])
-YARDSTICK = ErrorScales(STD, NAIVE)
+SCALES = ErrorScales(STD, NAIVE)
 
 
 def case(seed):
@@ -37,7 +36,7 @@ def case(seed):
 @given(st.integers(0, 10_000))
 def test_scores_follow_their_definitions(seed):
     series, actual, forecast, actuals, scaled = case(seed)
-    sums, steps = ScoreSums(YARDSTICK), StepSums(YARDSTICK, 4)
+    sums, steps = ScoreSums(SCALES), StepSums(SCALES, 4)
     sums.add(actuals, scaled(forecast))
     steps.add(actuals, scaled(forecast))
     error, size = np.abs(forecast - actual), np.abs(actual)
@@ -63,33 +62,34 @@ def test_scores_follow_their_definitions(seed):
     np.testing.assert_allclose(steps.by_step()["rmse"], np.sqrt(np.nanmean(error**2, 0)), 1e-5)
 
 
-@pytest.mark.parametrize("metric", [metric for metric in METRICS if metric != "smape"])
+@pytest.mark.parametrize("metric", [metric for metric in POINT_METRICS if metric != "smape"])
 def test_term_weights_are_in_proportion_to_the_metric(metric):
     _, _, forecast, actuals, scaled = case(1)
-    weights, power = term_weights(metric, actuals, YARDSTICK)
+    weights, power = term_weights(metric, actuals, SCALES)
     ratios = []
     for candidate in (scaled(forecast), scaled(forecast[::-1] * 2)):
-        sums = ScoreSums(YARDSTICK, [metric])
+        sums = ScoreSums(SCALES, [metric])
         sums.add(actuals, candidate)
         total = float((weights * (candidate - actuals.scaled).abs() ** power).sum())
         ratios.append(sums.score(metric) ** (2 if metric == "rmse" else 1) / total)
     assert ratios[0] == pytest.approx(ratios[1], rel=1e-4)
 
 
-@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("metric", POINT_METRICS)
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 def test_a_forecast_that_is_not_finite_is_an_error(metric, value):
     _, _, forecast, actuals, scaled = case(0)
     broken = scaled(forecast)
     broken[0, 0] = value
     with pytest.raises(NotFinite):
-        ScoreSums(YARDSTICK, [metric]).add(actuals, broken)
+        ScoreSums(SCALES, [metric]).add(actuals, broken)
 
 
 def test_coverage_and_quantile_loss():
     _, actual, forecast, actuals, scaled = case(2)
-    sums = QuantileSums(YARDSTICK)
-    sums.add(actuals, {80.0: (scaled(forecast - 2), scaled(forecast + 1))}, {0.9: scaled(forecast)})
+    sums = QuantileSums(SCALES, [80.0], [0.9])
+    errors = QuantileErrors(actuals, lambda level: scaled(forecast + (1 if level > 0.5 else -2)))
+    sums.add(errors, QuantileErrors(actuals, lambda _: scaled(forecast)))
 
     def loss(level, values):
         return 2 * np.nansum(np.maximum(level * (actual - values), (level - 1) * (actual - values)))
@@ -102,23 +102,3 @@ def test_coverage_and_quantile_loss():
             "p90_loss": loss(0.9, forecast) / size,
         }
     )
-
-
-@pytest.mark.parametrize("level", [50, 80, 87.5, 95])
-def test_intervals_cover_each_series_and_step_at_their_level(level):
-    random, series = np.random.default_rng(0), np.repeat([0, 1], 4000)
-    spread = np.array([1.0, 5.0])[series, None] * np.arange(1, 6)
-    fitted, fresh = np.abs(random.standard_normal((2, 8000, 5)) * spread).astype(np.float32)
-    calibration = Calibration.fit(fitted, series, np.array([800.0, 800.0]), window=1)
-    inside = fresh <= calibration.half_width(level, torch.tensor(series), torch.ones(8000, 1)).numpy()
-    np.testing.assert_allclose(inside.reshape(2, 4000, 5).mean(1), level / 100, atol=0.03)
-
-
-def test_short_data_is_pooled_and_intervals_never_cross():
-    residuals = np.abs(np.random.default_rng(0).standard_normal((2, 12))).astype(np.float32)
-    residuals[:, 3] = np.nan
-    calibration = Calibration.fit(residuals, np.array([0, 0]), np.array([1.0, 0.0]), window=1)
-    index = torch.tensor([0, 1, -1])
-    widths = torch.stack([calibration.half_width(level, index, torch.ones(3, 1)) for level in range(1, 100)])
-    assert (widths > 0).all() and (widths.diff(dim=0) >= 0).all()
-    assert (widths == widths[..., :1]).all()

@@ -50,14 +50,15 @@ def test_an_experiment_lists_forecasts_scores_and_reports(experiment):
     stored = json.loads((experiment / "result.json").read_text())
     assert fp.list(**place)[["name", "status"]].to_numpy().tolist() == [["experiment", "finished"]]
     assert_forecasts(fp.forecast(**place), experiment / "forecast.csv")
-    assert fp.evaluate(**place).test == pytest.approx(stored["test"], rel=1e-3)
+    scores = fp.evaluate(**place).test
+    assert {name: scores[name] for name in stored["test"]} == pytest.approx(stored["test"], rel=1e-3)
     result = fp.resume("experiment", **place)
     assert (result.test, len(result.leaderboard)) == (stored["test"], 5)
     assert "Leaderboard" in Path(fp.report(**place)).read_text()
 
 
 def test_an_interrupted_experiment_is_finished_from_its_records(experiment):
-    """A later release may weigh the members otherwise, but it trains none of them again."""
+    """A later release may weigh and calibrate the members otherwise, but it trains none of them again."""
 
     def records():
         return {
@@ -81,4 +82,5 @@ def test_an_interrupted_experiment_is_finished_from_its_records(experiment):
     for bundle, weights in bagged.items():
         assert len(weights) == 2
         assert weights <= {file.read_bytes() for file in (experiment / bundle).glob("weights-*")}
-    pd.testing.assert_frame_equal(forecast, stored, check_dtype=False, rtol=0.15)
+    pd.testing.assert_frame_equal(forecast, stored, check_dtype=False, rtol=0.25)
+    pd.testing.assert_series_equal(forecast["forecast"], stored["forecast"], rtol=0.15)

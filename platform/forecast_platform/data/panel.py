@@ -85,6 +85,10 @@ class Panel:
         """Whether all series cover the same steps."""
         return bool(np.ptp(self.starts) == 0 and np.ptp(self.lengths) == 0)
 
+    @cached_property
+    def has_gaps(self) -> bool:
+        return bool(np.isnan(self.values).any())
+
     def series(self, index: int) -> Floats:
         return self.values[self.offsets[index] : self.offsets[index + 1]]
 

@@ -274,8 +274,8 @@ class Problem:
         actual = panel.values[panel.offsets[self.sample.series, None] + steps]
         if np.isnan(actual).all():
             raise InputError("The validation part holds no observed value. Choose another --split.")
-        undefined = (metric in ("mape", "wape") and not np.nansum(np.abs(actual))) or (
-            metric == "mase" and not self.naive_error(self.parts.train)[self.sample.series].any()
+        undefined = (metric in ("mape", "wape", "wql") and not np.nansum(np.abs(actual))) or (
+            metric in ("mase", "sql") and not self.naive_error(self.parts.train)[self.sample.series].any()
         )
         if undefined:
             raise InputError(

@@ -7,8 +7,15 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from forecast_platform.data.spec import DataSpec
 
-Metric = Literal["scaled_mse", "scaled_mae", "mae", "rmse", "mape", "smape", "wape", "mase"]
+Metric = Literal["scaled_mse", "scaled_mae", "mae", "rmse", "mape", "smape", "wape", "mase", "sql", "wql"]
 METRICS: tuple[Metric, ...] = get_args(Metric)
+QUANTILE_METRICS: tuple[Metric, ...] = ("sql", "wql")
+POINT_METRICS = tuple(metric for metric in METRICS if metric not in QUANTILE_METRICS)
+
+
+def point_metric(metric: Metric) -> Metric:
+    """What a metric comes to when every quantile is the point forecast."""
+    return "mase" if metric == "sql" else "wape" if metric == "wql" else metric
 
 
 class Task(BaseModel):

@@ -4,7 +4,7 @@ Forecasts and actuals are [windows, H], standardised with each series' training 
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from forecast_platform.data.panel import Floats
-from forecast_platform.data.task import METRICS, Metric
+from forecast_platform.data.task import POINT_METRICS, Metric
 from forecast_platform.errors import WorkError
 
 Scores = dict[str, float | None]
@@ -35,6 +35,16 @@ class Actuals:
 
 
 @dataclass(frozen=True)
+class DecileLoss:
+    """For each window, standardised."""
+
+    pinball: Tensor
+    """Twice the pinball loss, averaged over the deciles and summed over the observed steps."""
+    naive_error: Floats
+    """The seasonal-naive error over the history before the window."""
+
+
+@dataclass(frozen=True)
 class ErrorScales:
     """For each series, in the data's units: its training deviation, and its seasonal-naive error."""
 
@@ -54,23 +64,35 @@ _SUMS: dict[Metric, str] = {
     "wape": "absolute",
     "mape": "mape",
     "smape": "smape",
+    "sql": "sql",
+    "wql": "pinball",
 }
+_COUNTED: tuple[Metric, ...] = ("mape", "smape", "sql")
+"""Means over the terms whose divisor is not 0."""
 
 
 class ScoreSums:
     """Running sums for each series, from which the scores follow."""
 
-    def __init__(self, error_scales: ErrorScales, metrics: Sequence[Metric] = METRICS) -> None:
+    def __init__(self, error_scales: ErrorScales, metrics: Sequence[Metric] = POINT_METRICS) -> None:
         self.error_scales, self.metrics = error_scales, metrics
         needed = {_SUMS[metric] for metric in metrics}
-        extras = [f"{m}_count" for m in ("mape", "smape") if m in needed] + ["size"] * ("wape" in metrics)
+        extras = [f"{m}_count" for m in _COUNTED if m in needed] + ["size"] * bool(
+            {"wape", "wql"} & {*metrics}
+        )
         self._names = ["count", *sorted(needed), *extras]
         self.sums = torch.zeros(len(error_scales.std), len(self._names), dtype=torch.float64)
 
-    def add(self, actuals: Actuals, forecast: Tensor) -> None:
+    def add(self, actuals: Actuals, forecast: Tensor, deciles: DecileLoss | None = None) -> None:
+        """`sql` and `wql` need `deciles`."""
         signed = (forecast - actuals.scaled).mul_(actuals.observed)
         error = signed.abs()
         terms = {"count": actuals.observed, "absolute": error}
+        if deciles is not None:
+            naive = torch.from_numpy(deciles.naive_error).to(error).unsqueeze(-1)
+            terms["pinball"] = deciles.pinball.unsqueeze(-1)
+            terms["sql"] = (terms["pinball"] / naive).where(naive > 0, 0.0)
+            terms["sql_count"] = actuals.observed.sum(-1, keepdim=True) * (naive > 0)
         if "square" in self._names:
             terms["square"] = error.square()
         if {"mape", "smape", "size"} & set(self._names):
@@ -99,9 +121,7 @@ class ScoreSums:
         """Every metric, and how many terms were left out of any for a divisor of 0."""
         scores: Scores = {m: None if math.isnan(value := self.score(m)) else value for m in self.metrics}
         count = self._sum("count")
-        left_out = {
-            m: (count - self._sum(f"{m}_count")).sum() for m in ("mape", "smape") if m in self.metrics
-        }
+        left_out = {m: (count - self._sum(f"{m}_count")).sum() for m in _COUNTED if m in self.metrics}
         if (flat := self.error_scales.flat) is not None:
             left_out |= {metric: count[flat].sum() for metric in _SCALED if metric in self.metrics}
         if "mase" in self.metrics:
@@ -122,9 +142,9 @@ class ScoreSums:
 
     def _ratio(self, metric: Metric) -> tuple[Floats, Floats]:
         above, below, std = self._sum(_SUMS[metric]), self._sum("count"), self.error_scales.std
-        if metric in ("mape", "smape"):
+        if metric in _COUNTED:
             return above, self._sum(f"{metric}_count")
-        if metric == "wape":
+        if metric in ("wape", "wql"):
             return above * std, self._sum("size")
         if metric == "mase":
             return above * std, below * self.error_scales.naive_error
@@ -151,58 +171,21 @@ class StepSums:
         return {"scaled_mse": square, "scaled_mae": absolute, "mae": mae, "rmse": np.sqrt(mse)}
 
 
-class QuantileSums:
-    """The coverage of intervals, and the normalised quantile loss: twice the pinball loss over Σ|actual|."""
-
-    def __init__(self, error_scales: ErrorScales) -> None:
-        self._std = torch.from_numpy(error_scales.std)
-        self._count = self._size = 0.0
-        self._covered: dict[float, float] = {}
-        self._bounds: dict[float, float] = {}
-        self._quantiles: dict[float, float] = {}
-
-    def add(
-        self,
-        actuals: Actuals,
-        bounds: Mapping[float, tuple[Tensor, Tensor]],
-        quantiles: Mapping[float, Tensor],
-    ) -> None:
-        """`bounds` by level in percent; `quantiles`, which a network forecast itself, by fraction."""
-        self._count += float(actuals.observed.sum())
-        self._size += float(actuals.raw.abs().sum())
-        for level, (low, high) in bounds.items():
-            inside = (low <= actuals.scaled) & (actuals.scaled <= high)
-            self._covered[level] = self._covered.get(level, 0.0) + float((actuals.observed * inside).sum())
-            tail = (1 - level / 100) / 2
-            loss = (self._pinball(actuals, low, tail) + self._pinball(actuals, high, 1 - tail)) / 2
-            self._bounds[level] = self._bounds.get(level, 0.0) + loss
-        for level, forecast in quantiles.items():
-            self._quantiles[level] = self._quantiles.get(level, 0.0) + self._pinball(actuals, forecast, level)
-
-    def scores(self) -> Scores:
-        shares = {f"coverage_{level:g}": (total, self._count) for level, total in self._covered.items()}
-        shares |= {f"quantile_loss_{level:g}": (2 * loss, self._size) for level, loss in self._bounds.items()}
-        shares |= {f"p{100 * q:g}_loss": (2 * loss, self._size) for q, loss in self._quantiles.items()}
-        return {name: above / below if below else None for name, (above, below) in shares.items()}
-
-    def _pinball(self, actuals: Actuals, forecast: Tensor, level: float) -> float:
-        error = (actuals.scaled - forecast).mul_(actuals.observed)
-        rows = level * error.sum(-1) - error.clamp_(max=0).sum(-1)
-        return float(rows.cpu().double() @ self._std[actuals.series.cpu()])
-
-
 def term_weights(metric: Metric, actuals: Actuals, error_scales: ErrorScales) -> tuple[Tensor, int]:
     """Weights w and a power p such that Σ w·|scaled error|^p ranks forecasts as the metric does.
 
-    That is exact but for `smape`, whose divisor is taken here from the actual alone.
+    That is exact but for `smape`, whose divisor is taken here from the actual alone, and for `sql` and `wql`,
+    whose term is that of the median.
     """
     std, naive = (
         torch.from_numpy(array)[actuals.series, None]
         for array in (error_scales.std, error_scales.naive_error)
     )
     weights = actuals.observed.double()
-    if metric in ("mae", "wape", "rmse"):
+    if metric in ("mae", "wape", "wql", "rmse"):
         weights = weights * std ** (2 if metric == "rmse" else 1)
+    elif metric == "sql":
+        weights = weights * std / naive
     elif metric == "mase":
         counts = torch.bincount(actuals.series, weights.sum(-1))[actuals.series, None]
         weights = weights * std / (naive * counts)

@@ -1,7 +1,8 @@
-"""Running a blend over past windows, to calibrate its intervals and to score it."""
+"""Running a blend over past windows, to calibrate its quantiles and to score it."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,13 +10,22 @@ from torch import Tensor
 
 from forecast_platform.data.panel import Floats
 from forecast_platform.data.problem import Part
-from forecast_platform.evaluation.conformal import Calibration, volatility
-from forecast_platform.evaluation.scores import Actuals, QuantileSums, Scores, ScoreSums, StepSums
+from forecast_platform.data.split import Parts
+from forecast_platform.data.task import METRICS, QUANTILE_METRICS, Metric, point_metric
+from forecast_platform.data.windows import WindowIndex
+from forecast_platform.evaluation.calibration import Calibration
+from forecast_platform.evaluation.conformal import SymmetricCalibration
+from forecast_platform.evaluation.error_log import ErrorLog
+from forecast_platform.evaluation.features import window_for
+from forecast_platform.evaluation.quantile_scores import NaiveErrors, QuantileErrors, QuantileSums
+from forecast_platform.evaluation.scores import Actuals, DecileLoss, NotFinite, Scores, ScoreSums, StepSums
+from forecast_platform.forecaster.adaptation import adapted, log_of
 from forecast_platform.forecaster.bags import Blend, combined
-from forecast_platform.forecaster.prediction import Prediction
+from forecast_platform.forecaster.prediction import Prediction, forecasts_of
 from forecast_platform.training.dataset import WindowDataset
 
 _CURVE = (10, 20, 40, 80)
+_CALIBRATION_VALUES = 2**20
 
 
 @dataclass(frozen=True)
@@ -24,69 +34,130 @@ class Backtest:
     by_series: dict[str, Floats]
     by_step: dict[str, Floats]
     by_replicas: dict[int, float]
-    """The task's metric for the networks alone, by how many are combined. At 1: their mean score."""
+    """The task's metric for the networks alone, by how many are combined. At 1: their mean score.
+
+    Replicas have no calibration of their own, so under `sql` and `wql` it is their median's: `mase`, `wape`.
+    """
+    coverage: dict[float, float]
+    """By an interval's level in percent, the share of the actual values that it held."""
 
 
+@torch.no_grad()
 def calibrate(blend: Blend, dataset: WindowDataset) -> Calibration:
-    """On the validation windows that trials are compared on."""
-    problem, residuals = dataset.problem, []
-    indices, horizon = problem.comparison, problem.horizon
-    group = problem.windows("validation").group
-    for chunk in indices.chunks(max(1, _chunk_size(blend, dataset) // group) * group):
-        actuals = dataset.actuals(chunk)
-        error = (blend.forecast(blend.members(dataset, chunk)) - actuals.scaled).abs()
-        relative = error / volatility(dataset.history(chunk, problem.lookback))
-        residuals.append(relative.where(actuals.observed > 0, torch.nan).cpu())
-    horizons = (problem.parts.validation - problem.parts.train) / horizon
-    return Calibration.fit(torch.cat(residuals).numpy(), indices.series, horizons, problem.lookback)
+    """On a sample of the validation windows, which also say how far to trust members' own quantiles."""
+    problem, horizon = dataset.problem, dataset.problem.horizon
+    windows, window = problem.windows("validation"), window_for(horizon, problem.season)
+    most = min(len(problem.sample), max(_CALIBRATION_VALUES // horizon, 64))
+    chunks = list(
+        windows.thinned(most).chunks(max(1, blend.chunk_size(dataset) // windows.group) * windows.group)
+    )
+    forecasts = [forecasts_of(blend, blend.members(dataset, c), dataset, c, window) for c in chunks]
+    if not all(one.point.isfinite().all() for one in forecasts):
+        raise NotFinite("The forecast is not finite.")
+    actuals = [dataset.actuals(chunk) for chunk in chunks]
+    values = [one.scaled.where(one.observed > 0, torch.nan) for one in actuals]
+    # Errors within a horizon of each other are far from independent.
+    evidence = float((windows.count + horizon - 1)[windows.count > 0].sum()) / math.sqrt(horizon)
+    calibration = Calibration.fit(forecasts, values, window, evidence)
+
+    def loss(heads_share: float) -> float:
+        metric: Metric = "wql" if problem.task.metric in ("wql", "wape", "mae", "rmse") else "sql"
+        sums, naive_errors = ScoreSums(dataset.error_scales("validation"), [metric]), NaiveErrors(problem)
+        for chunk, one, actual in zip(chunks, forecasts, actuals, strict=True):
+            distribution = replace(calibration, heads_share=heads_share).distribution(
+                one, one.point.new_ones(1)
+            )
+            pinball = QuantileErrors(actual, distribution.quantile).over_deciles()
+            sums.add(actual, one.point, DecileLoss(pinball, naive_errors(chunk)))
+        return sums.score(metric)
+
+    ratios = map(calibration.ratios, forecasts, values)
+    log = ErrorLog.joined([log_of(dataset, chunk, one) for chunk, one in zip(chunks, ratios, strict=True)])
+    return replace(
+        calibration,
+        heads_share=min((0.0, 0.5, 1.0), key=loss) if forecasts[0].heads else 0.0,
+        errors=log.before(problem.panel.starts + problem.parts.validation, horizon),
+    )
 
 
+@torch.no_grad()
 def backtest(
     blend: Blend,
     dataset: WindowDataset,
     part: Part,
-    calibration: Calibration | None = None,
+    calibration: Calibration | SymmetricCalibration | None = None,
     levels: Sequence[float] = (),
     on_prediction: Callable[[Prediction], None] | None = None,
+    quantiles: Sequence[float] = (),
 ) -> Backtest:
-    """Score every window of a part."""
-    error_scales = dataset.error_scales(part)
-    sums, steps = ScoreSums(error_scales), StepSums(error_scales, dataset.problem.horizon)
-    quantiles, curve = QuantileSums(error_scales), _ReplicaCurve(blend, dataset, part)
-    for indices in dataset.problem.windows(part).chunks(_chunk_size(blend, dataset)):
-        actuals, prediction = (
-            dataset.actuals(indices),
-            Prediction.of(blend, dataset, indices, calibration, levels),
-        )
-        sums.add(actuals, prediction.point)
+    """Score every window of a part. With no calibration, one is made on validation."""
+    problem, error_scales = dataset.problem, dataset.error_scales(part)
+    windows, naive_errors = problem.windows(part), NaiveErrors(problem)
+    scored = np.flatnonzero(windows.count)
+    ends = np.concatenate([windows.first[scored], (windows.first + windows.count - 1)[scored]])
+    calibration = for_part(
+        calibration or calibrate(blend, dataset), blend, dataset, part, WindowIndex(np.tile(scored, 2), ends)
+    )
+
+    sums, steps = ScoreSums(error_scales, METRICS), StepSums(error_scales, problem.horizon)
+    intervals = QuantileSums(error_scales, levels, sorted({*quantiles, *blend.quantiles}))
+    curve = _ReplicaCurve(blend, dataset, part)
+    for indices in windows.chunks(blend.chunk_size(dataset)):
+        actuals = dataset.actuals(indices)
+        prediction = Prediction.of(blend, dataset, indices, calibration, levels, quantiles)
+        errors, own = QuantileErrors(actuals, prediction.quantile), prediction.uncalibrated
+        sums.add(actuals, prediction.point, DecileLoss(errors.over_deciles(), naive_errors(indices)))
         steps.add(actuals, prediction.point)
-        quantiles.add(actuals, prediction.bounds, prediction.quantiles)
+        intervals.add(errors, QuantileErrors(actuals, own.__getitem__) if own else errors)
         curve.add(actuals, prediction.members)
         if on_prediction:
             on_prediction(prediction)
-    return Backtest(sums.scores() | quantiles.scores(), sums.by_series(), steps.by_step(), curve.scores())
+    scores = sums.scores() | intervals.scores()
+    return Backtest(scores, sums.by_series(), steps.by_step(), curve.scores(), intervals.coverage())
+
+
+def for_part(
+    calibration: Calibration | SymmetricCalibration,
+    blend: Blend,
+    dataset: WindowDataset,
+    part: Part,
+    indices: WindowIndex,
+) -> Calibration | SymmetricCalibration:
+    """For these windows of a part. The test part adapts as it goes; validation is what it was fitted on."""
+    if part == "validation" and isinstance(calibration, Calibration):
+        return replace(calibration, errors=ErrorLog(dataset.panel.ids))
+    return adapted(calibration, blend, dataset, dataset.problem.start(part), indices)
 
 
 def scores_of(blend: Blend, dataset: WindowDataset, part: Part) -> Scores:
-    """The point scores alone."""
+    """The point scores alone, which need no calibration."""
     sums = ScoreSums(dataset.error_scales(part))
-    for indices in dataset.problem.windows(part).chunks(_chunk_size(blend, dataset)):
+    for indices in dataset.problem.windows(part).chunks(blend.chunk_size(dataset)):
         sums.add(dataset.actuals(indices), blend.forecast(blend.members(dataset, indices)))
     return sums.scores()
 
 
-def _chunk_size(blend: Blend, dataset: WindowDataset) -> int:
-    """Windows at a time: each forecast fits the cache, and all the replicas' together fit in memory."""
-    models = sum(bag.replicas for bag in blend.bags)
-    values = min(2**18 if dataset.device.type == "cpu" else 2**22, 2**24 // models)
-    return int(np.clip(values // dataset.problem.horizon, 1, 8192))
+def scores_to_compare(blend: Blend, dataset: WindowDataset, part: Part) -> Scores:
+    """A baseline's: the point scores and, where the task's metric needs them, those of its quantiles."""
+    problem = dataset.problem
+    if problem.task.metric not in QUANTILE_METRICS:
+        return scores_of(blend, dataset, part)
+    if len(problem.windows("validation")):
+        return backtest(blend, dataset, part).scores
+    # These rows have no validation part, so the stretch just before them stands in for one.
+    start = problem.start(part)
+    earlier = np.maximum(start - np.maximum(start // 8, problem.horizon), 1)
+    problem = replace(problem, parts=Parts(earlier, start, problem.parts.test))
+    if not len(problem.windows("validation")):
+        return scores_of(blend, dataset, part)
+    return backtest(blend, dataset, part, calibrate(blend, WindowDataset(problem, dataset.device))).scores
 
 
 class _ReplicaCurve:
     """Scores each replica alone, and the first so many together, taken from the bags in proportion."""
 
     def __init__(self, blend: Blend, dataset: WindowDataset, part: Part) -> None:
-        self._blend, self._metric = blend, dataset.problem.task.metric
+        self._blend, self._metric = blend, point_metric(dataset.problem.task.metric)
         order = sorted(
             (replica / bag.replicas, index)
             for index, bag in enumerate(blend.bags)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from forecast_platform.data.windows import WindowIndex
+from forecast_platform.evaluation.distribution import Heads
 from forecast_platform.members.base import Member, State
 from forecast_platform.members.registry import kind_of
 from forecast_platform.models.inputs import Shape
@@ -63,8 +64,15 @@ class Blend:
 
     @property
     def quantiles(self) -> tuple[float, ...]:
-        """The levels that every bag forecasts itself."""
-        return tuple(sorted(set.intersection(*(set(bag.shape.quantiles) for bag in self.bags))))
+        """The levels that every bag was trained for by the quantile loss, if any beside the median."""
+        levels = set.intersection(*(set(bag.shape.quantiles) for bag in self.bags))
+        return tuple(sorted(levels)) if len(levels) > 1 and self.replicas else ()
+
+    def chunk_size(self, dataset: WindowDataset) -> int:
+        """Windows at a time: each forecast fits the cache, and all the replicas' together fit in memory."""
+        forecasts = sum(bag.replicas * len(bag.shape.quantiles) for bag in self.bags)
+        values = min(2**18 if dataset.device.type == "cpu" else 2**22, 2**24 // forecasts)
+        return max(1, min(values // dataset.problem.horizon, 8192))
 
     def to(self, device: torch.device) -> Self:
         for bag in self.bags:
@@ -82,3 +90,11 @@ class Blend:
             for bag, member in zip(self.bags, members, strict=True)
         ]
         return sum(parts[1:], parts[0])
+
+    def heads(self, members: Sequence[Tensor]) -> list[Heads]:
+        """Of the bags that forecast quantiles themselves, with weights that sum to 1."""
+        pairs = [pair for pair in zip(self.bags, members, strict=True) if len(pair[0].shape.quantiles) > 1]
+        total = sum(bag.weight for bag, _ in pairs)
+        return [
+            Heads(b.shape.quantiles, combined(member, self.combine), b.weight / total) for b, member in pairs
+        ]

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import safetensors.numpy
 import safetensors.torch
 
@@ -13,7 +14,9 @@ from forecast_platform.data.encoding import Column, Encoding
 from forecast_platform.data.store import dump_panel, load_panel
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
-from forecast_platform.evaluation.conformal import Calibration
+from forecast_platform.evaluation.calibration import Calibration
+from forecast_platform.evaluation.conformal import SymmetricCalibration
+from forecast_platform.evaluation.error_log import ErrorLog
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
@@ -24,6 +27,8 @@ from forecast_platform.models.recipe import Recipe
 from forecast_platform.version import FORMAT, __version__, refuse_newer
 
 MANIFEST = "manifest.json"
+_LEARNT = ("panel_volatility", "scale_coefficients", "zero_coefficients", "shapes", "heads_share")
+_LOGGED = ("series", "positions", "ratios")
 
 
 def write(fitted: Fitted, folder: Folder) -> None:
@@ -39,7 +44,7 @@ def write(fitted: Fitted, folder: Folder) -> None:
         for r, state in enumerate(bag.member.save()):
             put(f"weights-{b}-{r}", packed(state))
     scales = {f"series/{name}": array.copy() for name, array in fitted.encoding.series.items()}
-    scales |= {"widths": fitted.calibration.widths, "factors": fitted.calibration.factors}
+    scales |= _calibration_arrays(fitted.calibration, fitted.history.ids)
     put("scales", safetensors.numpy.save(scales | {"seen": fitted.seen}))
     description, history = dump_panel(fitted.history)
     put("history", history)
@@ -100,12 +105,13 @@ def read(folder: Folder) -> Fitted:
     columns = {
         role: tuple(Column(**column) for column in saved) for role, saved in manifest["columns"].items()
     }
+    history = load_panel(manifest["history"], content("history"))
     return Fitted(
         task=Task.stored(manifest["task"]),
         blend=Blend(tuple(bags), manifest["combine"]),
-        calibration=Calibration(scales["widths"], scales["factors"], manifest["volatility_window"]),
+        calibration=_calibration(scales, manifest["volatility_window"], history.ids),
         encoding=Encoding(columns, series, manifest["calendar_span"]),
-        history=load_panel(manifest["history"], content("history")),
+        history=history,
         seen=scales["seen"],
         refitted=manifest["refitted"],
     )
@@ -115,6 +121,26 @@ def stored_files(folder: Folder) -> dict[str, bytes]:
     """A saved bundle's files, checked."""
     files = {file["name"]: _checked(folder, **file) for file in _manifest(folder)["files"].values()}
     return files | {MANIFEST: folder.read(MANIFEST)}
+
+
+def _calibration_arrays(
+    calibration: Calibration | SymmetricCalibration, ids: tuple[str, ...]
+) -> dict[str, np.ndarray]:
+    if isinstance(calibration, SymmetricCalibration):
+        return {"widths": calibration.widths, "factors": calibration.factors}
+    log = calibration.errors.for_series(ids)
+    arrays = {f"calibration/{name}": np.array(getattr(calibration, name), ndmin=1) for name in _LEARNT}
+    return arrays | {f"errors/{name}": getattr(log, name) for name in _LOGGED}
+
+
+def _calibration(
+    arrays: Mapping[str, np.ndarray], window: int, ids: tuple[str, ...]
+) -> Calibration | SymmetricCalibration:
+    if "widths" in arrays:
+        return SymmetricCalibration(arrays["widths"], arrays["factors"], window)
+    volatility, scale, zero, shapes, heads_share = (arrays[f"calibration/{name}"] for name in _LEARNT)
+    log = ErrorLog(ids, *(arrays[f"errors/{name}"] for name in _LOGGED))
+    return Calibration(window, volatility, scale, zero, shapes, heads_share.item(), log)
 
 
 def _digest(manifest: Mapping[str, Any]) -> str:

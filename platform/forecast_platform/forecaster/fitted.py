@@ -16,7 +16,9 @@ from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.split import Parts
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
-from forecast_platform.evaluation.conformal import Calibration
+from forecast_platform.evaluation.calibration import Calibration
+from forecast_platform.evaluation.conformal import SymmetricCalibration
+from forecast_platform.forecaster.adaptation import steps_to_adapt
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.notes import KnownAhead
 from forecast_platform.members.network_bag import NetworkBag
@@ -29,7 +31,7 @@ Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 class Fitted:
     task: Task
     blend: Blend
-    calibration: Calibration
+    calibration: Calibration | SymmetricCalibration
     encoding: Encoding
     history: Panel
     """The last look-back of each series."""
@@ -40,7 +42,7 @@ class Fitted:
     """Whether it was trained on all the rows."""
 
     @classmethod
-    def of(cls, problem: Problem, blend: Blend, calibration: Calibration) -> Self:
+    def of(cls, problem: Problem, blend: Blend, calibration: Calibration | SymmetricCalibration) -> Self:
         panel = problem.panel
         task = problem.task.model_copy(update={"season": problem.season})
         seen, refitted = panel.starts + problem.parts.validation, not len(problem.windows("validation"))
@@ -80,10 +82,17 @@ class Fitted:
         """Each series' place in training, or -1."""
         return pd.Index(self.history.ids).get_indexer(pd.Index(panel.ids)).astype(np.int64)
 
+    def unlogged_from(self, panel: Panel) -> Ints:
+        """For each series, the calendar position from which its errors are still to be learnt from."""
+        index = self.index_of(panel)
+        logged = self.history.ends[index]
+        return np.where(index < 0, panel.starts, np.where(panel.ends >= logged, logged, self.seen[index]))
+
     def ahead_of(self, panel: Panel) -> Problem:
         """The problem of forecasting from the end of this panel."""
         encoding = self._adapted(panel, panel.lengths)
-        tail = self._recent(panel, encoding)
+        unlogged = np.clip(panel.ends - self.unlogged_from(panel), 0, steps_to_adapt(self.task.horizon))
+        tail = self._recent(panel, encoding, int(unlogged.max()))
         return Problem(tail, self.task, Parts(tail.lengths, tail.lengths, tail.lengths), encoding)
 
     def held_out(self, panel: Panel) -> Problem:
@@ -133,7 +142,7 @@ class Fitted:
         season = None if self.task.preprocessing == 1 else self.task.season
         return self.encoding.adapted(self.history.ids, panel, ends, season)
 
-    def _recent(self, panel: Panel, encoding: Encoding) -> Panel:
+    def _recent(self, panel: Panel, encoding: Encoding, more: int = 0) -> Panel:
         if self.task.preprocessing == 1:
-            return recent(panel, self.reach)
-        return recent(panel, steps_to_keep(panel, self.reach, encoding, self.task.season or 1))
+            return recent(panel, self.reach + more)
+        return recent(panel, steps_to_keep(panel, self.reach + more, encoding, self.task.season or 1))

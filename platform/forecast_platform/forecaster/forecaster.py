@@ -15,10 +15,11 @@ from forecast_platform.errors import InputError
 from forecast_platform.evaluation.scores import NotFinite
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
+from forecast_platform.forecaster.adaptation import adapted
 from forecast_platform.forecaster.example import example_table
 from forecast_platform.forecaster.fitted import Fitted, Table
 from forecast_platform.forecaster.notes import early_ends
-from forecast_platform.forecaster.prediction import DEFAULT_LEVELS, Prediction, levels_of
+from forecast_platform.forecaster.prediction import DEFAULT_LEVELS, Prediction, levels_of, quantiles_of
 from forecast_platform.training.dataset import WindowDataset
 
 
@@ -59,13 +60,15 @@ class Forecaster:
         *,
         future: Table | None = None,
         level: float | Sequence[float] = DEFAULT_LEVELS,
+        quantiles: float | Sequence[float] | None = None,
     ) -> pd.DataFrame:
         """The forecast table, from the end of the training data or of `data`.
 
         `data` holds newer rows or other series, in the columns of the training table. `future` holds the
         known covariates over the horizon. What there is to say about them is in the table's `attrs["notes"]`.
+        `level` is an interval's, in percent; `quantiles=[0.1, 0.9]` adds the columns `p10` and `p90`.
         """
-        return forecast_table(self._fitted, data, future, level, self._fitted.task.data)
+        return forecast_table(self._fitted, data, future, level, self._fitted.task.data, quantiles)
 
     def example(self) -> pd.DataFrame:
         """A small table that `predict` accepts as its `data`."""
@@ -73,9 +76,14 @@ class Forecaster:
 
 
 def forecast_table(
-    fitted: Fitted, data: Table | None, future: Table | None, level: float | Sequence[float], spec: DataSpec
+    fitted: Fitted,
+    data: Table | None,
+    future: Table | None,
+    level: float | Sequence[float],
+    spec: DataSpec,
+    quantiles: float | Sequence[float] | None = None,
 ) -> pd.DataFrame:
-    levels = levels_of(level)
+    levels, asked = levels_of(level), quantiles_of(quantiles)
     panel, notes = (fitted.history, []) if data is None else fitted.read(data, spec)
     if future is not None:
         about: list[str] = []
@@ -86,11 +94,13 @@ def forecast_table(
         raise InputError(known.refusal)
     dataset = WindowDataset(fitted.ahead_of(panel))
     indices = WindowIndex(np.arange(len(panel)), dataset.panel.lengths)[~known.withheld]
+    since = fitted.unlogged_from(panel) - dataset.panel.starts
+    calibration = adapted(fitted.calibration, fitted.blend, dataset, since, indices)
     joint = any(bag.shape.group > 1 for bag in fitted.blend.bags)
     tables = []
     for chunk in indices.chunks(len(indices) if joint else 2048):
         with torch.inference_mode():
-            prediction = Prediction.of(fitted.blend, dataset, chunk, fitted.calibration, levels)
+            prediction = Prediction.of(fitted.blend, dataset, chunk, calibration, levels, asked)
         if not prediction.point.isfinite().all():
             raise NotFinite("The forecast is not finite. Check the latest values for a huge outlier.")
         tables.append(prediction.table(dataset))

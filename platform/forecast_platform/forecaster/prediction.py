@@ -1,19 +1,22 @@
-"""A blend's forecast of some windows with its intervals, and the table that shows it in the data's units."""
+"""A blend's forecast of some windows with its quantiles, and the table that shows it in the data's units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
-from forecast_platform.evaluation.conformal import Calibration, volatility
+from forecast_platform.evaluation.calibration import Calibration, Forecasts
+from forecast_platform.evaluation.conformal import SymmetricCalibration
+from forecast_platform.evaluation.distribution import bounds_of
+from forecast_platform.evaluation.quantile_scores import Quantile
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.lookbacks import lookbacks_of
 
 DEFAULT_LEVELS = (80.0,)
 _DIGITS = 7
@@ -28,16 +31,34 @@ def levels_of(level: float | Sequence[float]) -> tuple[float, ...]:
     return tuple(levels)
 
 
+def quantiles_of(quantiles: float | Sequence[float] | None) -> tuple[float, ...]:
+    levels = sorted({float(one) for one in np.atleast_1d([] if quantiles is None else quantiles)})
+    for one in levels:
+        if not 0 < one < 1:
+            raise InputError(f"A quantile lies between 0 and 1, not at {one:g}. For the P90, give 0.9.")
+    return tuple(levels)
+
+
+def forecasts_of(
+    blend: Blend, members: Sequence[Tensor], dataset: WindowDataset, indices: WindowIndex, window: int
+) -> Forecasts:
+    return Forecasts.of(blend.forecast(members), lookbacks_of(dataset, indices, window), blend.heads(members))
+
+
 @dataclass(frozen=True)
 class Prediction:
     """Each tensor is [windows, H], standardised."""
 
     indices: WindowIndex
     point: Tensor
-    bounds: dict[float, tuple[Tensor, Tensor]]
-    quantiles: dict[float, Tensor]
-    """Those that the networks were trained for, if any beside the median."""
+    quantile: Quantile
+    levels: Sequence[float]
+    """Of the table's intervals, in percent."""
+    quantiles: Sequence[float]
+    """Those that the table has a column for."""
     members: list[Tensor]
+    uncalibrated: dict[float, Tensor]
+    """Format 1 gave the quantiles that its networks were trained for as they came, and still does."""
 
     @classmethod
     def of(
@@ -45,24 +66,46 @@ class Prediction:
         blend: Blend,
         dataset: WindowDataset,
         indices: WindowIndex,
-        calibration: Calibration | None,
+        calibration: Calibration | SymmetricCalibration,
         levels: Sequence[float],
+        quantiles: Sequence[float] = (),
     ) -> Self:
-        members = blend.members(dataset, indices)
-        point, bounds = blend.forecast(members), {}
-        if calibration is not None and levels:
-            scale, floor = volatility(dataset.history(indices, calibration.window)), dataset.floor(indices)
-            for level in levels:
-                half = calibration.half_width(level, dataset.series_index(indices), scale)
-                bounds[level] = (torch.maximum(point - half, torch.minimum(floor, point)), point + half)
-        trained = blend.quantiles if len(blend.quantiles) > 1 else ()
-        return cls(indices, point, bounds, {q: blend.forecast(members, q) for q in trained}, members)
+        """The table has the quantiles that are asked for, and those that the networks were trained for."""
+        members, window = blend.members(dataset, indices), calibration.window
+        trained = [level for level in blend.quantiles if level != 0.5]
+        if isinstance(calibration, Calibration):
+            forecasts = forecasts_of(blend, members, dataset, indices, window)
+            point, origins = forecasts.point, dataset.panel.starts[indices.series] + indices.origins
+            log = calibration.errors.for_series(dataset.panel.ids)
+            widening = point.new_tensor(log.widening(indices.series, origins, dataset.problem.horizon))
+            quantile = calibration.distribution(forecasts, widening.unsqueeze(-1)).quantile
+        else:
+            point, history = blend.forecast(members), dataset.history(indices, window)
+            index, floor = dataset.series_index(indices), dataset.floor(indices)
+            quantile = calibration.distribution(point, history, index, floor).quantile
+        columns = sorted({*quantiles, *trained})
+        own = blend.quantiles if isinstance(calibration, SymmetricCalibration) and not quantiles else ()
+        return cls(
+            indices, point, quantile, levels, columns, members, {q: blend.forecast(members, q) for q in own}
+        )
+
+    def columns(self) -> dict[str, Tensor]:
+        """The table's values, by their names."""
+        values = {"forecast": self.point}
+        for level in self.levels:
+            low, high = bounds_of(level)
+            values |= {f"lo-{level:g}": self.quantile(low), f"hi-{level:g}": self.quantile(high)}
+        own = self.uncalibrated
+        return values | {f"p{100 * q:g}": own[q] if q in own else self.quantile(q) for q in self.quantiles}
 
     def take(self, rows: np.ndarray) -> "Prediction":
-        bounds = {level: (low[rows], high[rows]) for level, (low, high) in self.bounds.items()}
-        quantiles = {level: forecast[rows] for level, forecast in self.quantiles.items()}
-        return Prediction(
-            self.indices[rows], self.point[rows], bounds, quantiles, [m[:, rows] for m in self.members]
+        return replace(
+            self,
+            indices=self.indices[rows],
+            point=self.point[rows],
+            quantile=lambda level: self.quantile(level)[rows],
+            members=[member[:, rows] for member in self.members],
+            uncalibrated={level: forecast[rows] for level, forecast in self.uncalibrated.items()},
         )
 
     def table(self, dataset: WindowDataset, *, past: bool = False) -> pd.DataFrame:
@@ -77,12 +120,9 @@ class Prediction:
             columns["cutoff"] = panel.calendar.stamps(panel.starts[series] + origins - 1, ids)
             columns["actual"] = panel.values[panel.offsets[series] + steps]
 
-        values = {"forecast": self.point}
-        for level, (low, high) in self.bounds.items():
-            values |= {f"lo-{level:g}": low, f"hi-{level:g}": high}
-        values |= {f"p{100 * q:g}": forecast for q, forecast in self.quantiles.items() if q != 0.5}
         columns |= {
-            name: in_units(dataset, self.indices.series, scaled).ravel() for name, scaled in values.items()
+            name: in_units(dataset, self.indices.series, scaled).ravel()
+            for name, scaled in self.columns().items()
         }
         for name, parts in panel.keys.items():
             columns[f"{name}_id" if name in columns else name] = np.array(parts, object)[series]

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.task import METRICS
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
 from forecast_platform.members.base import FitContext, Member, State
@@ -251,7 +250,7 @@ class Trainer:
 
     def _validate(self, runs: Sequence[_Run], member: Member, indices: WindowIndex) -> None:
         validator = self._validator
-        scored = validator.sums(member, indices, METRICS), validator.saved_forecasts(member)
+        scored = validator.sums(member, indices, validator.metrics), validator.saved_forecasts(member)
         for run, sums, saved in zip(_alive(runs), *scored, strict=True):
             if sums is None:
                 run.fail(Diverged(NOT_FINITE))

@@ -1,22 +1,32 @@
 """Scoring a member on the validation part, each of its replicas apart."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import repeat
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.task import Metric
+from forecast_platform.data.task import POINT_METRICS, QUANTILE_METRICS, Metric
 from forecast_platform.data.windows import WindowIndex
-from forecast_platform.evaluation.scores import NotFinite, ScoreSums
+from forecast_platform.evaluation.distribution import Heads
+from forecast_platform.evaluation.features import Features, window_for
+from forecast_platform.evaluation.quantile_scores import (
+    NaiveErrors,
+    Quantile,
+    QuantileErrors,
+    rough_quantiles,
+)
+from forecast_platform.evaluation.scores import Actuals, DecileLoss, NotFinite, ScoreSums
 from forecast_platform.members.base import Member
 from forecast_platform.members.naive import NaiveMember
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.distributed import Ranks
+from forecast_platform.training.lookbacks import lookbacks_of
 
 _SAVED_CELLS = 2**16
 _CHUNK_VALUES = 2**19
@@ -31,6 +41,9 @@ def saved_cells(problem: Problem) -> np.ndarray:
 class Validator:
     def __init__(self, dataset: WindowDataset, ranks: Ranks) -> None:
         self.dataset, self.problem, self.ranks = dataset, dataset.problem, ranks
+        self.metrics = tuple(dict.fromkeys([*POINT_METRICS, self.problem.task.metric]))
+        """Those that an attempt records."""
+        self._naive_errors = NaiveErrors(self.problem)
 
     def scores(self, member: Member) -> list[float]:
         """Each replica's score on the fixed sample of windows; NaN where its forecast is not finite."""
@@ -47,17 +60,37 @@ class Validator:
         dataset, ranks, group = self.dataset, self.ranks, member.shape.group
         sums = [ScoreSums(dataset.error_scales("validation"), metrics) for _ in range(member.replicas)]
         size = min(_CHUNK_VALUES // self.problem.horizon, math.ceil(len(indices) / ranks.size))
-        not_finite = set()
+        not_finite, wants_deciles = set(), any(metric in QUANTILE_METRICS for metric in metrics)
         for chunk in list(indices.chunks(max(1, size // group) * group))[ranks.rank :: ranks.size]:
             actuals = dataset.actuals(chunk)
-            for replica, forecast in enumerate(member.predict(dataset, chunk)):
+            forecasts = member.predict(dataset, chunk)
+            losses = self._decile_losses(member, forecasts, chunk, actuals) if wants_deciles else repeat(None)
+            for replica, (forecast, loss) in enumerate(zip(forecasts, losses, strict=False)):
                 try:
-                    sums[replica].add(actuals, forecast[:, member.median])
+                    sums[replica].add(actuals, forecast[:, member.median], loss)
                 except NotFinite:
                     not_finite.add(replica)
         for own in sums:
             own.sums = ranks.total(own.sums)
         return [None if ranks.any(replica in not_finite) else own for replica, own in enumerate(sums)]
+
+    def _decile_losses(
+        self, member: Member, forecasts: Tensor, indices: WindowIndex, actuals: Actuals
+    ) -> Iterator[DecileLoss]:
+        """For each replica: of its own quantiles if it has any, or else of its residuals', roughly."""
+        levels, naive_errors = member.shape.quantiles, self._naive_errors(indices)
+        quantiles: Iterator[Quantile]
+        if len(levels) > 1:
+            quantiles = (Heads(levels, forecast).quantile for forecast in forecasts)
+        else:
+            lookbacks = lookbacks_of(
+                self.dataset, indices, window_for(self.problem.horizon, self.problem.season)
+            )
+            volatility = Features.of(lookbacks, forecasts[0, :, 0]).volatility
+            quantiles = (
+                rough_quantiles(one[:, 0], actuals, volatility, lookbacks.floor) for one in forecasts
+            )
+        return (DecileLoss(QuantileErrors(actuals, one).over_deciles(), naive_errors) for one in quantiles)
 
     def saved_forecasts(self, member: Member) -> Tensor:
         """[replicas, saved cells]"""

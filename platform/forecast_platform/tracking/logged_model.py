@@ -54,6 +54,7 @@ def register(runs: Runs, model_id: str, name: str) -> str:
 def _save(folder: Path, model_files: Message, record: Model) -> Path:
     store.write(folder, model_files["files"])
     level = ParamSpec("level", "double", model_files["config"]["level"], (-1,))
+    quantiles = ParamSpec("quantiles", "double", [], (-1,))
     save_model(
         str(folder / "model"),
         mlflow_model=record,
@@ -62,7 +63,7 @@ def _save(folder: Path, model_files: Message, record: Model) -> Path:
         code_paths=[str(path) for path in sorted((folder / "code").iterdir())],
         model_config=model_files["config"],
         signature=ModelSignature(
-            _schema(model_files["inputs"]), _schema(model_files["outputs"]), ParamSchema([level])
+            _schema(model_files["inputs"]), _schema(model_files["outputs"]), ParamSchema([level, quantiles])
         ),
         input_example=pd.DataFrame(**model_files["example"]),
         pip_requirements=model_files["requirements"],

@@ -25,11 +25,13 @@ class ServedForecaster(PythonModel):
     def predict(
         self, context: PythonModelContext, model_input: pd.DataFrame, params: dict[str, Any] | None = None
     ) -> pd.DataFrame:
-        table = model_input.reset_index(drop=True)
+        table, params = model_input.reset_index(drop=True), params or {}
         for name in table.columns.intersection(self._config["text"]):
             table[name] = table[name].map(_text, na_action="ignore").astype("str")
         try:
-            return self._forecaster.predict(table, level=(params or {}).get("level", self._config["level"]))
+            return self._forecaster.predict(
+                table, level=params.get("level", self._config["level"]), quantiles=params.get("quantiles")
+            )
         except (InputError, WorkError) as error:
             # The scoring server passes on the message of no other kind of exception.
             raise MlflowException.invalid_parameter_value(str(error)) from None

@@ -268,7 +268,7 @@ class WindowDataset:
         metric, std = self.problem.task.metric, self._scales["std"]
         if metric in ("scaled_mse", "scaled_mae"):
             divisor = std
-        elif metric == "mase":
+        elif metric in ("mase", "sql"):
             divisor = self.error_scales("validation").naive_error
         elif metric in ("mape", "smape"):
             divisor = np.hypot(self._scales["mean"], std)

@@ -42,7 +42,7 @@ def conclude(
         parts.append("test")
         for name, scores in baseline_scores(experiment, session.trainer.dataset, "test").items():
             baselines[name]["test"] = scores
-    arguments = blend, parts, plan.levels, plan.gpus_per_worker != 0
+    arguments = blend, parts, plan.levels, plan.gpus_per_worker != 0, plan.quantiles
     if cluster:
         from forecast_platform.cluster.tasks import call_on_gpu
 
@@ -73,6 +73,7 @@ def conclude(
         scored_bundle=str(experiment.folder / (SCORED_BUNDLE if refit else BUNDLE)),
         forecast_file=_write_forecast(session, delivered),
         refit=refit,
+        quantiles=plan.quantiles or None,
         seconds=session.elapsed,
         metric=plan.task.metric,
         windows=windows,
@@ -143,7 +144,9 @@ def _write_forecast(session: Session, fitted: Fitted) -> str | None:
             "No forecast was written for lack of known covariates: 'platform forecast --future' makes it."
         )
         return None
-    table = Forecaster(fitted).predict(level=session.experiment.plan.levels)
+    table = Forecaster(fitted).predict(
+        level=session.experiment.plan.levels, quantiles=session.experiment.plan.quantiles
+    )
     for note in table.attrs["notes"]:
         session.note(note)
     folder.write(FORECAST, csv_bytes(table))

@@ -65,7 +65,11 @@ class TaskOptions(TypedDict, total=False):
     ]
     lookback: Annotated[int, Flag("STEPS", "The history that models see. Default: from the data.", least=1)]
     metric: Annotated[
-        str, Flag("NAME", "scaled_mse (the default), scaled_mae, mae, rmse, mape, smape, wape or mase.")
+        str,
+        Flag(
+            "NAME",
+            "scaled_mse (the default), scaled_mae, mae, rmse, mape, smape, wape, mase, sql or wql.",
+        ),
     ]
 
 
@@ -88,6 +92,9 @@ class TrackingOptions(TypedDict, total=False):
 
 class LevelOptions(TypedDict, total=False):
     level: Annotated[float | Names | Sequence[float], Flag("PERCENT", "Of an interval. Default: 80.", True)]
+    quantiles: Annotated[
+        float | Names | Sequence[float], Flag("FRACTION", "0.1,0.9 adds the columns p10 and p90.", True)
+    ]
 
 
 class ClusterOptions(TypedDict, total=False):

@@ -53,7 +53,7 @@ class Request:
         self.uri = tracking_uri(options.get("tracking_uri"), self.workspace.path)
         self.folder = self.workspace.vacant(options.get("name"), self.command)
         self.budget = validation.seconds(options.get("time_budget"))
-        self.levels = validation.levels(options)
+        self.levels, self.quantiles = validation.levels(options), validation.quantiles(options)
         self.settings = validation.settings(options)
         for key, most in _MOST.items():
             if options.get(key, 0) > most:
@@ -154,6 +154,7 @@ class Request:
             notes=tuple(self.notes),
             seed=options.get("seed", 0),
             levels=self.levels,
+            quantiles=self.quantiles,
             budget=self.budget,
             register_as=options.get("register"),
             tracking_uri=redact(self.uri) if given_uri else None,

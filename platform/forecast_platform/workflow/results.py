@@ -122,6 +122,8 @@ class Result(Scored):
     steps: int
     refit: bool = False
     """Whether `bundle` was refitted on all the rows."""
+    quantiles: tuple[float, ...] | None = None
+    """Those that were asked for."""
     by_replicas: dict[str, dict[int, float]] = {}
     """For each part, the metric of the networks alone by how many are combined. At 1: their mean score."""
     ranking: tuple[dict[str, Any], ...] = ()
@@ -147,7 +149,7 @@ class Result(Scored):
     @property
     def forecast(self) -> pd.DataFrame:
         levels = [float(key.removeprefix("coverage_")) for key in self.validation or {} if "coverage_" in key]
-        return self.forecaster.predict(level=levels)
+        return self.forecaster.predict(level=levels, quantiles=self.quantiles)
 
     def plot(self, series: str | None = None) -> "Figure":
         """One series' history, forecast and interval; by default the first's."""

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 
 from forecast_platform.data.problem import Part, Problem
-from forecast_platform.evaluation.conformal import Calibration
+from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.evaluation.scores import Scores
-from forecast_platform.forecaster.backtest import Backtest, backtest, calibrate, scores_of
+from forecast_platform.forecaster.adaptation import through_the_end
+from forecast_platform.forecaster.backtest import Backtest, backtest, calibrate, scores_to_compare
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.workflow.allocation import plain_baselines
@@ -17,18 +18,28 @@ from forecast_platform.workflow.store.experiment import Experiment
 
 def baseline_scores(experiment: Experiment, dataset: WindowDataset, part: Part) -> dict[str, Scores]:
     attempts = [attempt for attempt in plain_baselines(experiment) if attempt.status == "finished"]
-    return {a.job.model: scores_of(Blend((bag_of(experiment, [a]),)), dataset, part) for a in attempts}
+    return {
+        a.job.model: scores_to_compare(Blend((bag_of(experiment, [a]),)), dataset, part) for a in attempts
+    }
 
 
 def assess(
-    problem: Problem, blend: Blend, parts: Sequence[Part], levels: Sequence[float], gpu: bool
+    problem: Problem,
+    blend: Blend,
+    parts: Sequence[Part],
+    levels: Sequence[float],
+    gpu: bool,
+    quantiles: Sequence[float] = (),
 ) -> tuple[Calibration, dict[Part, Backtest]]:
-    """Calibrate the intervals on validation, then score each part."""
+    """Calibrate on validation and score each part. The calibration then learns the latest errors."""
     device = torch.device("cuda", 0) if gpu and torch.cuda.is_available() else CPU
     dataset = WindowDataset(problem, device)
     try:
         calibration = calibrate(blend.to(device), dataset)
-        return calibration, {part: backtest(blend, dataset, part, calibration, levels) for part in parts}
+        backtests = {p: backtest(blend, dataset, p, calibration, levels, quantiles=quantiles) for p in parts}
+        if "test" in parts:
+            calibration = through_the_end(calibration, blend, dataset, problem.start("test"))
+        return calibration, backtests
     finally:
         blend.to(CPU)
 

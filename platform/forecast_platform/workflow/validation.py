@@ -86,6 +86,19 @@ def levels(options: Options) -> tuple[float, ...]:
     return levels_of(numbers)
 
 
+def quantiles(options: Options) -> tuple[float, ...]:
+    from forecast_platform.forecaster.prediction import quantiles_of
+
+    words = listed(options.get("quantiles", ()))
+    try:
+        numbers = [float(word) for word in words]
+    except ValueError:
+        raise InputError(
+            f"--quantiles cannot be {','.join(words)!r}. Give fractions, as in 0.1,0.5,0.9."
+        ) from None
+    return quantiles_of(numbers)
+
+
 def settings(options: Options) -> dict[str, Any]:
     """`--set` pairs. A value is JSON where it reads as JSON, else text; commas make a list."""
     given = options.get("settings", {})

@@ -9,6 +9,7 @@ import torch
 
 from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
 from forecast_platform.data.windows import WindowIndex
+from forecast_platform.forecaster.backtest import for_part
 from forecast_platform.forecaster.prediction import Prediction, in_units
 from forecast_platform.stages.report.content import Content
 from forecast_platform.training.dataset import WindowDataset
@@ -95,8 +96,9 @@ def past(content: Content, dataset: WindowDataset) -> list[Strip]:
     origins = np.repeat(first, counts) + horizon * ranges(np.zeros_like(counts), counts)
     indices = WindowIndex(np.repeat(series, counts), origins)
 
-    prediction = Prediction.of(blend, dataset, indices, content.scored.calibration, content.levels)
-    scaled = [prediction.point, *(bound for level in content.levels for bound in prediction.bounds[level])]
+    calibration = for_part(content.scored.calibration, blend, dataset, content.part, indices)
+    columns = Prediction.of(blend, dataset, indices, calibration, content.levels).columns()
+    scaled = [columns[name] for name in columns_of(content.levels)]
     rows = np.stack([in_units(dataset, indices.series, one).ravel() for one in scaled])
     forecasts = np.split(rows, offsets_of(counts * horizon)[1:-1], axis=1)
     lead = np.maximum(np.maximum(counts * horizon // 4, (3 - counts) * horizon), 12)

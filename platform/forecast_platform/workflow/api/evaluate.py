@@ -13,7 +13,7 @@ from forecast_platform.data.problem import Part, Problem
 from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
-from forecast_platform.forecaster.backtest import backtest, scores_of
+from forecast_platform.forecaster.backtest import backtest, scores_to_compare
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted, Table
 from forecast_platform.forecaster.prediction import Prediction
@@ -65,7 +65,13 @@ def evaluate(
     past = _PastForecasts(dataset, parts[-1], given.get("every", 1)) if "out" in given else None
     backtests = {
         part: backtest(
-            fitted.blend, dataset, part, fitted.calibration, levels, past if part == parts[-1] else None
+            fitted.blend,
+            dataset,
+            part,
+            fitted.calibration,
+            levels,
+            past if part == parts[-1] else None,
+            validation.quantiles(given),
         )
         for part in parts
     }
@@ -123,7 +129,7 @@ def _baselines(experiment: Experiment | None, dataset: WindowDataset, part: Part
         return baseline_scores(experiment, dataset, part)
     recipes = [Recipe.of(model) for model in ("seasonal_naive", "naive")]
     bags = [Bag.restore(recipe, shape_of(recipe, dataset.problem), [{}]) for recipe in recipes]
-    return {bag.recipe.model: scores_of(Blend((bag,)), dataset, part) for bag in bags}
+    return {bag.recipe.model: scores_to_compare(Blend((bag,)), dataset, part) for bag in bags}
 
 
 def _plain(columns: dict[str, Floats]) -> dict[str, list[Any]]:

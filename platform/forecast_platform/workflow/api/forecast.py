@@ -31,7 +31,12 @@ def forecast(
         check_destination(given["out"])
     fitted = bundle.read(Located.of(name, Workspace.of(given)).bundle)
     table = forecast_table(
-        fitted, data, future, validation.levels(given), validation.data_spec(given, fitted.task.data)
+        fitted,
+        data,
+        future,
+        validation.levels(given),
+        validation.data_spec(given, fitted.task.data),
+        validation.quantiles(given),
     )
     for note in table.attrs["notes"]:
         listener().note(note)

@@ -1,7 +1,7 @@
 """Write an experiment's report, and attach it to its MLflow run."""
 
 import os
-from typing import TYPE_CHECKING, Unpack
+from typing import Unpack
 
 from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
@@ -11,20 +11,17 @@ from forecast_platform.stages.report import render
 from forecast_platform.tracking import attach, tracking_uri
 from forecast_platform.tracking.uri import sqlite_file, sqlite_uri
 from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.workflow.figures import planned_forecast
 from forecast_platform.workflow.lookup import Name, concluded
 from forecast_platform.workflow.options import ReportOptions
 from forecast_platform.workflow.progress import listener
+from forecast_platform.workflow.reporting import NOT_DRAWN, last_part, report_content
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import log_folder
 from forecast_platform.workflow.store.experiment import REPORT, Experiment
 from forecast_platform.workflow.store.lock import locked
 from forecast_platform.workflow.store.workspace import Workspace
 from forecast_platform.workflow.validation import Options, checked
-
-if TYPE_CHECKING:
-    pass
-from forecast_platform.workflow.figures import planned_forecast
-from forecast_platform.workflow.reporting import NOT_DRAWN, last_part, report_content
 
 
 def report(name: Name = None, **options: Unpack[ReportOptions]) -> str:
@@ -44,7 +41,8 @@ def report(name: Name = None, **options: Unpack[ReportOptions]) -> str:
         result = result.model_copy(update={"notes": notes, "report_file": str(folder / REPORT)})
         heard.stage("Drawing the report")
         scored = bundle.read(Folder(result.scored_bundle))
-        detail = backtest(scored.blend, WindowDataset(experiment.problem), last_part(result))
+        dataset, levels = WindowDataset(experiment.problem), experiment.plan.levels
+        detail = backtest(scored.blend, dataset, last_part(result), scored.calibration, levels)
         table = planned_forecast(experiment, bundle.read(Folder(result.bundle)) if result.refit else scored)
         page = render(report_content(experiment, result, scored, detail, table))
         folder.write(REPORT, page)

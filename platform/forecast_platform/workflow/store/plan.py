@@ -42,6 +42,7 @@ class Plan(_Stored):
     notes: tuple[str, ...]
     seed: int
     levels: tuple[float, ...]
+    quantiles: tuple[float, ...] = ()
     budget: float | None
     """Seconds."""
     register_as: str | None

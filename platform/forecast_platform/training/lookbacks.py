@@ -1,0 +1,27 @@
+"""The look-backs from which the size of a forecast's errors is judged."""
+
+import numpy as np
+
+from forecast_platform.data.windows import WindowIndex
+from forecast_platform.evaluation.features import Lookbacks
+from forecast_platform.training.dataset import WindowDataset
+
+
+def lookbacks_of(dataset: WindowDataset, indices: WindowIndex, steps: int) -> Lookbacks:
+    panel, series, observed = dataset.panel, indices.series[:, None], None
+    young = indices.origins[:, None] < steps
+    if young.any() or panel.has_gaps:
+        within = indices.origins[:, None] + np.arange(-steps, 0)
+        seen = (within >= 0) & ~np.isnan(panel.values[panel.offsets[series] + np.maximum(within, 0)])
+        observed = dataset.tensor(seen.astype(np.float32))
+    mean, std = (dataset.problem.encoding.series[name][series] for name in ("mean", "std"))
+    return Lookbacks(
+        values=dataset.history(indices, steps),
+        observed=observed,
+        zero=dataset.tensor(((0 - mean) / std).astype(np.float32)),
+        floor=dataset.floor(indices),
+        std=dataset.tensor(std),
+        young=dataset.tensor(young),
+        idle=dataset.tensor(dataset.idle(indices)[:, None]),
+        season=dataset.problem.season,
+    )
