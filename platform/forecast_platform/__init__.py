@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from forecast_platform.workflow.api.inspect import Inspection, inspect
     from forecast_platform.workflow.api.list_experiments import list_experiments as list  # noqa: F401
     from forecast_platform.workflow.api.list_models import list_models
+    from forecast_platform.workflow.api.refit import refit
     from forecast_platform.workflow.api.report import report
     from forecast_platform.workflow.api.resume import resume
     from forecast_platform.workflow.api.run import run
@@ -60,6 +61,7 @@ __all__ = [
     "forecast",
     "inspect",
     "list_models",
+    "refit",
     "register",
     "report",
     "resume",

@@ -53,6 +53,14 @@ COMMANDS = {
         _DATA,
     ),
     "fit": _Command("Train one configuration.", "fit", "result", kinds.FitOptions, _DATA, required=True),
+    "refit": _Command(
+        "Train an experiment's members again on newer rows, with no search.",
+        "refit",
+        "result",
+        kinds.RefitOptions,
+        _NAME,
+        tables=("data", "future"),
+    ),
     "forecast": _Command(
         "Forecast with a fitted model.",
         "forecast",

@@ -97,7 +97,8 @@ class _Live(Listener):
             self._best = min(self._best, attempt.score)
         if self._stage is not None:
             count = f"{self._done} of {self._total}" if self._total else f"{self._done} done"
-            self.progress.update(self._stage, completed=self._done, state=f"{count}, best {self._best:.4g}")
+            best = f", best {self._best:.4g}" * (self._best < float("inf"))
+            self.progress.update(self._stage, completed=self._done, state=count + best)
 
 
 @contextlib.contextmanager

@@ -90,7 +90,7 @@ def _result(result: Result, _: Options) -> None:
         sizes = list(curves["validation"])
         rows = ([part, *map(curve.get, sizes)] for part, curve in curves.items())
         _table(f"{result.metric} of the networks, by replicas combined", ["", *map(str, sizes)], rows)
-    if result.command == "run":
+    if result.command in ("run", "refit"):
         members = (
             [m.model, m.settings.get("lookback"), m.trial, None if m.trial is None else m.replicas, m.weight]
             for m in result.members
@@ -98,7 +98,9 @@ def _result(result: Result, _: Options) -> None:
         _table("Blend", ["model", "look-back", "trial", "replicas", "weight"], members)
     _scores(result)
     _say(f"\n{result.verdict}")
-    if result.refit:
+    if result.scores_from:
+        _say(f"The scores are carried over from {result.scores_from}; the forecast is of the refit.")
+    elif result.refit:
         _say(
             "The scores are of a model that never saw the test part; the forecast, of its refit on all rows."
         )

@@ -79,13 +79,8 @@ def continued(earlier: Panel, newer: Panel, reach: int) -> Panel:
         return joined
 
     def join_covariates(old: Covariates, old_offsets: Ints, new: Covariates, new_lengths: Ints) -> Covariates:
-        values, categories = old.values[:, [old.names.index(name) for name in new.names]], {}
-        for name, labels in new.categories.items():
-            categories[name] = tuple(dict.fromkeys((*labels, *old.categories[name])))
-            codes = np.append(pd.Index(categories[name]).get_indexer(pd.Index(old.categories[name])), np.nan)
-            column = values[:, new.names.index(name)]
-            column[:] = codes[np.nan_to_num(column, nan=-1).astype(np.int64)]
-        return Covariates(join(values, old_offsets, new.values, new_lengths), new.names, categories)
+        old = recoded(old, new)
+        return replace(old, values=join(old.values, old_offsets, new.values, new_lengths))
 
     return replace(
         newer,
@@ -95,3 +90,14 @@ def continued(earlier: Panel, newer: Panel, reach: int) -> Panel:
         past=join_covariates(earlier.past, earlier.offsets, newer.past, newer.lengths),
         known=join_covariates(earlier.known, earlier.known_offsets, newer.known, newer.lengths + newer.ahead),
     )
+
+
+def recoded(old: Covariates, new: Covariates) -> Covariates:
+    """`old` with the columns and the category codes of `new`, to which it adds its other categories."""
+    values, categories = old.values[:, [old.names.index(name) for name in new.names]], {}
+    for name, labels in new.categories.items():
+        categories[name] = tuple(dict.fromkeys((*labels, *old.categories[name])))
+        codes = np.append(pd.Index(categories[name]).get_indexer(pd.Index(old.categories[name])), np.nan)
+        column = values[:, new.names.index(name)]
+        column[:] = codes[np.nan_to_num(column, nan=-1).astype(np.int64)]
+    return Covariates(values, new.names, categories)

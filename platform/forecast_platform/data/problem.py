@@ -67,11 +67,14 @@ class Problem:
         scarce = np.median(parts.train) < task.horizon + origins
         return cls(panel, task, parts, Encoding.fit(panel, parts.train, season), scarce=bool(scarce))
 
+    @classmethod
+    def unsplit(cls, panel: Panel, task: Task) -> Self:
+        """With every row in the training part."""
+        return cls.with_parts(panel, task, Parts(panel.lengths, panel.lengths, panel.lengths))
+
     def whole(self) -> Self:
-        """The same task with every row in the training part, for a refit."""
-        ends = self.panel.lengths
-        whole = self.with_parts(self.panel, self.task, Parts(ends, ends, ends))
-        return replace(whole, notes=self.notes, scarce=self.scarce)
+        """The same task unsplit, for a refit, which learns from the same kinds of window."""
+        return replace(self.unsplit(self.panel, self.task), notes=self.notes, scarce=self.scarce)
 
     @property
     def plain(self) -> bool:

@@ -181,7 +181,9 @@ class Trainer:
         try:
             forked = [self.device] if self.device.type == "cuda" else []
             with torch.random.fork_rng(forked), deterministic_kernels(self.device):
-                if member := self._fit(runs, deadline):
+                if jobs[0].steps is not None:
+                    self._fit_for_steps(runs)
+                elif member := self._fit(runs, deadline):
                     self._validate(runs, member, final)
                     self._refit(runs, member)
                 arrays = [_arrays(run.parts) for run in runs]
@@ -243,6 +245,13 @@ class Trainer:
         if not _alive(runs):
             return None
         return member if member.replicas == len(_alive(runs)) else self._bag(recipe, runs)
+
+    def _fit_for_steps(self, runs: Sequence[_Run]) -> None:
+        for run in runs:
+            run.context.progress.steps = run.context.progress.best_step = run.job.steps or 0
+            run.fields = {"status": "finished"}
+        recipe = recipe_of(runs[0].job.model, runs[0].job.settings)
+        _take(runs, "weights", NetworkBag.refit_pack(recipe, self.dataset, [run.context for run in runs]))
 
     def _bag(self, recipe: Recipe, runs: Sequence[_Run]) -> Member:
         states = [run.parts["weights"] for run in _alive(runs)]

@@ -30,6 +30,8 @@ class Job(_Record):
     bootstrap: Literal["block", "none"] = "none"
     refit: bool = False
     """Also train on all the rows, for as many steps as proved best."""
+    steps: int | None = None
+    """Train a network for just so many steps, with no validation."""
 
 
 class Check(_Record):

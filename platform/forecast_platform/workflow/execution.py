@@ -69,6 +69,9 @@ def _tracker(experiment: Experiment, workspace: Workspace, uri: str, logs: Path)
     params |= plan.model_dump(include={"seed", "replicas", "combine", "bootstrap", "refit"})
     if plan.configuration:
         params |= {"model": plan.configuration.model, **plan.configuration.settings}
+    if plan.carried:
+        params["refit_of"] = plan.carried.experiment
+        params["scores_from"] = plan.carried.result["scores_from"] or plan.carried.experiment
     if plan.spaces:
         params["models"] = ",".join(space["model"] for space in plan.spaces)
     return Tracker(

@@ -71,7 +71,7 @@ def conclude(
         directory=str(experiment.folder),
         bundle=str(experiment.folder / BUNDLE),
         scored_bundle=str(experiment.folder / (SCORED_BUNDLE if refit else BUNDLE)),
-        forecast_file=_write_forecast(session, delivered),
+        forecast_file=write_forecast(session, delivered),
         refit=refit,
         quantiles=plan.quantiles or None,
         seconds=session.elapsed,
@@ -136,7 +136,7 @@ def _member(experiment: Experiment, bag: list[Attempt], weight: float) -> Member
     return Member(model=job.model, weight=weight, replicas=len(bag), trial=trial, settings=job.settings)
 
 
-def _write_forecast(session: Session, fitted: Fitted) -> str | None:
+def write_forecast(session: Session, fitted: Fitted) -> str | None:
     folder = session.experiment.folder
     if fitted.lacking(fitted.history):
         folder.remove(FORECAST)

@@ -187,6 +187,11 @@ class UsingOptions(LevelOptions, ReadingOptions, PlaceOptions, ImportOptions, to
     """What the commands that use a fitted model take."""
 
 
+class RefitOptions(UsingOptions, SessionOptions, total=False):
+    name: Annotated[str, Flag("NAME", "Of the new experiment. Default: the command and the time.")]
+    register: Annotated[str, Flag("NAME", "Put the result in MLflow's model registry.")]
+
+
 class ForecastOptions(UsingOptions, total=False):
     out: Annotated[Location, Flag("FILE", "Write the table to a .csv or .parquet file.")]
 

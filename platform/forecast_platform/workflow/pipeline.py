@@ -20,6 +20,7 @@ from forecast_platform.workflow.steps.bagging import (
     run_fit,
 )
 from forecast_platform.workflow.steps.baselines import fit_baselines, members_fitting
+from forecast_platform.workflow.steps.refit import open_networks, repays_ray, run_refit
 from forecast_platform.workflow.steps.search import refuse_failed_search, run_search, trials_wanted
 
 
@@ -28,6 +29,10 @@ def run_pipeline(session: Session, logs: Path) -> Result:
     experiment, plan, budget = session.experiment, session.experiment.plan, session.budget
     with contextlib.ExitStack() as connection:
         cluster = connection.enter_context(_connect(session, logs))
+        if plan.carried:
+            result = run_refit(session, cluster)
+            experiment.record_result(result)
+            return result
         with members_fitting(session, cluster):
             baselines = fit_baselines(session)
 
@@ -80,11 +85,14 @@ def _connect(session: Session, logs: Path) -> Iterator[Cluster | None]:
 
 def _workers_wanted(session: Session) -> int:
     experiment, plan = session.experiment, session.experiment.plan
+    on_cluster = is_submitted_job() or "RAY_ADDRESS" in os.environ
+    if plan.carried:
+        asked = on_cluster or session.invocation.address or (plan.workers or 1) > 1
+        return len(open_networks(experiment)) * bool(asked or (not plan.workers and repays_ray(experiment)))
     wanted = trials_wanted(experiment) or replicas_wanted(experiment)
     if plan.command != "fit":
         return wanted * session.budget.allows_a_stage()
     # The head of a cluster has no GPU, so there even one worker's fit leaves the driver.
-    on_cluster = is_submitted_job() or "RAY_ADDRESS" in os.environ
     if plan.configuration and recipe_of(plan.configuration.model).is_baseline:
         on_cluster = False
     return wanted * bool(plan.workers_per_trial > 1 or session.invocation.address or on_cluster)

@@ -4,6 +4,7 @@ import contextlib
 import os
 import time
 import uuid
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -141,7 +142,7 @@ class Request:
         ):
             self.listener.note(f"Training and scoring can go ahead. {lacking}")
 
-    def start(self, **stages: Any) -> Result:
+    def start(self, files: Mapping[str, bytes] = {}, /, **stages: Any) -> Result:
         options = self.options
         invocation = Invocation.of(options, self.problem.task.metric)
         given_uri = options.get("tracking_uri") or os.environ.get("MLFLOW_TRACKING_URI")
@@ -165,7 +166,7 @@ class Request:
         with self.workspace.claim(self.folder):
             experiment = None
             try:
-                experiment = Experiment.create(self.folder, plan, self.problem)
+                experiment = Experiment.create(self.folder, plan, self.problem, files)
                 self.listener.say(f"Experiment {experiment.name}, in {experiment.folder}")
                 return execute(experiment, self.workspace, self.uri, invocation, self.listener)
             except BaseException as error:

@@ -114,7 +114,7 @@ class Scored(BaseModel):
 
 
 class Result(Scored):
-    """Of `run`, `search`, `ensemble`, `fit` and `resume`."""
+    """Of `run`, `search`, `ensemble`, `fit`, `refit` and `resume`."""
 
     command: str
     round: int = 0
@@ -124,6 +124,11 @@ class Result(Scored):
     """Whether `bundle` was refitted on all the rows."""
     quantiles: tuple[float, ...] | None = None
     """Those that were asked for."""
+    refit_of: str | None = None
+    """For `refit`: the experiment whose members were trained again."""
+    scores_from: str | None = None
+    carried_over: tuple[str, ...] | None = None
+    """For `refit`: the fields that hold the scores of the experiment `scores_from`, and none of its own."""
     by_replicas: dict[str, dict[int, float]] = {}
     """For each part, the metric of the networks alone by how many are combined. At 1: their mean score."""
     ranking: tuple[dict[str, Any], ...] = ()

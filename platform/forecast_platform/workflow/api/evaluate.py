@@ -78,7 +78,8 @@ def evaluate(
     if past:
         write_table(past.table(), given["out"])
     stored = stored_result(experiment) if experiment else None
-    baselines = {part: _baselines(experiment if data is None else None, dataset, part) for part in parts}
+    own = experiment if experiment and data is None and not experiment.plan.carried else None
+    baselines = {part: _baselines(own, dataset, part) for part in parts}
     detail = backtests[parts[-1]]
     return Evaluation(
         name=experiment.name if experiment else found.bundle.name,

@@ -37,6 +37,11 @@ def report(name: Name = None, **options: Unpack[ReportOptions]) -> str:
     with locked(folder):
         # Another command may have ended between finding the experiment and locking it.
         experiment, result = concluded(str(folder), workspace)
+        if result.scores_from:
+            raise InputError(
+                f"{experiment.name!r} is a refit, which scores nothing. Its scores are in the report of "
+                f"{result.scores_from!r}: give that name."
+            )
         notes = tuple(note for note in result.notes if not note.startswith(NOT_DRAWN))
         result = result.model_copy(update={"notes": notes, "report_file": str(folder / REPORT)})
         heard.stage("Drawing the report")

@@ -34,6 +34,7 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
         for note in check_lasting(workspace, uri):
             heard.note(note)
         models = [space["model"] for space in plan.spaces] + [c.model for c in [plan.configuration] if c]
+        models += [bag.jobs[0].model for bag in plan.carried.bags] if plan.carried else []
         for model in models:
             registry.definition_of(model)
 

@@ -1,7 +1,8 @@
 """An experiment's folder: the record of truth. Only the driver writes in it, and each file whole."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Self, TypeVar
 
@@ -21,6 +22,7 @@ from forecast_platform.workflow.store.plan import Allocation, Plan
 PLAN = "experiment.json"
 BUNDLE = "bundle"
 SCORED_BUNDLE = "scored_bundle"
+EARLIER_BUNDLE = "earlier_bundle"
 FORECAST = "forecast.csv"
 REPORT = "report.html"
 _RESULT = "result.json"
@@ -36,7 +38,10 @@ class Experiment:
         self.plan = self._read(PLAN, self._plan)
 
     @classmethod
-    def create(cls, folder: Folder, plan: Plan, problem: Problem) -> Self:
+    def create(cls, folder: Folder, plan: Plan, problem: Problem, files: Mapping[str, bytes] = {}) -> Self:
+        """The plan is written last, so an experiment that is there has its data and its `files`."""
+        for name, content in files.items():
+            folder.write(name, content)
         description, content = dump_panel(problem.panel)
         folder.write("data/panel.safetensors", content)
         folder.write("data/panel.json", json.dumps(description))
@@ -60,6 +65,8 @@ class Experiment:
 
     @cached_property
     def problem(self) -> Problem:
+        if carried := self.plan.carried:
+            return replace(Problem.unsplit(self.panel, self.plan.task), scarce=carried.scarce)
         return Problem.of(self.panel, self.plan.task)
 
     def attempts(self, kind: str) -> list[Attempt]:

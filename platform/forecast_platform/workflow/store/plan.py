@@ -5,9 +5,10 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, field_validator
 
 from forecast_platform.data.task import Task
+from forecast_platform.training.records import Job
 from forecast_platform.version import FORMAT, __version__
 
-Command = Literal["run", "search", "ensemble", "fit"]
+Command = Literal["run", "search", "ensemble", "fit", "refit"]
 
 
 class _Stored(BaseModel):
@@ -28,6 +29,23 @@ class Source(_Stored):
     fingerprint: str
     spec: dict[str, Any]
     """The data flags as they were given."""
+
+
+class CarriedBag(_Stored):
+    weight: float
+    jobs: tuple[Job, ...]
+
+
+class Carried(_Stored):
+    """What a refit takes from an earlier experiment, besides copies of its bundles."""
+
+    experiment: str
+    bags: tuple[CarriedBag, ...]
+    seconds: float
+    """How long one worker took for the networks' steps."""
+    scarce: bool
+    """As in the problem that the members were chosen on."""
+    result: dict[str, Any]
 
 
 class Plan(_Stored):
@@ -67,6 +85,8 @@ class Plan(_Stored):
     bootstrap: Literal["block", "none"] = "none"
     refit: bool = False
     pack_size: int | None = None
+
+    carried: Carried | None = None
 
     @field_validator("task", mode="before")
     @classmethod

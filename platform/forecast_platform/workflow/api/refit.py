@@ -1,0 +1,133 @@
+"""Train an experiment's chosen members again on newer rows."""
+
+import os
+from dataclasses import replace
+from typing import Unpack
+
+import pandas as pd
+
+from forecast_platform.data.merging import merged
+from forecast_platform.data.panel import Panel
+from forecast_platform.data.problem import Problem
+from forecast_platform.data.reading import read_panel, with_future
+from forecast_platform.data.store import fingerprint
+from forecast_platform.errors import InputError
+from forecast_platform.folder import Folder
+from forecast_platform.forecaster import bundle
+from forecast_platform.forecaster.fitted import Table
+from forecast_platform.members.registry import recipe_of
+from forecast_platform.training.shapes import unsuitable
+from forecast_platform.workflow import validation
+from forecast_platform.workflow.allocation import bagged_replicas, finished
+from forecast_platform.workflow.lookup import Name, concluded
+from forecast_platform.workflow.options import RefitOptions
+from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.store.experiment import EARLIER_BUNDLE, SCORED_BUNDLE, Experiment
+from forecast_platform.workflow.store.plan import Carried, CarriedBag, Source
+from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.validation import Options
+
+
+def refit(
+    experiment: Name = None,
+    *,
+    data: Table | None = None,
+    future: Table | None = None,
+    **options: Unpack[RefitOptions],
+) -> Result:
+    """A new experiment, with the members of an earlier one, by default the latest, trained on all the rows.
+
+    `data` holds newer rows, alone or with their history, and new series. `future` holds known covariates.
+    Nothing is searched or scored: settings, step counts, weights, calibration and scores are carried over.
+    """
+    given = validation.checked(RefitOptions, options)
+    target = experiment.directory if isinstance(experiment, Result) else experiment
+    earlier, result = concluded(target, Workspace.of(given))
+    request = Request("refit", _inherited(earlier) | given)
+    recipes = [recipe_of(member.model, member.settings) for member in result.members]
+
+    panel, carried = _panel(request, earlier, data, future), _carried(earlier, result)
+    request.problem = replace(Problem.unsplit(panel, earlier.plan.task), scarce=carried.scarce)
+    for recipe in recipes:
+        if reason := unsuitable(recipe, request.problem):
+            raise InputError(f"{reason} Give newer rows for all of them, or start a new experiment.")
+    label = "DataFrame" if isinstance(data, pd.DataFrame) else Folder.at(data).name if data else None
+    # No file holds the joined rows, so there is none that a resume could find changed.
+    request.source = Source(
+        label=label or earlier.plan.source.label,
+        location=None,
+        fingerprint=fingerprint(panel),
+        spec=earlier.plan.source.spec,
+    )
+    files = {
+        f"{copy}/{name}": content
+        for copy, original in ((EARLIER_BUNDLE, result.bundle), (SCORED_BUNDLE, result.scored_bundle))
+        for name, content in bundle.stored_files(Folder(original)).items()
+    }
+    kept = earlier.plan.model_dump(include={"replicas", "combine", "bootstrap", "pack_size"})
+    return request.start(files, carried=carried, **kept)
+
+
+def _inherited(earlier: Experiment) -> Options:
+    """The options that stay as they were, unless they are given."""
+    plan = earlier.plan
+    options: Options = {"seed": plan.seed, "level": plan.levels}
+    if plan.quantiles:
+        options["quantiles"] = plan.quantiles
+    if plan.tracking_uri and "***" not in plan.tracking_uri and not os.environ.get("MLFLOW_TRACKING_URI"):
+        options["tracking_uri"] = plan.tracking_uri
+    return options
+
+
+def _panel(request: Request, earlier: Experiment, data: Table | None, future: Table | None) -> Panel:
+    panel, spec = earlier.panel, validation.data_spec(request.options, earlier.plan.task.data)
+    if data is None:
+        notes = [f"No --data was given, so this refits on the rows that {earlier.name!r} holds."]
+    else:
+        reading = read_panel(data, spec, like=panel)
+        panel, notes = merged(panel, reading.panel, timed=panel.calendar.dated or bool(spec.time_col))
+        notes = [*reading.notes, *notes]
+    if future is not None:
+        panel = with_future(panel, future, spec, notes)
+    for note in notes:
+        request.note(note)
+    return panel
+
+
+def _carried(earlier: Experiment, result: Result) -> Carried:
+    """The jobs behind each member that has weight, with the step counts that proved best."""
+    allocation, replicas = earlier.allocation(), earlier.attempts("replica")
+    if before := earlier.plan.carried:
+        candidates = [finished([a for a in replicas if a.job.bag == bag]) for bag in range(len(before.bags))]
+    else:
+        candidates = list(bagged_replicas(allocation, replicas).values()) if allocation else []
+        candidates += [[one] for kind in ("trial", "baseline") for one in finished(earlier.attempts(kind))]
+
+    bags: list[CarriedBag] = []
+    seconds, count = 0.0, 0
+    for member in result.members:
+        wanted = (member.model, member.settings, member.replicas)
+        found = (bag for bag in candidates if (bag[0].job.model, bag[0].job.settings, len(bag)) == wanted)
+        if (attempts := next(found, None)) is None:
+            raise InputError(
+                f"The records of {earlier.name!r} do not hold its member {member.model}. If its search is "
+                "being extended, finish that first."
+            )
+        candidates.remove(attempts)
+        by_gradient, jobs = not recipe_of(member.model).is_baseline, []
+        for attempt in attempts:
+            steps = attempt.best_step if by_gradient else None
+            changes = {"kind": "replica", "number": count, "bag": len(bags), "refit": False, "steps": steps}
+            jobs.append(attempt.job.model_copy(update=changes | {"searched": {}}))
+            count += 1
+            if steps:
+                seconds += attempt.seconds * steps / (attempt.steps + steps * attempt.job.refit)
+        bags.append(CarriedBag(weight=member.weight, jobs=tuple(jobs)))
+    return Carried(
+        experiment=earlier.name,
+        bags=tuple(bags),
+        seconds=seconds,
+        scarce=earlier.problem.scarce,
+        result=result.model_dump(mode="json", exclude={"ranking", "notes"}),
+    )

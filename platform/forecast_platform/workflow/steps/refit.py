@@ -1,0 +1,181 @@
+"""A refit: the members of an earlier experiment, trained again on all the rows with no choices."""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from forecast_platform.cluster import Cluster
+from forecast_platform.errors import WorkError
+from forecast_platform.evaluation.calibration import Calibration
+from forecast_platform.evaluation.conformal import SymmetricCalibration
+from forecast_platform.forecaster import bundle
+from forecast_platform.forecaster.adaptation import through_the_end
+from forecast_platform.forecaster.bags import Blend
+from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.members.base import FitContext, Member
+from forecast_platform.members.registry import recipe_of
+from forecast_platform.members.trainer import Trainer, packed
+from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.packing import pack_size
+from forecast_platform.training.records import Attempt, Job, Outcome
+from forecast_platform.workflow.finalize import write_forecast
+from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.session import Session, bag_of
+from forecast_platform.workflow.steps.failures import reasons
+from forecast_platform.workflow.store.experiment import BUNDLE, EARLIER_BUNDLE, SCORED_BUNDLE, Experiment
+from forecast_platform.workflow.store.plan import Carried
+
+_START_SECONDS = 25.0
+"""What Ray and a Ray Train job take to start and to stop."""
+_DRIVER_MEMORY = 2**31
+_CARRIED_SCORES = ("validation", "test", "baselines", "by_replicas")
+
+
+def open_networks(experiment: Experiment) -> list[Job]:
+    return [job for job in _open_jobs(experiment) if job.steps is not None]
+
+
+def repays_ray(experiment: Experiment) -> bool:
+    """Whether a worker on each core would save more than its start takes. Threads help a pack less."""
+    carried, cores = _carried(experiment), torch.get_num_threads()
+    left = len(open_networks(experiment)) / sum(len(bag.jobs) for bag in carried.bags)
+    lanes = min(cores, len(open_networks(experiment))) or 1
+    return left * carried.seconds * (min(cores, 4) ** -0.4 - 1 / lanes) > _START_SECONDS
+
+
+def run_refit(session: Session, cluster: Cluster | None) -> Result:
+    experiment = session.experiment
+    carried, jobs = _carried(experiment), _open_jobs(experiment)
+    earlier = bundle.read(experiment.folder / EARLIER_BUNDLE)
+    total = sum(len(bag.jobs) for bag in carried.bags)
+    session.listener.stage(f"Refitting the members of {carried.experiment}", total, total - len(jobs))
+    for job in jobs:
+        if job.steps is None:
+            session.started(job)
+            session.ended(_refitted(earlier.blend.bags[job.bag].member, job, session.trainer.dataset))
+    if cluster:
+        _train_on_workers(session, cluster, open_networks(experiment))
+    else:
+        _train_here(session, open_networks(experiment))
+    return _conclude(session, earlier)
+
+
+def _carried(experiment: Experiment) -> Carried:
+    assert experiment.plan.carried
+    return experiment.plan.carried
+
+
+def _open_jobs(experiment: Experiment) -> list[Job]:
+    done = {attempt.job.number for attempt in experiment.attempts("replica") if attempt.status == "finished"}
+    return [job for bag in _carried(experiment).bags for job in bag.jobs if job.number not in done]
+
+
+def _refitted(member: Member, job: Job, dataset: WindowDataset) -> Outcome:
+    """A member that is not trained by gradient."""
+    started = time.time()
+    (state,) = member.refit(dataset, FitContext(lambda _: math.nan, job.seed, job.bootstrap)).save()
+    attempt = Attempt(job=job, status="finished", started=started, seconds=time.time() - started)
+    return Outcome(attempt, packed({f"weights/{key}": value for key, value in state.items()}))
+
+
+def _next_pack(
+    experiment: Experiment, waiting: Sequence[Job], workers: int, *, gpu: bool, memory: float
+) -> tuple[Job, ...]:
+    """Of the first job's bag, those with the most steps, so that a pack stays full. Sizes are even."""
+    bag = sorted((job for job in waiting if job.bag == waiting[0].bag), key=lambda job: -(job.steps or 0))
+    recipe = recipe_of(bag[0].model, bag[0].settings)
+    most = experiment.plan.pack_size or pack_size(recipe, experiment.problem, gpu=gpu, memory=memory)
+    total = sum(len(one.jobs) for one in _carried(experiment).bags)
+    packs = math.ceil(len(bag) / min(most, math.ceil(total / workers)))
+    return tuple(bag[: math.ceil(len(bag) / packs)])
+
+
+def _train_here(session: Session, waiting: list[Job]) -> None:
+    experiment = session.experiment
+    gpu = torch.cuda.is_available() and experiment.plan.gpus_per_worker != 0
+    trainer = Trainer(experiment.problem, torch.device("cuda", 0)) if gpu else session.trainer
+    while waiting:
+        pack = _next_pack(experiment, waiting, 1, gpu=gpu, memory=_DRIVER_MEMORY)
+        for job in pack:
+            waiting.remove(job)
+            session.started(job)
+        for outcome in trainer.run_pack(pack):
+            session.ended(outcome)
+
+
+def _train_on_workers(session: Session, cluster: Cluster, waiting: list[Job]) -> None:
+    from forecast_platform.cluster.torch_trainer import worker_group
+    from forecast_platform.cluster.train_loop import Pack, Ready
+
+    experiment, cluster = session.experiment, cluster.with_whole_gpus()
+
+    def packer(waiting: list[Job], running: object, ready: Ready) -> Pack:
+        gpu = cluster.gpus_per_worker > 0
+        return Pack(_next_pack(experiment, waiting, ready.workers, gpu=gpu, memory=ready.memory))
+
+    config = cluster.worker_config(experiment.problem, {job.model for job in waiting})
+    with worker_group(cluster, config, min(cluster.slots, len(waiting))) as group:
+        group.train(waiting, packer, session, cluster.watch())
+
+
+def _conclude(session: Session, earlier: Fitted) -> Result:
+    experiment = session.experiment
+    plan, carried, attempts = experiment.plan, _carried(experiment), experiment.attempts("replica")
+    bags = [
+        [attempt for attempt in attempts if attempt.job.bag == number and attempt.status == "finished"]
+        for number in range(len(carried.bags))
+    ]
+    if failed := [attempt for attempt in attempts if attempt.status != "finished"]:
+        if not all(bags):
+            model = carried.bags[bags.index([])].jobs[0].model
+            raise WorkError(f"No replica of {model} could be refitted. {reasons(failed)}")
+        session.note(f"Warning: {len(failed)} replicas failed, and are left out. {reasons(failed)}")
+    members = tuple(bag_of(experiment, bag, own.weight) for bag, own in zip(bags, carried.bags, strict=True))
+    fitted = Fitted.of(experiment.problem, Blend(members, plan.combine), _calibration(experiment, earlier))
+    bundle.write(fitted, experiment.folder / BUNDLE)
+
+    before = Result.model_validate(carried.result)
+    scores_from = before.scores_from or carried.experiment
+    session.note(
+        f"Nothing was scored anew. All the scores are carried over from {scores_from!r}, as are the members' "
+        "settings, step counts and weights, and the calibration."
+    )
+    return Result(
+        name=experiment.name,
+        command=plan.command,
+        directory=str(experiment.folder),
+        bundle=str(experiment.folder / BUNDLE),
+        scored_bundle=str(experiment.folder / SCORED_BUNDLE),
+        forecast_file=write_forecast(session, fitted),
+        refit=True,
+        refit_of=carried.experiment,
+        scores_from=scores_from,
+        carried_over=tuple(key for key in _CARRIED_SCORES if getattr(before, key)),
+        **{key: getattr(before, key) for key in (*_CARRIED_SCORES, "metric", "windows")},
+        quantiles=plan.quantiles or None,
+        seconds=session.elapsed,
+        replicas=fitted.blend.replicas,
+        steps=sum(attempt.steps for attempt in attempts),
+        members=tuple(
+            member.model_copy(update={"replicas": len(bag)})
+            for member, bag in zip(before.members, bags, strict=True)
+        ),
+        notes=tuple(session.notes),
+    )
+
+
+def _calibration(experiment: Experiment, earlier: Fitted) -> Calibration | SymmetricCalibration:
+    """The earlier one. It adapts to the earlier blend's errors on the newer rows, which that never saw."""
+    panel, calibration = experiment.panel, earlier.calibration
+    index = earlier.index_of(panel)
+    if isinstance(calibration, SymmetricCalibration):
+        return replace(calibration, factors=np.append(calibration.factors, np.float32(1))[index])
+    if (index < 0).any() and any(bag.recipe.joint == "required" for bag in earlier.blend.bags):
+        return calibration
+    dataset = WindowDataset(earlier.ahead_of(panel))
+    since = earlier.unlogged_from(panel) - dataset.panel.starts
+    return through_the_end(calibration, earlier.blend, dataset, since)
