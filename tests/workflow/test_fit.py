@@ -9,6 +9,7 @@ from pathlib import Path
 import mlflow
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
 
@@ -48,6 +49,14 @@ def test_the_forecast_is_the_same_from_the_file_the_name_and_the_bundle(result, 
         *(fp.forecast(n, workspace=workspace, level="80,95") for n in ("first", result.bundle)),
     ):
         pd.testing.assert_frame_equal(table, stored, check_dtype=False)
+
+
+def test_a_polars_frame_gives_the_forecast_of_its_pandas_twin(result, workspace):
+    frame = pl.from_pandas(waves())
+    twin = fp.fit(frame, **QUICK, name="polars", workspace=workspace / "polars", level=[80, 95])
+    pd.testing.assert_frame_equal(twin.forecast, result.forecast)
+    model = fp.Forecaster.load(result.bundle)
+    pd.testing.assert_frame_equal(model.predict(frame[:-9]), model.predict(waves()[:-9]))
 
 
 def test_mlflow_has_the_scores_and_the_fingerprint(result):

@@ -24,6 +24,8 @@ class DataSpec(BaseModel):
     timezone: str | None = None
     missing_value: tuple[str, ...] = ()
     duplicates: Literal["mean", "sum", "first", "last", "error"] | None = None
+    total: bool = False
+    """Whether the rows are transactions, to be summed over each period."""
 
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal[".", ","] | None = None
@@ -33,3 +35,6 @@ class DataSpec(BaseModel):
     """A workbook's sheet, or a file in a zip archive."""
     header_row: int | None = None
     """The line that holds the column names, from 1; 0 says that there is none."""
+
+    units: tuple[tuple[str, str], ...] = ()
+    """No flag: pairs of a column and the unit that it was read in, to which newer rows are converted."""

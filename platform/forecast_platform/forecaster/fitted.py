@@ -1,6 +1,5 @@
 """Everything that a forecast needs, and how it meets data that it has not seen."""
 
-import os
 from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
@@ -11,7 +10,7 @@ from forecast_platform.data.encoding import Encoding
 from forecast_platform.data.history import continued, recent, select, steps_to_keep
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import read_panel
+from forecast_platform.data.reading import Source, read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.split import Parts
 from forecast_platform.data.task import Task
@@ -24,7 +23,7 @@ from forecast_platform.forecaster.notes import KnownAhead
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.training.inference import history_needed
 
-Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Table: TypeAlias = Source
 
 
 @dataclass(frozen=True)

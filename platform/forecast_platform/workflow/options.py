@@ -39,6 +39,7 @@ class ReadingOptions(TypedDict, total=False):
         str | float | Sequence[str | float], Flag("VALUE", "A code for missing, such as -9999.", True)
     ]
     duplicates: Annotated[str, Flag("RULE", "For repeated stamps: mean, sum, first, last or error.")]
+    total: Annotated[bool, Flag("", "Sum all the rows of each period into one series, as for transactions.")]
     date_order: Annotated[str, Flag("ORDER", "dmy, mdy or ymd, where the dates leave it open.")]
     decimal: Annotated[str, Flag("MARK", "The decimal mark, where the numbers leave it open.")]
     separator: Annotated[str, Flag("MARK", "What separates the columns.")]

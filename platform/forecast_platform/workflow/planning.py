@@ -9,11 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from forecast_platform.cluster.submitted import is_submitted_job
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.reading import read_panel
+from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
@@ -84,7 +83,7 @@ class Request:
             self.note(note)
         if "horizon" not in task:
             raise InputError("Say how many steps ahead to forecast, with --horizon.")
-        location = None if isinstance(data, pd.DataFrame) else str(data if example else Folder.at(data))
+        location = str(data if example else Folder.at(data)) if isinstance(data, str | os.PathLike) else None
         self.source = Source(
             label=location.rpartition("/")[2] if location else "DataFrame",
             location=location,
@@ -110,7 +109,7 @@ class Request:
         self.note(
             f"This takes the data of the search {search.name!r}: {self.source.label}, horizon {task.horizon}."
         )
-        if has_changed(self.source):
+        if has_changed(self.source, task.data):
             self.note(f"Warning: {self.source.location} has changed since. The search's stored copy is used.")
 
     def settings_for(self, model: str, *, shared: bool = False) -> dict[str, Any]:
@@ -197,17 +196,20 @@ def check_lasting(workspace: Workspace, uri: str) -> list[str]:
     return []
 
 
-def has_changed(source: Source) -> bool:
-    """Whether the data's file is still there, and now holds something else."""
+def has_changed(source: Source, roles: DataSpec) -> bool:
+    """Whether the data's file is still there, and now holds something else.
+
+    `roles` are the columns as they were first read, which a later version may not guess again.
+    """
     if source.location is None or validation.example_of(source.location):
         return False
     folder, _, name = source.location.rpartition("/")
     if not Folder(folder or "/").has(name):
         return False
-    try:
-        return (
-            fingerprint(read_panel(source.location, validation.data_spec(source.spec)).panel)
-            != source.fingerprint
-        )
-    except InputError:
-        return True
+    flags = validation.data_spec(source.spec)
+    with contextlib.suppress(InputError):
+        reading = read_panel(source.location, flags)
+        if not set(reading.spec.target) & set(roles.target):
+            reading = read_panel(source.location, flags.model_copy(update={"target": roles.target}))
+        return fingerprint(reading.panel) != source.fingerprint
+    return True

@@ -10,7 +10,7 @@ from forecast_platform.data.grids import DAY, WEEK, Sessions
 from forecast_platform.data.panel import Ints, Panel, offsets_of, ranges
 from forecast_platform.data.reading import limits
 from forecast_platform.data.reading.assembly.duplicates import merge_duplicates
-from forecast_platform.data.reading.assembly.positions import Positions, place, takes_rows
+from forecast_platform.data.reading.assembly.positions import Positions, place
 from forecast_platform.data.reading.assembly.series import spread
 from forecast_platform.data.reading.columns.covariates import read_covariates
 from forecast_platform.data.reading.columns.groups import Groups, group_rows
@@ -20,7 +20,7 @@ from forecast_platform.data.reading.layout import load_table
 from forecast_platform.data.reading.notes import Notes, listed
 from forecast_platform.data.reading.table import Table
 from forecast_platform.data.reading.time import read_time
-from forecast_platform.data.reading.time.frequency import with_closures
+from forecast_platform.data.reading.time.frequency import takes_rows, with_closures
 from forecast_platform.data.reading.time.timestamps import Times
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
@@ -54,7 +54,7 @@ def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes) -> P
     table, times = found.table, found.times
     groups = group_rows(table, ids, notes)
     owners = _owners(panel, table, groups, spec)
-    given = read_covariates(table, Numbers(table, spec, newer=True), known, panel.known, notes)
+    given = read_covariates(table, Numbers(table, spec, newer=True), known, panel.known, notes, groups.codes)
     counted = times is None or (takes_rows(spec) and not times.dated)
     like = None if times is None else _with_next_holidays(panel, times)
     placed = place(times, groups.codes, np.ones(len(table), bool), spec if like else DataSpec(), like, notes)

@@ -63,5 +63,10 @@ def _load(source: Source, spec: DataSpec, like: Panel | None, notes: Notes) -> T
 def _filled(spec: DataSpec, columns: Columns, panel: Panel) -> DataSpec:
     static_file = Folder.at(spec.static_file).location if spec.static_file else None
     return spec.model_copy(
-        update={**asdict(columns.roles), "static": panel.static.names, "static_file": static_file}
+        update={
+            **asdict(columns.roles),
+            "static": panel.static.names,
+            "static_file": static_file,
+            "units": tuple(columns.numbers.units),
+        }
     )

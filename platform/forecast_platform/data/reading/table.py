@@ -16,8 +16,8 @@ from forecast_platform.data.reading.notes import Notes, listed
 from forecast_platform.errors import InputError, suggest
 
 PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
-
-
+SECTION = "(section)"
+"""The column that holds the headings of a table whose sections cover the same times."""
 _HARD_SPACE = "[\xa0\u2007\u202f]"
 
 
@@ -32,6 +32,10 @@ class Table:
     """Of a text file."""
     categorical: frozenset[str] = frozenset()
     """Columns whose own type says that they hold labels."""
+    titles: tuple[str, ...] = ()
+    """The lines of text above it."""
+    freq: str | None = None
+    """The frequency, where the format declares one."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -71,6 +75,9 @@ class Table:
                 names.append(",".join(pieces[:end]).strip())
                 del pieces[:end]
         return list(dict.fromkeys(self.match(name) or name for name in names if name))
+
+    def find_present(self, entries: Iterable[str]) -> tuple[str, ...]:
+        return tuple(name for name in self.split(entries) if name in self.columns)
 
     def find(self, entries: Iterable[str], flag: str) -> tuple[str, ...]:
         names = self.split(entries)

@@ -1,12 +1,10 @@
 """Show how a table is understood. This loads neither torch nor Ray."""
 
-import os
 from typing import Any, Unpack
 
-import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
-from forecast_platform.data.reading import read_panel, summary
+from forecast_platform.data.reading import Source, read_panel, summary
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.options import DataOptions
 
@@ -44,7 +42,7 @@ class Inspection(BaseModel):
     __repr__ = __str__
 
 
-def inspect(data: str | os.PathLike[str] | pd.DataFrame, **options: Unpack[DataOptions]) -> Inspection:
+def inspect(data: Source, **options: Unpack[DataOptions]) -> Inspection:
     """Show how a table is understood: its roles, frequency, range, gaps and every guess made."""
     given = validation.checked(DataOptions, options)
     reading = read_panel(data, validation.data_spec(given))

@@ -42,7 +42,7 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
         changes = {key: given[key] for key in ("workers", "gpus_per_worker", "pack_size") if key in given}
         plan = plan.model_copy(update=changes | strategy_names(given))
         plan = _extended(experiment, plan, given["trials"]) if wanted else plan
-        if not given.get("stored_data") and has_changed(plan.source):
+        if not given.get("stored_data") and has_changed(plan.source, plan.task.data):
             raise InputError(
                 f"The data has changed: {plan.source.location} no longer holds what {experiment.name!r} "
                 "began with. Start a new experiment, or pass --stored-data to go on with its own copy."

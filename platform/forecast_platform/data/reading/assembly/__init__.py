@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from forecast_platform.data.panel import Covariates, Panel
-from forecast_platform.data.reading.assembly.duplicates import merge_duplicates
+from forecast_platform.data.reading.assembly.duplicates import merge_duplicates, with_zeros
 from forecast_platform.data.reading.assembly.positions import place
 from forecast_platform.data.reading.assembly.series import lay_out, reach_ahead, spread
 from forecast_platform.data.reading.assembly.statics import read_statics
@@ -22,7 +22,7 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
     # Arrow keeps the memory that parsing freed, which NumPy cannot use.
     pa.default_memory_pool().release_unused()
     observed = np.logical_or.reduce(~np.isnan(columns.targets))
-    placed = place(columns.times, groups.codes, observed, spec, like, notes)
+    placed = place(columns.times, groups.codes, observed, spec, like, notes, declared=table.freq)
     placed, targets, (past, known) = merge_duplicates(
         placed, columns.targets, [columns.past, columns.known], spec, notes
     )
@@ -30,6 +30,8 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
         raise InputError(
             f"{table.name} has no values on the steps of its calendar. Check the dates and --freq."
         )
+    if spec.total:
+        placed, targets, (past, known) = with_zeros(placed, targets, [past, known], notes)
     layout = lay_out(placed, targets, notes)
     every_id, keys = name_series(groups, roles.target, spec, like)
     ids = tuple(every_id[index] for index in layout.kept)

@@ -1,11 +1,12 @@
-"""Rows of one series that fall on the same step."""
+"""Rows of one series that fall on the same step, and steps without a transaction."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from forecast_platform.data.grids import DAY, HOUR, Fixed, weekday_of
-from forecast_platform.data.panel import Covariates, Floats, Ints
+from forecast_platform.data.panel import Covariates, Floats, Ints, offsets_of, ranges
+from forecast_platform.data.reading import limits
 from forecast_platform.data.reading.assembly.positions import Positions
 from forecast_platform.data.reading.notes import Notes, counted
 from forecast_platform.data.spec import DataSpec
@@ -32,18 +33,27 @@ def merge_duplicates(
         raise InputError(
             f"The data has {found}. Remove the repeats, or give --duplicates mean, sum, first or last."
         )
-    if spec.duplicates is None and not spec.freq and differ.sum() > max(4, 0.1 * len(starts)):
+    if (
+        spec.duplicates is None
+        and not spec.freq
+        and not spec.total
+        and differ.sum() > max(4, 0.1 * len(starts))
+    ):
         raise InputError(
             f"The data has {found}, with different values. If the rows belong to different series, name the "
-            "columns that tell them apart with --id-col; else give --duplicates mean, sum, first or last."
+            "columns that tell them apart with --id-col. If they are transactions, --total sums them. Else "
+            "give --duplicates mean, sum, first or last."
         )
-    rule = spec.duplicates or "mean"
+    rule = "sum" if spec.total else spec.duplicates or "mean"
     advice = (
         " They fall where clocks go back; --timezone keeps both."
         if _at_clock_change(placed, starts[repeated])
         else ""
     )
-    notes.append(f"{found}: took the {rule} of each one's values (--duplicates).{advice}")
+    if spec.total:
+        notes.append(f"Summed {len(new):,} rows into {counted(len(starts), 'total')} (--total).")
+    else:
+        notes.append(f"{found}: took the {rule} of each one's values (--duplicates).{advice}")
     merged = []
     for each in covariates:
         values = _merge(each.values.T, starts, "first" if rule == "first" else "last")
@@ -55,6 +65,34 @@ def merge_duplicates(
         placed, rows=placed.rows[starts], groups=placed.groups[starts], positions=placed.positions[starts]
     )
     return kept, _merge(targets, starts, rule), merged
+
+
+def with_zeros(
+    placed: Positions, totals: Floats, covariates: list[Covariates], notes: Notes
+) -> tuple[Positions, Floats, list[Covariates]]:
+    """Totals of 0 for the steps that have no row, from each group's first to the last of the whole table."""
+    firsts = np.flatnonzero(np.diff(placed.groups, prepend=-1))
+    counts, starts = np.diff(firsts, append=len(placed.groups)), placed.positions[firsts]
+    end = placed.positions[~np.isnan(totals).all(axis=0)].max()
+    lengths = np.maximum(placed.positions[firsts + counts - 1], end) - starts + 1
+    limits.check_steps(lengths.sum(dtype=float), len(placed.rows), placed.calendar.freq)
+    if not (added := int(lengths.sum()) - len(placed.rows)):
+        return placed, totals, covariates
+    notes.append(f"Took the total as 0 for {counted(added, 'period')} with no row.")
+    positions = ranges(starts, lengths)
+    source = np.full(len(positions), -1)
+    source[np.repeat(offsets_of(lengths)[:-1] - starts, counts) + placed.positions] = np.arange(
+        len(placed.rows)
+    )
+    groups = np.repeat(placed.groups[firsts], lengths)
+    return (
+        replace(placed, rows=placed.rows[source], groups=groups, positions=positions),
+        np.where(source >= 0, totals[:, source], np.where(positions <= end, 0.0, np.nan)),
+        [
+            replace(each, values=np.where(source[:, None] < 0, np.nan, each.values[source]))
+            for each in covariates
+        ],
+    )
 
 
 def _merge(values: Floats, starts: Ints, rule: str) -> Floats:

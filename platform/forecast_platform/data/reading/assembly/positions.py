@@ -15,10 +15,19 @@ from forecast_platform.data.reading.time.frequency import (
     infer_grid,
     mode,
     named_grid,
+    nominal_grid,
+    takes_rows,
     with_closures,
 )
 from forecast_platform.data.reading.time.timestamps import Times
-from forecast_platform.data.reading.time.zones import NO_OFFSET, to_utc, zone_fitting, zone_named
+from forecast_platform.data.reading.time.zones import (
+    NO_INSTANT,
+    NO_OFFSET,
+    offsets_at,
+    to_utc,
+    zone_fitting,
+    zone_named,
+)
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
@@ -39,14 +48,17 @@ class Positions:
     """[groups] See `Calendar.phases`."""
 
 
-def takes_rows(spec: DataSpec) -> bool:
-    return (spec.freq or "").strip().lower() == "rows"
-
-
 def place(
-    times: Times | None, groups: Ints, observed: np.ndarray, spec: DataSpec, like: Panel | None, notes: Notes
+    times: Times | None,
+    groups: Ints,
+    observed: np.ndarray,
+    spec: DataSpec,
+    like: Panel | None,
+    notes: Notes,
+    *,
+    declared: str | None = None,
 ) -> Positions:
-    """`observed` says which rows have a target."""
+    """`observed` says which rows have a target. Under a `declared` frequency, no stamp is stray."""
     if like is not None and like.calendar.dated != (times is not None and times.dated):
         raise InputError(
             "The model was fitted on dates, but this data has none. Add the time column."
@@ -54,10 +66,11 @@ def place(
             else "The model was fitted on rows without dates, but this data has them. Leave the dates out."
         )
     if times is None or not times.dated:
-        return _count(times, groups, spec, like, notes)
-    zone, wall, utc = _zoned(times, spec, like, notes)
+        return _count(times, groups, spec.freq or declared, spec, like, notes)
+    zone, wall, utc = _zoned(times, groups, observed, spec, like, notes)
     rows = _order(groups, wall if utc is None else utc)
-    if not takes_rows(spec):
+    rows = rows if utc is None else _existing(rows, utc, times.wall, notes)
+    if not takes_rows(spec) and not declared:
         rows = rows[~_strays(wall[rows], notes)]
     stamps = Stamps.of(wall[rows], groups[rows], observed[rows]) if utc is None else None
     if stamps is None:
@@ -72,7 +85,8 @@ def place(
             if each is not None and len(rows) > 1
         ]
         if like is not None or grid.step <= HOUR or (len(steady) == 2 and steady[1] > steady[0]):
-            instants = to_utc(wall, groups, zone) if utc is None else utc
+            instants = to_utc(wall, groups, zone, observed) if utc is None else utc
+            rows = _existing(rows, instants, wall, notes)
             rows = rows[_order(groups[rows], instants[rows])]
             stamps = Stamps.of(instants[rows], groups[rows], observed[rows])
             if like is None:
@@ -104,11 +118,13 @@ def _rank_within(groups: Ints) -> Ints:
     return np.arange(len(groups)) - np.repeat(starts, np.diff(starts, append=len(groups)))
 
 
-def _count(times: Times | None, groups: Ints, spec: DataSpec, like: Panel | None, notes: Notes) -> Positions:
+def _count(
+    times: Times | None, groups: Ints, freq: str | None, spec: DataSpec, like: Panel | None, notes: Notes
+) -> Positions:
     season = like.calendar.season if like else 1
-    if spec.freq and not takes_rows(spec) and like is None:
-        season = named_grid(spec.freq, Stamps.of(np.zeros(1, int), np.zeros(1, int), np.ones(1, bool))).season
-        notes.append(f"There are no dates, so --freq {spec.freq} sets only the season, {season}.")
+    if freq and not takes_rows(spec) and like is None:
+        season = nominal_grid(freq).season
+        notes.append(f"There are no dates, so the frequency {freq} sets only the season, {season}.")
     rows = _order(groups, np.zeros_like(groups) if times is None else times.wall)
     groups = groups[rows]
     if times is None or takes_rows(spec):
@@ -125,24 +141,51 @@ def _count(times: Times | None, groups: Ints, spec: DataSpec, like: Panel | None
 
 
 def _zoned(
-    times: Times, spec: DataSpec, like: Panel | None, notes: Notes
+    times: Times, groups: Ints, observed: np.ndarray, spec: DataSpec, like: Panel | None, notes: Notes
 ) -> tuple[str | None, Ints, Ints | None]:
     """The zone, each row's time on its clocks, and in UTC if the data tells."""
     zone = like.calendar.zone if like else zone_named(spec.timezone) if spec.timezone else None
     if times.offsets is None:
+        if not (like or zone) and times.named_zone and _repeats_an_hour(times.wall, groups, times.named_zone):
+            zone = times.named_zone
+            notes.append(
+                f"An hour comes twice, so the time column's name was taken to mean {zone} (--timezone)."
+            )
         return zone, times.wall, None
     if like is not None and zone is None:
         notes.append("The model's times have no zone, so the stamps' offsets were left out.")
         return None, times.wall, None
     given = times.offsets != NO_OFFSET
     utc = times.wall - np.where(given, times.offsets, 0)
-    zone = zone or (
-        zone_named(times.zone) if times.zone else zone_fitting(utc[given], times.offsets[given], notes)
+    # Some exports name the offset only where clocks change.
+    few = given.mean() < 0.5
+    zone = zone or (zone_named(times.zone) if times.zone else times.named_zone if few else None)
+    zone = zone or zone_fitting(
+        utc[given], times.offsets[given], notes, changing=few and times.offsets[given].any()
     )
     if not given.all():
-        notes.append(f"Warning: {counted((~given).sum(), 'stamp')} with no offset taken to be in {zone}.")
-        utc[~given] = to_utc(times.wall[~given], np.arange((~given).sum()), zone)
-    return zone, wall_clock(utc, zone), utc
+        notes.append(
+            ("" if few else "Warning: ")
+            + f"{counted((~given).sum(), 'stamp')} with no offset taken to be in {zone}."
+        )
+        utc[~given] = to_utc(times.wall[~given], groups[~given], zone, observed[~given])
+    return zone, wall_clock(np.where(utc == NO_INSTANT, 0, utc), zone), utc
+
+
+def _repeats_an_hour(wall: Ints, groups: Ints, zone: str) -> bool:
+    """Whether a series has a stamp twice, just as the zone's clocks go back."""
+    again = wall[pd.DataFrame({"group": groups, "wall": wall}).duplicated().to_numpy()]
+    return bool((offsets_at(again - HOUR, zone) > offsets_at(again + HOUR, zone)).any())
+
+
+def _existing(rows: Ints, utc: Ints, wall: Ints, notes: Notes) -> Ints:
+    skipped = utc[rows] == NO_INSTANT
+    if skipped.any():
+        notes.append(
+            f"Left out {counted(skipped.sum(), 'empty row')} for a time that clocks skipped, such as "
+            f"{moment(wall[rows[skipped][0]])}."
+        )
+    return rows[~skipped]
 
 
 def _strays(instants: Ints, notes: Notes) -> np.ndarray:
@@ -176,7 +219,10 @@ def _grid(stamps: Stamps, spec: DataSpec, like: Panel | None) -> Dated:
             return with_closures(grid, stamps.distinct, after=int(last))
         return grid
     if not takes_rows(spec):
-        return named_grid(spec.freq, stamps) if spec.freq else infer_grid(stamps)
+        found = named_grid(spec.freq, stamps, events=spec.total) if spec.freq else infer_grid(stamps)
+        # A day with few transactions or none is a day all the same.
+        daily = spec.total and not spec.freq and isinstance(found, Sessions) and len(found.slots) == 1
+        return named_grid("D", stamps, events=True) if daily else found
     try:
         return infer_grid(stamps)
     except InputError:
@@ -214,13 +260,14 @@ def _on_grid(
     grid, steps = calendar.grid, stamps.steps()
     finer = len(steps) > 0 and float(np.median(steps)) < 0.7 * grid.step
     gathered = bool(spec.freq) and (finer or (len(steps) > 0 and np.mean(steps % grid.step == 0) < 0.5))
+    gathered = gathered or (spec.total and bool(spec.freq or like))
     codes, distinct = pd.factorize(instants)
     if isinstance(grid, Sessions) and len(grid.slots) == 1:
         places = grid.locate(distinct // DAY * DAY + grid.slots[0])
     else:
         places = grid.locate(distinct + (grid.step // 2 if isinstance(grid, Fixed) and not gathered else 0))
     positions, off = places[codes], (distinct - grid.at(places))[codes]
-    if like is not None and not spec.freq:
+    if like is not None and not spec.freq and not spec.total:
         _check_pace(calendar, finer, np.diff(positions)[np.diff(groups) == 0], steps)
     if isinstance(grid, Sessions):
         shut = (instants - off) // DAY != instants // DAY if len(grid.slots) == 1 else off >= grid.step
@@ -245,6 +292,8 @@ def _on_grid(
             notes.append(
                 f"{counted(len(grid.closed), 'working day')} with no row taken as holidays, not as gaps."
             )
+    if spec.total and gathered and not isinstance(grid, Sessions):
+        _warn_of_partial_periods(calendar, positions[observed], instants[observed], notes)
     phases = None
     if off.any() and not gathered:
         phases = _phases(calendar, groups, positions, instants)
@@ -260,6 +309,20 @@ def _on_grid(
                 f"{moment(instants[moved[0]])} to {moment(instants[moved[0]] - off[moved[0]])}."
             )
     return Positions(calendar, rows, groups, positions, phases)
+
+
+def _warn_of_partial_periods(calendar: Calendar, positions: Ints, instants: Ints, notes: Notes) -> None:
+    """The first and the last total are too low where the rows cover only part of their periods."""
+    if len(distinct := np.unique(instants)) < 2 * (np.ptp(positions) + 1):
+        return
+    reach = max(2 * np.quantile(np.diff(distinct), 0.99), calendar.grid.step / 10)
+    for name, verb, instant, sign in (("first", "begin", distinct[0], -1), ("last", "end", distinct[-1], 1)):
+        here, beyond = calendar.grid.locate(np.array([instant, instant + sign * int(reach)]))
+        if here == beyond:
+            notes.append(
+                f"Warning: the rows {verb} at {moment(instant)}, well within the {name} period, so its total "
+                "may be too low. If so, leave that period's rows out."
+            )
 
 
 def _check_pace(calendar: Calendar, finer: bool, strides: Ints, steps: Ints) -> None:

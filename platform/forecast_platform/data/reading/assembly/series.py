@@ -74,7 +74,7 @@ def _note_gaps(placed: Positions, steps: int, rows: int, seen: int, series: int,
     if steps - seen > steps / 2:
         notes.append(
             f"Warning: {1 - seen / steps:.0%} of the steps are missing. Check --freq; and if a missing row "
-            "means zero, as with sales, write the zeros."
+            "means zero, as with sales, write the zeros or give --total."
         )
 
 

@@ -53,7 +53,7 @@ def _by_group(
     if like is not None:
         present = {name: column for name in like.names if (column := table.match(name)) in columns}
         like, columns = replace(like, names=tuple(present)), tuple(filter(None, present.values()))
-    by_row = read_covariates(table, numbers, columns, like, notes)
+    by_row = read_covariates(table, numbers, columns, like, notes, groups.codes)
     if not columns:
         return Covariates.none(int(groups.codes.max()) + 1)
     grouped = pd.DataFrame(by_row.values).groupby(groups.codes)

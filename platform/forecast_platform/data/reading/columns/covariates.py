@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow.compute as pc
 
-from forecast_platform.data.panel import Covariates, Floats
+from forecast_platform.data.panel import Covariates, Floats, Ints
 from forecast_platform.data.reading.columns.values import Numbers
 from forecast_platform.data.reading.notes import Notes, listed
 from forecast_platform.data.reading.parsing.numbers import MISSING
@@ -16,7 +16,12 @@ _NO_LABEL = MISSING - {"na", "none", "nil", "nd"}
 
 
 def read_covariates(
-    table: Table, numbers: Numbers, columns: Sequence[str], like: Covariates | None, notes: Notes
+    table: Table,
+    numbers: Numbers,
+    columns: Sequence[str],
+    like: Covariates | None,
+    notes: Notes,
+    groups: Ints,
 ) -> Covariates:
     """One row for each of the table's. With `like`, the columns keep its names, kinds and codes."""
     names = tuple(columns) if like is None else like.names
@@ -29,7 +34,7 @@ def read_covariates(
             if like is not None and (unseen := categories[name][len(seen) :]):
                 notes.append(f"{name!r} has categories that the model never saw: {listed(unseen)}.")
         else:
-            values[:, index] = numbers.read((column,), notes)[0]
+            values[:, index] = numbers.read((column,), notes, groups)[0]
     if categories and like is None:
         notes.append(f"Took {listed(categories)} as categorical.")
     if empty := [name for name, column in zip(names, values.T, strict=True) if np.isnan(column).all()]:

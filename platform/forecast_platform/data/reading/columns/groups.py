@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Ints, Panel
+from forecast_platform.data.reading.columns.roles import Roles
 from forecast_platform.data.reading.notes import Notes, counted
-from forecast_platform.data.reading.table import Table, fold, labels
+from forecast_platform.data.reading.table import Table, fold, is_text, labels
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
@@ -63,6 +65,22 @@ def _filled(table: Table, name: str, notes: Notes) -> tuple[Ints, list[str]]:
         return codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))] - 1, texts[1:]
     notes.append(f"Warning: {name!r} is empty in {counted(blank.sum(), 'row')}, which are named {_BLANK}.")
     return codes, [_BLANK, *texts[1:]]
+
+
+def subtotal_rows(table: Table, roles: Roles, notes: Notes) -> np.ndarray:
+    """The rows labelled as a total in a column that --total sums over, which would count the others twice."""
+    found = np.zeros(len(table), bool)
+    for name in roles.ignore:
+        if is_text(cells := table.columns[name]):
+            totals = pc.match_substring_regex(
+                cells, r"^((grand |sub-?)?totals?|(ins)?gesamt|summe):?$", ignore_case=True
+            )
+            if 0 < pc.sum(totals).as_py() < len(table):
+                notes.append(
+                    f"Left out of the sums {counted(pc.sum(totals).as_py(), 'row')} with a total in {name!r}."
+                )
+                found |= totals.to_numpy(zero_copy_only=False)
+    return found
 
 
 def name_series(

@@ -11,7 +11,8 @@ from forecast_platform.data.reading.columns.values import Numbers
 from forecast_platform.data.reading.notes import Notes, listed
 from forecast_platform.data.reading.parsing import names
 from forecast_platform.data.reading.parsing.kinds import date_columns, looks_like_clock
-from forecast_platform.data.reading.table import Table, encode, fold, is_text, words
+from forecast_platform.data.reading.table import SECTION, Table, encode, fold, is_text, words
+from forecast_platform.data.reading.time.frequency import takes_rows
 from forecast_platform.data.reading.time.timestamps import Times
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
@@ -42,7 +43,7 @@ def given_roles(table: Table, spec: DataSpec, like: Panel | None) -> Roles:
     def find(role: str, *, optional: bool) -> tuple[str, ...]:
         entries = getattr(spec, role)
         if optional:
-            return tuple(name for name in table.split(entries) if name in table.columns)
+            return table.find_present(entries)
         return table.find(entries, f"--{role.replace('_', '-')}")
 
     newer = like is not None
@@ -77,16 +78,24 @@ def complete_roles(
     like: Panel | None,
     notes: Notes,
 ) -> Roles:
-    if not roles.id_col:
+    if spec.total and (times is None or spec.duplicates not in (None, "sum") or takes_rows(spec)):
+        raise InputError(
+            "--total sums the rows of each period, so it needs a time column (--time-col), and goes with "
+            "neither --freq rows nor another rule for --duplicates."
+        )
+    given = roles.id_col
+    if not given and not spec.total:
         roles = replace(roles, id_col=_guess_ids(table, numbers, times, roles, like))
-        if roles.id_col:
-            notes.append(f"The series are named in {listed(roles.id_col)} (--id-col).")
+    if SECTION in table.columns and SECTION not in roles.taken and not spec.total:
+        roles = replace(roles, id_col=(SECTION, *roles.id_col))
+    if roles.id_col != given:
+        notes.append(f"The series are named in {listed(roles.id_col)} (--id-col).")
     taken = roles.taken
     free = [name for name in table.columns if name not in taken]
     if like is not None:
         roles = replace(roles, target=_newer_targets(table, numbers, roles, free, spec, like, notes))
     elif not roles.target:
-        roles = replace(roles, target=_guess_targets(table, numbers, roles, free))
+        roles = replace(roles, target=_guess_targets(table, numbers, roles, free, spec.total))
         notes.append(f"Forecasting {listed(roles.target)} (--target).")
     targets = set(roles.target)
     if unused := [name for name in free if name not in targets]:
@@ -221,9 +230,11 @@ def _numbers_rows(values: np.ndarray, name: str) -> bool:
     return bool(in_order or (permuted and fold(name) != "x"))
 
 
-def _guess_targets(table: Table, numbers: Numbers, roles: Roles, free: list[str]) -> tuple[str, ...]:
+def _guess_targets(
+    table: Table, numbers: Numbers, roles: Roles, free: list[str], total: bool
+) -> tuple[str, ...]:
     by_name = {fold(name): name for name in reversed(free)}
-    if roles.id_col:
+    if roles.id_col or total:
         conventional = [by_name[name] for name in names.CONVENTIONAL_TARGETS if name in by_name]
     else:
         conventional = [by_name["y"]] if "y" in by_name and list(map(fold, roles.time_col)) == ["ds"] else []
@@ -239,10 +250,15 @@ def _guess_targets(table: Table, numbers: Numbers, roles: Roles, free: list[str]
             "--header-row and "
             "--missing-value, or name the column with --target."
         )
-    if roles.id_col and len(measures) > 1:
+    if roles.id_col or total:
+        measures = [
+            name for name in measures if numbers.is_numeric(name) and not (total and names.is_id_name(name))
+        ] or measures
+    if (roles.id_col or total) and len(measures) > 1:
+        each = f"a series for each {listed(roles.id_col)}, and " if roles.id_col else ""
         raise InputError(
-            f"{table.name} has a series for each {listed(roles.id_col)}, and several columns of numbers: "
-            f"{listed(measures, 12)}. Say which to forecast with --target."
+            f"{table.name} has {each}several columns of numbers: {listed(measures, 12)}. "
+            "Say which to forecast with --target."
         )
     return tuple(measures)
 
@@ -250,6 +266,8 @@ def _guess_targets(table: Table, numbers: Numbers, roles: Roles, free: list[str]
 def _newer_targets(
     table: Table, numbers: Numbers, roles: Roles, free: list[str], spec: DataSpec, like: Panel, notes: Notes
 ) -> tuple[str, ...]:
+    if spec.total and not spec.id_col:
+        return table.find(spec.target, "--target")
     if roles.id_col and not roles.target and (len(spec.target) == 1 or not spec.id_col):
         found = [name for name in free if fold(name) in names.CONVENTIONAL_TARGETS]
         return tuple(found[:1]) or table.find(spec.target, "--target")

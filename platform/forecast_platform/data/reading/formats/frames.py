@@ -1,6 +1,7 @@
 """From a data frame to a table."""
 
 import datetime
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,32 @@ from forecast_platform.data.reading import limits
 from forecast_platform.data.reading.notes import Notes
 from forecast_platform.data.reading.table import PADDING, Table, is_text, unique_names
 from forecast_platform.errors import InputError
+
+
+@runtime_checkable
+class Frame(Protocol):
+    """A Polars frame, an Arrow table, or anything else that exports Arrow's stream."""
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
+
+
+def from_arrow(frame: Frame, name: str, notes: Notes) -> Table:
+    """As its pandas twin would be read."""
+    if not isinstance(table := frame, pa.Table):
+        stream = pa.chunked_array(frame)
+        is_table = pa.types.is_struct(stream.type)
+        table = (
+            pa.Table.from_struct_array(stream)
+            if is_table
+            else pa.table({getattr(frame, "name", "") or "y": stream})
+        )
+    limits.check_shape(table.num_rows, table.num_columns, name)
+    for place, column in enumerate(table.schema):
+        # Polars' categories are views of strings with unsigned codes, which pandas does not take.
+        if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
+            plain = pa.dictionary(pa.int32(), pa.large_string())
+            table = table.set_column(place, column.name, table.column(place).cast(plain))
+    return from_frame(table.to_pandas(date_as_object=False), name, notes)
 
 
 def from_frame(frame: pd.DataFrame, name: str, notes: Notes) -> Table:

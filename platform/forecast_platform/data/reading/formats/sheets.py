@@ -5,6 +5,7 @@ import io
 import re
 import zipfile
 
+import numpy as np
 import pyarrow as pa
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
@@ -43,7 +44,8 @@ def read_sheet(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells
         filled.remove(chosen)
         notes.append(f"Read the sheet {chosen!r}, not {listed(filled)}; --sheet chooses another.")
     columns = zip(*grids[chosen], strict=True)
-    return Cells(name, [pa.array(map(_written, column), pa.string()) for column in columns])
+    texts = [pa.array(map(_written, column), pa.string()) for column in columns]
+    return Cells(name, texts, np.full(len(grids[chosen]), len(texts)))
 
 
 def _named(wanted: str, sheets: list[str], name: str) -> str:

@@ -19,17 +19,19 @@ from pyarrow import fs, parquet
 
 from forecast_platform.data.reading import limits
 from forecast_platform.data.reading.formats.cells import Cells
+from forecast_platform.data.reading.formats.encodings import to_utf8
 from forecast_platform.data.reading.formats.examples import EXAMPLES
-from forecast_platform.data.reading.formats.frames import from_frame
+from forecast_platform.data.reading.formats.frames import Frame, from_arrow, from_frame
 from forecast_platform.data.reading.formats.sheets import read_sheet
 from forecast_platform.data.reading.formats.text import read_text
+from forecast_platform.data.reading.formats.tsf import is_tsf, read_tsf
 from forecast_platform.data.reading.notes import Notes, listed
 from forecast_platform.data.reading.table import Table
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.folder import filesystem
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Frame
 
 _PARQUET, _ZIP, _OLD_EXCEL = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _COMPRESSED: dict[bytes, Callable[[io.BytesIO], Any]] = {
@@ -51,9 +53,14 @@ def load(source: Source, spec: DataSpec, notes: Notes) -> Cells | Table:
         source = source.to_frame("y" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
         return from_frame(source, "the table", notes)
+    if type(source).__name__ == "LazyFrame":
+        source = source.collect()  # type: ignore[union-attr]
+    if isinstance(source, Frame):
+        return from_arrow(source, "the table", notes)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            f"Cannot read data from a {type(source).__name__}. Give a path or a pandas DataFrame."
+            f"Cannot read data from a {type(source).__name__}. Give a path, a pandas or Polars DataFrame, or "
+            "an Arrow table."
         )
     location = os.fspath(source)
     if location.startswith("example:"):
@@ -117,7 +124,10 @@ def _from_bytes(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cell
         elif content.startswith(_OLD_EXCEL):
             return read_sheet(content, name, spec, notes)
         else:
-            return read_text(content, name, spec, notes)
+            content = to_utf8(content, name, spec.encoding, notes)
+            return (
+                read_tsf(content, name, notes) if is_tsf(content) else read_text(content, name, spec, notes)
+            )
     raise InputError(f"{name} is an archive within an archive, several deep. Unpack it first.")
 
 

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections import Counter
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -12,7 +13,6 @@ from pyarrow import csv as arrow_csv
 from forecast_platform.data.export import GUARDED
 from forecast_platform.data.reading import limits
 from forecast_platform.data.reading.formats.cells import Cells
-from forecast_platform.data.reading.formats.encodings import to_utf8
 from forecast_platform.data.reading.notes import Notes
 from forecast_platform.data.reading.parsing.kinds import kind_of
 from forecast_platform.data.reading.table import PADDING
@@ -21,11 +21,12 @@ from forecast_platform.errors import InputError
 
 _NAMES = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}
 _NO_SEPARATOR = "\x1f"
+_PARTED = re.compile(r"[\t;|]|:\d\d - .*,")
 _SAMPLE_BYTES = 1 << 19
 
 
 def read_text(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells:
-    content = to_utf8(content, name, spec.encoding, notes)
+    """`content` is UTF-8."""
     if re.match(rb'\s*(\{\s*["\n]|\[\s*[{\[]|<(\?xml|!doctype|html|table))', content[:200], re.I):
         raise InputError(
             f"{name} holds JSON, XML or a web page, not a table. Save the data as CSV, Excel or Parquet."
@@ -48,12 +49,22 @@ def read_text(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells:
         content, delimiter = _spaces_to_tabs(content, lines), "\t"
     elif f'{separator} "'.encode() in content[:_SAMPLE_BYTES]:
         content = re.sub(rb'(?<=%s) +(?="[^\n%s])' % ((re.escape(separator.encode()),) * 2), b"", content)
-    width = _width(_sample(content), delimiter)
+    widths = Counter(width for line in _sample(content) if (width := len(_split(line, delimiter))) > 1)
+    width = max(widths, key=lambda width: (widths[width], width), default=1)
     limits.check_shape(content.count(b"\n"), width, name)
-    columns, widths = _parse(content, delimiter, width, name)
+    columns, ragged = _parse(content, delimiter, width, name)
     if b"'" in content:
         columns = [pc.replace_substring_regex(column, GUARDED, r"\1") for column in columns]
-    return Cells(name, columns, separator, widths)
+    counts = np.broadcast_to(np.int32(width), len(columns[0]))
+    if ragged:
+        counts = counts.copy()
+        counts[list(ragged)] = list(map(len, ragged.values()))
+    overflow = {
+        index: [cell.strip(PADDING) for cell in row[width:]]
+        for index, row in ragged.items()
+        if len(row) > width
+    }
+    return Cells(name, columns, counts, separator, overflow)
 
 
 def _given(separator: str | None) -> str | None:
@@ -89,7 +100,10 @@ def _split(line: str, separator: str) -> list[str]:
 def _guess_separator(lines: list[str], spec: DataSpec) -> str:
     """The one that gives rows of one width, whose cells are values."""
     lines = lines[-120:]
-    whole = [kind_of(line.strip(PADDING + '"')) if len(line) < 50 else "text" for line in lines]
+    whole = [
+        kind_of(line.strip(PADDING + '"')) if len(line) < 50 and not _PARTED.search(line.strip()) else "text"
+        for line in lines
+    ]
     single = sum(kind != "text" for kind in whole) >= max(1, 0.9 * (len(lines) - 1))
     if single and (spec.decimal == "," or not all("," in line for line in lines)):
         return _NO_SEPARATOR
@@ -117,25 +131,58 @@ def _spaces_to_tabs(content: bytes, lines: list[str]) -> bytes:
         widths = [len(re.split(way, re.sub(r'"[^"]*"', "x", line.strip()))) for line in lines]
         return widths.count(widths[len(widths) // 2]) if widths[len(widths) // 2] > 1 else 0
 
-    gap = max(ways, key=agreement).encode()
-    content = re.sub(rb"(?m)^(#[ \t]*|[ \t]+)|[ \t]+$", b"", content)
+    gap = max(ways, key=agreement)
+    *top, rest = content.split(b"\n", 400)
+    above = _above_the_values([line.decode() for line in top], gap)
+    content = re.sub(rb"(?m)^[ \t]+|[ \t]+$", b"", b"\n".join([*top[len(above) :], rest]))
+    return "".join(f"{line}\n" for line in above).encode() + _gaps_to_tabs(content, gap.encode())
+
+
+def _gaps_to_tabs(content: bytes, gap: bytes) -> bytes:
     if b'"' not in content:
         return re.sub(gap, b"\t", content)
     return re.sub(rb'("[^"\n]*")|' + gap, lambda found: found[1] or b"\t", content)
 
 
-def _width(lines: list[str], separator: str) -> int:
-    """That of most rows, or of the header above them where rows leave their last cells off."""
-    rows = [_split(line, separator) for line in lines]
-    counts = Counter(len(row) for row in rows if len(row) > 1)
-    usual = max(counts, key=lambda width: (counts[width], width), default=1)
-    first = next((index for index, row in enumerate(rows) if len(row) == usual), 0)
-    if all(kind_of(cell.strip()) in ("text", "empty") for cell in rows[first][:30]):
-        return usual
-    return max(map(len, rows[: first + 1]))
+def _above_the_values(lines: list[str], gap: str) -> list[str]:
+    """The lines before the first row of values, with tabs. Names go to the columns that they stand over.
+
+    A comment becomes a row of names if it is lined up like one, or has a word for each column.
+    """
+
+    def cells_of(line: str) -> list[str]:
+        return _gaps_to_tabs(line.strip().encode(), gap.encode()).decode().split("\t")
+
+    def has_values(line: str) -> bool:
+        kinds = [kind_of(cell) for cell in cells_of(line)[:40]]
+        return not line.startswith("#") and kinds.count("number") + kinds.count("date") >= len(kinds) / 2
+
+    first = next((index for index, line in enumerate(lines) if has_values(line)), 0)
+    body = [line for line in lines[first : first + 50] if has_values(line)]
+    if not body:
+        return []
+    width = Counter(len(cells_of(line)) for line in body).most_common(1)[0][0]
+    inked = "".join(" " if set(marks) == {" "} else "x" for marks in zip_longest(*body, fillvalue=" "))
+    spans = [found.span() for found in re.finditer("x+", inked)]
+    above = []
+    for line in lines[:first]:
+        bare = re.sub("^#", " ", line)
+        cells = cells_of(bare)
+        if len(cells) != width == len(spans) and re.search(r"\S  +\S", bare) and '"' not in bare:
+            cells = [""] * width
+            for word in re.finditer(r"\S+", bare):
+                overlaps = [min(end, word.end()) - max(start, word.start()) for start, end in spans]
+                column = overlaps.index(max(overlaps))
+                cells[column] = f"{cells[column]} {word[0]}".strip()
+        is_comment = line.startswith("#") and (len(cells) != width or kind_of(cells[0]) in ("number", "date"))
+        above.append("# " + " ".join(bare.split()) if is_comment else "\t".join(cells))
+    return above
 
 
-def _parse(content: bytes, separator: str, width: int, name: str) -> tuple[list[pa.Array], dict[int, int]]:
+def _parse(
+    content: bytes, separator: str, width: int, name: str
+) -> tuple[list[pa.Array], dict[int, list[str]]]:
+    """The columns, and the cells of the rows that have another width."""
     ragged: dict[int, str] = {}
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -159,11 +206,6 @@ def _parse(content: bytes, separator: str, width: int, name: str) -> tuple[list[
     if quoted and content.count(b"\n") - len(table) - len(ragged) > 20:
         _check_quotes(table, ragged, separator, name)
     rows = {index: _split(text.replace("\n", " "), separator) for index, text in ragged.items()}
-    widths = {
-        index: len(row)
-        for index, row in rows.items()
-        if len(row) < width or "".join(row[width:]).strip(PADDING)
-    }
     if rows:
         padded = zip(*((row + [""] * width)[:width] for row in rows.values()), strict=True)
         order = np.insert(np.arange(len(table)), np.array(list(rows)) - np.arange(len(rows)), -1)
@@ -173,7 +215,7 @@ def _parse(content: bytes, separator: str, width: int, name: str) -> tuple[list[
     del table
     for index, column in enumerate(columns):
         columns[index] = pc.utf8_trim(column, PADDING).combine_chunks()
-    return columns, widths
+    return columns, rows
 
 
 def _check_quotes(table: pa.Table, ragged: dict[int, str], separator: str, name: str) -> None:

@@ -1,17 +1,25 @@
-"""From cells to a table: finding the header among titles and units, and naming the columns."""
+"""Finding the header among titles, units and metadata, and naming the columns."""
 
 import re
 from collections import Counter
+from dataclasses import dataclass
 
 import numpy as np
-import pyarrow.compute as pc
 
 from forecast_platform.data.reading.formats.cells import Cells
-from forecast_platform.data.reading.layout.body import body_rows
-from forecast_platform.data.reading.layout.sample import Sample, are_years
-from forecast_platform.data.reading.notes import Notes, counted, shown
-from forecast_platform.data.reading.parsing.names import is_time_name
-from forecast_platform.data.reading.table import Table, fold, unique_names
+from forecast_platform.data.reading.layout.rows import (
+    are_periods,
+    are_years,
+    is_comment,
+    is_part_of_year,
+    is_year,
+)
+from forecast_platform.data.reading.layout.sample import Sample
+from forecast_platform.data.reading.layout.selection import holds
+from forecast_platform.data.reading.notes import Notes, counted, shown, vocabulary
+from forecast_platform.data.reading.parsing.kinds import kind_of
+from forecast_platform.data.reading.parsing.names import is_date_name, is_time_name
+from forecast_platform.data.reading.table import fold, unique_names, words
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
@@ -22,51 +30,78 @@ _UNIT = re.compile(
 )
 
 
-def to_table(cells: Cells, spec: DataSpec, notes: Notes) -> Table:
-    sample = Sample.of(cells)
-    height = len(cells.columns[0])
-    if spec.header_row is None:
-        start = _first_data_row(sample)
-        header, start = _header_row(cells, sample, start, spec, notes)
-        names = _names(cells, sample, header, start, notes)
-    elif 0 <= spec.header_row < height:
-        header, start = spec.header_row - 1, spec.header_row
-        names = cells.row(header) if start else [""] * len(cells.columns)
-        while 0 < start < min(spec.header_row + 3, len(sample.rows) - 1) and _is_units(sample, start):
+_METADATA = vocabulary(
+    "release update updated source dataset unit units preunit note notes footnotes comment comments "
+    "frequency type multiplier magnitude scale currency decimals adjustment status contact"
+)
+
+
+@dataclass(frozen=True)
+class Header:
+    row: int
+    """-1 where there is none."""
+    start: int
+    """The first row of data."""
+    names: list[str]
+
+
+def find_header(cells: Cells, sample: Sample, first: int, spec: DataSpec, notes: Notes) -> Header:
+    """`first` is the first row with values. A row that --header-row gives is row 0."""
+    start = _first_data_row(sample, first)
+    if spec.header_row == 0:
+        return Header(-1, min(start, first), _names(cells, sample, -1, min(start, first), notes))
+    if spec.header_row:
+        start = max(start, 1) if sample.by_time else 1
+        if skipped := sum(bool(sample.filled(index)) for index in range(1, start)):
+            notes.append(f"Skipped {counted(skipped, 'row')} between the header and the data.")
+        while start < min(4, len(sample.rows) - 1) and _is_units(sample, start):
             start += 1
-    else:
-        raise InputError(
-            f"--header-row {spec.header_row} leaves no rows of {cells.name}, which has {height:,}."
+        return Header(0, start, _uncommented(cells.row(0)))
+    if not (candidates := _candidates(cells, sample, start)):
+        row, start = _sparse_header(cells, sample, start, spec, notes)
+        return Header(row, start, _names(cells, sample, row, start, notes))
+    row = max(candidates, key=lambda index: _merit(sample, index))
+    # A first row of values with a word among them is still data.
+    for index in range(start - 1, row, -1):
+        kinds = sample.kinds[index]
+        hidden = len(kinds) < len(cells.columns) and "number" in map(
+            kind_of, cells.row(index)[len(kinds) - 10 :]
         )
-    rows = body_rows(cells, sample, header, start, notes)
-    if not len(rows):
-        raise InputError(f"{cells.name} has no rows of values. Give a table with at least one.")
-    whole = rows[-1] - rows[0] + 1 == len(rows)
-    columns = [column[rows[0] : rows[-1] + 1] if whole else column.take(rows) for column in cells.columns]
-    if header in cells.widths and cells.widths[header] < len(names) and any(columns[-1][:50].to_pylist()):
-        names = _mend_short_header(cells, names, header, columns[0][:50].to_pylist(), sample)
-    kept = {
-        name: column
-        for name, given, column in zip(unique_names(names, notes), names, columns, strict=True)
-        if given or pc.max(pc.binary_length(column)).as_py()
-    }
-    return Table(cells.name, kept, rows + 1, cells.separator)
+        described = "date" in sample.usual or (sample.by_time and kinds[0] != "number")
+        if (hidden or "number" in sample.under(kinds, "number")) and not described:
+            start = index
+    # Where several rows name the columns, --target may use any of them.
+    if spec.target and len(candidates) > 1:
+        named = (
+            index
+            for index in (row, *candidates)
+            if index < start and holds(unique_names(_names(cells, sample, index, start, []), []), spec.target)
+        )
+        row = next(named, row)
+    return Header(row, start, _names(cells, sample, row, start, notes))
 
 
-def _first_data_row(sample: Sample) -> int:
-    data = [index for index in range(len(sample.rows)) if sample.is_data(index)]
-    if not data:
+def _first_data_row(sample: Sample, first: int) -> int:
+    start = next((index for index in range(first, len(sample.rows)) if sample.is_data(index)), None)
+    if start is None:
         return next((index + 1 for index in range(len(sample.rows)) if sample.is_full(index)), 0)
-    # A few rows that look like data, such as a date of export, may stand above the real header.
-    for later in data[1 : min(6, len(data) // 2 + 1)][::-1]:
-        above = next(index for index in range(later - 1, -1, -1) if sample.filled(index))
-        named = all(kind in ("text", "empty") for kind in sample.kinds[above]) or are_years(
-            sample.rows[above]
-        )
-        set_apart = sample.filled(above) > sample.filled(data[0]) or not sample.filled(above - 1)
-        if above > data[0] and named and sample.is_full(above) and set_apart:
-            return later
-    return data[0]
+    # Rows whose values are all missing may come first.
+    for index in range(start - 1, -1, -1):
+        if sample.is_data(index) and "number" not in sample.under(sample.kinds[index], "number"):
+            start = index
+        elif sample.filled(index):
+            break
+    return start
+
+
+def _is_metadata(sample: Sample, index: int) -> bool:
+    """Whether a row describes the columns, as `Unit` and `Release date` do, rather than naming them."""
+    key, values = sample.rows[index][0], set(sample.kinds[index][1:]) - {"empty", "missing"}
+    if not sample.by_time or not key:
+        return False
+    if is_date_name(key) and len(words(key)) == 1:
+        return False
+    return values == {"date"} or (not is_time_name(key) and bool(_METADATA & set(words(key))))
 
 
 def _is_units(sample: Sample, index: int) -> bool:
@@ -75,47 +110,53 @@ def _is_units(sample: Sample, index: int) -> bool:
     return not sample.is_data(index) and "number" not in sample.kinds[index] and units > len(cells) / 2
 
 
-def _header_row(cells: Cells, sample: Sample, start: int, spec: DataSpec, notes: Notes) -> tuple[int, int]:
-    """The header's row, or -1, and the first row of data."""
-    block: list[int] = []
+def _candidates(cells: Cells, sample: Sample, start: int) -> list[int]:
+    """The rows that could be the header, from the data upwards."""
+    found: list[int] = []
+    named = 0
     for index in range(start - 1, -1, -1):
-        if sample.is_full(index) and not re.fullmatch(r"[-=_+: ]*", "".join(sample.rows[index])):
-            block.append(index)
-        elif block:
+        row = sample.rows[index]
+        prose = is_comment(row) and cells.widths[index] != len(cells.columns)
+        if sample.is_full(index) and not prose and not re.fullmatch(r"[-=_+: ]*", "".join(row)):
+            found.append(index)
+            described = sample.by_time and kind_of(row[0]) == "text" and "number" in sample.kinds[index][1:]
+            named += not _is_metadata(sample, index) and (is_time_name(row[0]) or not described)
+        elif named:
             break
-    if not block:
-        if start < len(sample.rows) - 1 and _numbers_are_names(cells, sample, start, spec):
-            notes.append(
-                "The first row is all numbers, but was taken as column names; --header-row 0 makes it data."
-            )
-            return start, start + 1
-        sparse = [index for index in range(start) if sample.filled(index) > 1]
-        if sparse and sparse[-1] == start - 1:
-            return start - 1, start
+        if named == 6:
+            break
+    return found
+
+
+def _merit(sample: Sample, index: int) -> tuple[bool, ...]:
+    row, numbers = sample.rows[index], sample.under(sample.kinds[index], "number")
+    timed = any(is_time_name(cell) for cell in row[:4]) and not _is_units(sample, index)
+    return (
+        "date" not in sample.usual and not sample.by_time and are_periods(row),
+        "number" not in numbers or are_years(row) or timed,
+        not _is_metadata(sample, index),
+        numbers != ["date"],
+        timed,
+        len(set(filter(None, row))) == sample.filled(index),
+        not _is_units(sample, index),
+    )
+
+
+def _sparse_header(cells: Cells, sample: Sample, start: int, spec: DataSpec, notes: Notes) -> tuple[int, int]:
+    """Where no row above the data is full of names: the header's row, or -1, and the first row of data."""
+    if start < len(sample.rows) - 1 and _numbers_are_names(cells, sample, start, spec):
         notes.append(
-            "There is no header, so the columns are named column_1 and so on; --header-row names one."
+            "The first row is all numbers, but was taken as column names; --header-row 0 makes it data."
         )
-        return -1, start
+        return start, start + 1
+    if start and sample.filled(start - 1) > 1 and not is_comment(sample.rows[start - 1]):
+        return start - 1, start
+    notes.append("There is no header, so the columns are named column_1 and so on; --header-row names one.")
+    return -1, start
 
-    def merit(index: int) -> tuple[bool, ...]:
-        row, numbers = sample.rows[index], sample.under(sample.kinds[index], "number")
-        timed = any(is_time_name(cell) for cell in row[:4]) and not _is_units(sample, index)
-        return (
-            "number" not in numbers or are_years(row) or timed,
-            numbers != ["date"],
-            timed,
-            len(set(filter(None, row))) == sample.filled(index),
-            not _is_units(sample, index),
-        )
 
-    header = max(block[:6], key=merit)
-    # A first row of values with a word among them is still data.
-    for index in range(start - 1, header, -1):
-        if "number" in sample.under(sample.kinds[index], "number") and not sample.under(
-            sample.kinds[index], "date"
-        ):
-            start = index
-    return header, start
+def _uncommented(names: list[str]) -> list[str]:
+    return [re.sub(r"^#\s+", "", names[0]), *names[1:]]
 
 
 def _numbers_are_names(cells: Cells, sample: Sample, start: int, spec: DataSpec) -> bool:
@@ -149,24 +190,18 @@ def _names(cells: Cells, sample: Sample, header: int, start: int, notes: Notes) 
         notes.append(f"Skipped {counted(titles, 'row')} above the table; --header-row says where it starts.")
     if header < 0:
         return [""] * len(cells.columns)
-    names = cells.row(header)
-    names[0] = re.sub(r"^#\s+", "", names[0])
-    below = [index for index in range(header + 1, start) if sample.filled(index)]
-    above = [header - 1] if header and sample.filled(header - 1) > 1 else []
+    names = _uncommented(cells.row(header))
+    near = [index for index in range(start) if sample.filled(index) and not is_comment(sample.rows[index])]
+    below = [index for index in near if index > header]
+    above = [
+        i for i in near if i == header - 1 and (sample.filled(i) > 1 or any(map(is_year, sample.rows[i][1:])))
+    ]
     for index in below + above:
         other = cells.row(index)
-        given = list(filter(None, names))
         if sample.filled(index) == 1 and is_time_name(other[0]) and index > header:
             names[0] = other[0]
-        elif len(set(given)) < len(given) and sample.filled(index) > 1:
-            # Merged cells leave their text in the first column that they span.
-            spread = list(other)
-            for column in range(1, len(spread)):
-                spread[column] = spread[column] or (spread[column - 1] if names[column] else "")
-            repeats = Counter(names)
-            pairs = zip(*((spread, names) if index < header else (names, spread)), strict=True)
-            joined = ("/".join(filter(None, pair)) for pair in pairs)
-            names = [both if repeats[name] > 1 else name for name, both in zip(names, joined, strict=True)]
+        elif sample.filled(index) > 1 or index < header:
+            names = _joined(names, other, above=index < header)
         if not _is_units(sample, index):
             names = [name or cell for name, cell in zip(names, other, strict=True)]
     if below:
@@ -177,22 +212,37 @@ def _names(cells: Cells, sample: Sample, header: int, start: int, notes: Notes) 
     return names
 
 
-def _mend_short_header(
-    cells: Cells, names: list[str], header: int, first: list[str], sample: Sample
-) -> list[str]:
+def _joined(names: list[str], other: list[str], *, above: bool) -> list[str]:
+    """The names, with the cells of another row where they are repeated, or are months without their year."""
+    repeats = Counter(filter(None, names))
+    if len(repeats) == repeats.total() and not any(map(is_part_of_year, names[:40])):
+        return names
+    # Merged cells leave their text in the first column that they span.
+    spread = list(other)
+    for column in range(1, len(spread)):
+        spread[column] = spread[column] or (spread[column - 1] if names[column] else "")
+    grouped = len(repeats) < repeats.total() and are_periods(names[:40])
+    return [
+        "/".join(filter(None, (cell, name) if above else (name, cell)))
+        if repeats[name] > 1
+        or (is_part_of_year(name) and is_year(cell))
+        or (grouped and (kind_of(name) == "date" or is_year(name)))
+        else name
+        for name, cell in zip(names, spread, strict=True)
+    ]
+
+
+def mend_short_header(cells: Cells, header: Header, first: list[str], sample: Sample) -> list[str]:
     """R and pandas leave out the name of the row labels. Any other shortfall means cells cut in two."""
+    names, width = header.names, cells.widths[header.row]
     labelled = sample.usual[0] == "date" or all(cell.isdecimal() for cell in first)
     counts = sample.usual[0] == "date" or first == [
         str(int(first[0]) + row) for row in range(len(first)) if labelled
     ]
-    if (
-        cells.widths[header] == len(names) - 1
-        and counts
-        and (sample.usual[0] != "date" or not is_time_name(names[0]))
-    ):
+    if width == len(names) - 1 and counts and (sample.usual[0] != "date" or not is_time_name(names[0])):
         return ["", *names[:-1]]
     raise InputError(
-        f"The header of {cells.name} (line {header + 1}) has {cells.widths[header]} cells, but its rows have "
-        f"{len(names)}. Name every column, put quotes around cells that hold {cells.separator!r}, or give "
-        "--separator or --header-row."
+        f"The header of {cells.name} (line {cells.offset + header.row + 1}) has {width} cells, "
+        f"but its rows have {len(names)}. Name every column, put quotes around cells that hold "
+        f"{cells.separator!r}, or give --separator or --header-row."
     )

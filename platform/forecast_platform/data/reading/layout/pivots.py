@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from forecast_platform.data.reading.notes import Notes, listed
-from forecast_platform.data.reading.parsing.dates import looks_like_date, month_named
+from forecast_platform.data.reading.parsing.dates import SERIAL, YEAR_MONTH_DAY, looks_like_date, month_named
 from forecast_platform.data.reading.parsing.kinds import date_columns
 from forecast_platform.data.reading.parsing.names import is_time_name, is_total, part_of
 from forecast_platform.data.reading.parsing.numbers import looks_like_number
@@ -17,7 +17,6 @@ from forecast_platform.data.spec import DataSpec
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?(\s*[ap]m|\s*-\s*\d\d?:\d\d)?", re.I)
 _HOUR = re.compile(r"(he?|hr|hour)[ _]?\d\d?", re.I)
 _NUMBERED = re.compile(r"(d|day|w|week|t|v|m|month|period|step)[ _-]?\d+", re.I)
-_COMPACT = re.compile(r"(1[6-9]|2[01])\d\d((0[1-9]|1[0-2])(\d\d)?)?")
 
 
 def unpivot(table: Table, spec: DataSpec, notes: Notes) -> Table:
@@ -45,7 +44,10 @@ def unpivot(table: Table, spec: DataSpec, notes: Notes) -> Table:
         ]
     kept = replace(table, columns={name: table.columns[name] for name in rest if name not in sums})
     long = kept.take(np.tile(np.arange(len(table)), len(across)))
-    periods = pa.array(across).take(np.repeat(np.arange(len(across)), len(table)))
+    groups, periods = zip(*map(_parted, across), strict=True)
+    source = np.repeat(np.arange(len(across)), len(table))
+    made = {"(group)": pa.array(groups).take(source)} if any(groups) else {}
+    made |= {part: pa.array(periods).take(source), "value": pa.concat_arrays(values)}
     notes.append(
         f"The periods run across the columns, from {across[0]!r} to {across[-1]!r}, and were turned into the "
         f"columns {part!r} and 'value'." + (f" Left out {listed(sums)}." if sums else "")
@@ -53,7 +55,7 @@ def unpivot(table: Table, spec: DataSpec, notes: Notes) -> Table:
     others = {
         f"{name} (1)" if name in (part, "value") else name: cells for name, cells in long.columns.items()
     }
-    return replace(long, columns={**others, part: periods, "value": pa.concat_arrays(values)})
+    return replace(long, columns=others | made)
 
 
 def _holds_numbers(table: Table, name: str) -> bool:
@@ -75,9 +77,15 @@ def _across(table: Table, again: bool) -> tuple[str, list[str]] | None:
         hours = [name for name in names if pattern.fullmatch(name)]
         if len(hours) >= 8 and (pattern is _CLOCK or len(hours) in (24, 25)) and date_columns(table):
             return "hour", hours
-    if not any(map(_is_period, names[-5:])) and not any(map(_NUMBERED.fullmatch, names[-5:])):
+    if not any(_is_period(_parted(name)[1]) for name in names[-5:]) and not any(
+        map(_NUMBERED.fullmatch, names[-5:])
+    ):
         return None
-    periods = [name for name in names if _is_period(name)]
+    periods = [name for name in names if _is_period(_parted(name)[1])]
+    if len({_parted(name)[1] for name in periods}) == 1 < len(periods) and not again:
+        return None
+    if len(periods) >= 3 and not any(map(looks_like_number, periods)):
+        periods = sorted({*periods, *(name for name in names if re.fullmatch(SERIAL, name))}, key=names.index)
     if len(periods) >= (1 if again else 3) and not any(
         is_time_name(name) for name in names[:1] if name in ("ds", "t")
     ):
@@ -90,4 +98,15 @@ def _across(table: Table, again: bool) -> tuple[str, list[str]] | None:
 
 
 def _is_period(name: str) -> bool:
-    return _COMPACT.fullmatch(name) is not None if looks_like_number(name) else looks_like_date(name)
+    return (
+        re.fullmatch(YEAR_MONTH_DAY, name) is not None if looks_like_number(name) else looks_like_date(name)
+    )
+
+
+def _parted(name: str) -> tuple[str, str]:
+    """The group and the period in a name joined from two header rows, such as `Ontario/Jan 2021`."""
+    if "/" in name and not _is_period(name):
+        for group, _, period in (name.partition("/"), name.rpartition("/"), name.rpartition("/")[::-1]):
+            if _is_period(period):
+                return group, period
+    return "", name

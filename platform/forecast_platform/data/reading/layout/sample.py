@@ -1,12 +1,10 @@
-"""The first rows of a file, from which its layout is judged."""
+"""The rows around the top of a table, from which its header is judged."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass
 
-import numpy as np
-
 from forecast_platform.data.reading.formats.cells import Cells
+from forecast_platform.data.reading.layout.rows import are_years, filled, is_year
 from forecast_platform.data.reading.parsing.kinds import Kind, kind_of
 
 SAMPLE_ROWS = 400
@@ -19,24 +17,30 @@ class Sample:
     rows: list[list[str]]
     kinds: list[list[Kind]]
     usual: list[Kind]
+    by_time: bool
+    """Whether the first column holds times, so that a row which starts with a word is not data."""
 
     @classmethod
-    def of(cls, cells: Cells) -> "Sample":
-        columns = (column[:SAMPLE_ROWS].to_pylist() for column in cells.sample)
-        rows = [list(row) for row in zip(*columns, strict=True)]
+    def of(cls, cells: Cells, start: int, stop: int) -> "Sample":
+        """The rows from `start` to `stop` are those with values."""
+        rows = cells.sampled_rows(range(min(len(cells), start + SAMPLE_ROWS)))
         kinds = [[kind_of(cell) for cell in row] for row in rows]
-        valued = [row for row in kinds if "number" in row or "date" in row] or kinds
+        years = sum(is_year(row[0]) for row in rows[start:stop])
+        if years and any(row[0] == "date" for row in kinds[start:stop]):
+            for row, its_kinds in zip(rows, kinds, strict=True):
+                its_kinds[0] = "date" if is_year(row[0]) else its_kinds[0]
+        valued = [row for row in kinds[start:stop] if "number" in row or "date" in row] or kinds
         usual: list[Kind] = []
         for column in zip(*valued[len(valued) // 3 :], strict=True):
             counts = Counter(kind for kind in reversed(column) if kind not in ("empty", "missing"))
             usual.append(counts.most_common(1)[0][0] if counts else "empty")
-        return cls(rows, kinds, usual)
+        return cls(rows, kinds, usual, usual[0] == "date" or (years > len(valued) / 2 and len(usual) > 1))
 
     def under(self, kinds: list[Kind], usual: Kind) -> list[Kind]:
         return [kind for kind, expected in zip(kinds, self.usual, strict=True) if expected == usual]
 
     def filled(self, index: int) -> int:
-        return sum(map(bool, self.rows[index]))
+        return filled(self.rows[index])
 
     def is_data(self, index: int) -> bool:
         dates, numbers = (self.under(self.kinds[index], usual) for usual in ("date", "number"))
@@ -52,16 +56,3 @@ class Sample:
         used = [cell for cell, usual in zip(self.rows[index], self.usual, strict=True) if usual != "empty"]
         unnamed_index = len(used) == 2 and bool(used[1])
         return unnamed_index or sum(map(bool, used)) > len(used) / 2
-
-
-def are_years(row: list[str]) -> bool:
-    numbers = [cell for cell in row if kind_of(cell) == "number"]
-    if len(numbers) < 2 or not all(
-        re.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])?(\d\d)?", n) for n in numbers
-    ):
-        return False
-    steps = np.diff([int(number) for number in numbers])
-    labelled = len(numbers) < sum(map(bool, row)) or not row[0]
-    return bool(
-        labelled and ((steps > 0).all() or (steps < 0).all()) and np.median(abs(steps)) in (1, 5, 7, 10)
-    )

@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +19,16 @@ CLOCK = (
     r"(?:\s?[a-z]{3,4}$|\s?\(.*\)$|\[.*\]$)?(?P<rest>[\s,].*|)$"
 )
 """Parts a time of day and its zone from the date around it. It serves both Python and Arrow."""
+_DAY_WITH_YEAR = r"\d+[-./]\d+[-./]\d+|\d\d?\.? \w{3,9}\.? \d{4}|\w{3,9}\.? \d\d?,? \d{4}"
+DAY_RANGE = rf"^({_DAY_WITH_YEAR})(?:\s+(?:-|to|bis)\s+|\s*–\s*|/)({_DAY_WITH_YEAR})$"
 REWRITES = (
     # A stretch of time stands for its start.
     (r"^(.*\d:\d\d.*?)\s*(?:\s-\s|–|\sto\s|\sbis\s)\s*\d.*\d?:\d\d.*$", r"\1"),
-    (r"^(\S{8,10})(?:\s+(?:-|–|to|bis)\s+\d\S{3,}|/\d{4}-\d\d-\d\d)$", r"\1"),
-    (r"^(\d\d:\d\d)-\d\d:\d\d$", r"\1"),
+    (r"^(.*\d:\d\d\S*)(?:/|--)(?:\d{4}-\d\d-\d\d[T ]\d.*|\d\d:\d\d\S*|P\w+)$", r"\1"),
+    (r"^(.*\d:\d\d)-\d+[-./]\d+[-./]\d+[T ]\d.*$", r"\1"),
+    (DAY_RANGE, r"\1"),
+    (r"^(\S{8,10})\s+(?:-|–|to|bis)\s+\d\S{3,}$", r"\1"),
+    (r"^(\d\d?:\d\d)-\d\d?:\d\d$", r"\1"),
     # Times written without colons.
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[T _]?(\d\d)(\d\d)(\d\d)(Z|[-+]\d{4}|)$", r"\1 \2:\3:\4\5"),
     (r"^(\d{8}|\d{4}-\d\d-\d\d)[T _]?(\d\d)(\d\d)(Z|[-+]\d{4}|)$", r"\1 \2:\3\4"),
@@ -33,6 +39,11 @@ REWRITES = (
 """Replacements, for Python and Arrow, after which `CLOCK` finds the time of day."""
 NUMBERED = r"(?i)^(?:d|day|w|week|t|v|m|month|period|step)[ _-]?"
 """The word before a counter's number."""
+YEAR = r"(?:1[6-9]|2[01])\d\d"
+YEAR_MONTH_DAY = rf"{YEAR}(?:(?:0[1-9]|1[0-2])(?:\d\d)?)?"
+"""A year, a month or a day in digits alone."""
+SERIAL = r"[1-7]\d{4}(?:\.\d+)?"
+"""A spreadsheet's number for a date."""
 MONTH_DOT_YEAR = r"^(0?[1-9]|1[0-2])\.(1[89]|20)\d\d$"
 PLAIN_NUMBER = r"^-?\d+([.,]\d*)?([eE][-+]?\d+)?$"
 
@@ -54,7 +65,8 @@ _FILLER = vocabulary(
     "monday tuesday wednesday thursday friday saturday sunday mon tue tues wed thu thur thurs fri "
     "sat sun montag dienstag mittwoch donnerstag freitag samstag sonntag mo di mi do fr sa so "
     "lundi mardi mercredi jeudi vendredi samedi dimanche lunes martes miercoles jueves viernes "
-    "sabado domingo st nd rd th er of de del at um fy cy yr year 年 月 日 년 월 일"
+    "sabado domingo st nd rd th er of de del at um fy cy yr year annual jahr "
+    "年 月 日 년 월 일"
 )
 _PERIODS = {
     **dict.fromkeys(("q", "qtr", "quarter", "quartal", "k", "t", "trimestre"), 3),
@@ -65,8 +77,18 @@ _PERIODS = {
 """Months in a period; 0 is a week."""
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 
-# A reading is (year, month, day), or (year, -week, weekday) for a week. "" is the only way to read a text.
-Readings = dict[str, tuple[int, int, int]]
+
+class Date(NamedTuple):
+    year: int
+    month: int
+    """Or minus the week, and then `day` is the weekday."""
+    day: int = 1
+    span: int = 1
+    """About how many days the period lasts."""
+
+
+Readings = dict[str, Date]
+"""By the way of reading. "" is the only way to read a text."""
 
 
 def _plain(text: str) -> str:
@@ -103,20 +125,21 @@ def looks_like_date(cell: str) -> bool:
         cell = f"{found['date']} {found['rest']}".strip()
         if not cell:
             return True
-    return any(_day(*reading, century=2000) != NO_DAY for reading in _readings(cell).values())
+    return any(_day(reading, century=2000) != NO_DAY for reading in _readings(cell).values())
 
 
-def candidates(texts: Sequence[str]) -> dict[str, Ints]:
-    """Days from 1970, or NO_DAY, for each text under each way of reading the column that some text allows."""
+def candidates(texts: Sequence[str]) -> tuple[dict[str, Ints], dict[str, Ints]]:
+    """Under each way of reading that some text allows: each text's day from 1970, or NO_DAY, and its span."""
     readings = [_readings(text) for text in texts]
     ways = list(dict.fromkeys(way for options in readings for way in options if way)) or [""]
-    found = {}
+    found, spans = {}, {}
     for way in ways:
         chosen = [options.get(way) or options.get("") for options in readings]
-        centuries = _centuries({reading[0] for reading in chosen if reading and reading[0] < 100})
-        days = [_day(*each, centuries.get(each[0], 0), way) if each else NO_DAY for each in chosen]
+        centuries = _centuries({each.year for each in chosen if each and each.year < 100})
+        days = [_day(each, centuries.get(each.year, 0), way) if each else NO_DAY for each in chosen]
         found[way] = np.array(days, np.int64)
-    return found
+        spans[way] = np.array([each.span if each else 0 for each in chosen], np.int64)
+    return found, spans
 
 
 def _centuries(years: set[int]) -> dict[int, int]:
@@ -132,7 +155,8 @@ def _centuries(years: set[int]) -> dict[int, int]:
     return {year: start + (year - first) % 100 - year for year in ordered}
 
 
-def _day(year: int, month: int, day: int, century: int, way: str = "") -> int:
+def _day(date: Date, century: int, way: str = "") -> int:
+    year, month, day, _ = date
     year += century if year < 100 else 0
     try:
         if month >= 0:
@@ -147,8 +171,12 @@ def _day(year: int, month: int, day: int, century: int, way: str = "") -> int:
         return NO_DAY
 
 
-def _weeks(year: int, week: int, weekday: int = 1) -> Readings:
-    return dict.fromkeys(("ISO weeks", "epidemic weeks"), (year, -week, weekday)) if week else {}
+def _weeks(year: int, week: int, weekday: int | None = None) -> Readings:
+    return (
+        dict.fromkeys(("ISO weeks", "epidemic weeks"), Date(year, -week, weekday or 1, 1 if weekday else 7))
+        if week
+        else {}
+    )
 
 
 def _readings(text: str) -> Readings:
@@ -158,6 +186,10 @@ def _readings(text: str) -> Readings:
     tokens = [token for token in re.findall(r"[0-9]+|[^\W\d_]+", text) if token not in _FILLER]
     digits = [token for token in tokens if token.isdecimal()]
     names = [token for token in tokens if not token.isdecimal()]
+    if len(names) == 2 and list(map(len, digits)) == [4] and all(name in MONTHS for name in names):
+        # Jan-Mar 2020. A period that runs into the next year could be dated by either year.
+        first, last = (MONTHS[name] for name in names)
+        return {"": Date(int(digits[0]), first, span=(last - first + 1) * 365 // 12)} if first < last else {}
     if not digits or len(names) > 1:
         return {}
     if not names:
@@ -173,39 +205,43 @@ def _numeric(digits: list[str]) -> Readings:
         return _numeric([part for part in (digits[0][:4], digits[0][4:6], digits[0][6:]) if part])
     numbers = [int(digit) for digit in digits]
     if sizes == (4,):
-        return {"": (numbers[0], 1, 1)} if 1000 <= numbers[0] < 2300 else {}
+        return {"": Date(numbers[0], 1, span=365)} if 1000 <= numbers[0] < 2300 else {}
     if len(sizes) == 2 and 4 in sizes:
         year, other = numbers if sizes[0] == 4 else numbers[::-1]
         if not 1500 <= year < 2300:
             return {}
         if sizes == (4, 3) and 1 <= other <= 366:
             date = datetime.date(year, 1, 1) + datetime.timedelta(other - 1)
-            return {"": (date.year, date.month, date.day)}
-        spans = {"years": (year, 1, 1)} if sizes[0] == 4 and other in (year + 1, (year + 1) % 100) else {}
-        return {"months": (year, other, 1), **_weeks(year, other), **spans}
+            return {"": Date(date.year, date.month, date.day)}
+        spans = (
+            {"years": Date(year, 1, span=365)}
+            if sizes[0] == 4 and other in (year + 1, (year + 1) % 100)
+            else {}
+        )
+        return {"months": Date(year, other, span=30), **_weeks(year, other), **spans}
     if len(sizes) != 3 or sizes[1] > 2:
         return {}
     first, middle, last = numbers
     if sizes[0] == 4 and sizes[2] <= 2:
-        return {"": (first, middle, last)}
+        return {"": Date(first, middle, last)}
     if sizes[0] > 2 or sizes[2] not in (2, 4):
         return {}
-    year_first = {"ymd": (first, middle, last)} if sizes == (2, 2, 2) else {}
-    return {"dmy": (last, middle, first), "mdy": (last, first, middle), **year_first}
+    year_first = {"ymd": Date(first, middle, last)} if sizes == (2, 2, 2) else {}
+    return {"dmy": Date(last, middle, first), "mdy": Date(last, first, middle), **year_first}
 
 
 def _with_month(month: int, digits: list[str], tokens: list[str]) -> Readings:
     numbers = [int(digit) for digit in digits]
     if len(digits) == 1:
-        return {"": (numbers[0], month, 1)} if len(digits[0]) in (2, 4) else {}
+        return {"": Date(numbers[0], month, span=30)} if len(digits[0]) in (2, 4) else {}
     if len(digits) != 2:
         return {}
     if len(digits[0]) == 4:
-        return {"": (numbers[0], month, numbers[1])}
+        return {"": Date(numbers[0], month, numbers[1])}
     if len(digits[1]) == 2 and len(digits[0]) == 2 and tokens[0].isdecimal():
-        return {"dMy": (numbers[1], month, numbers[0]), "yMd": (numbers[0], month, numbers[1])}
+        return {"dMy": Date(numbers[1], month, numbers[0]), "yMd": Date(numbers[0], month, numbers[1])}
     return (
-        {"dMy" if len(digits[1]) == 2 else "": (numbers[1], month, numbers[0])}
+        {"dMy" if len(digits[1]) == 2 else "": Date(numbers[1], month, numbers[0])}
         if len(digits[1]) in (2, 4)
         else {}
     )
@@ -222,4 +258,6 @@ def _with_period(months: int, digits: list[str], tokens: list[str]) -> Readings:
         return {}
     if not months:
         return _weeks(int(year), int(number))
-    return {"": (int(year), (int(number) - 1) * months + 1, 1)} if int(number) else {}
+    return (
+        {"": Date(int(year), (int(number) - 1) * months + 1, span=months * 365 // 12)} if int(number) else {}
+    )

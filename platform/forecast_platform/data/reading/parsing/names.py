@@ -64,8 +64,15 @@ def is_date_name(name: str) -> bool:
     return bool(strong) or "".join(parts) in _DATE or with_unit
 
 
+def counted_period(name: str) -> str | None:
+    """The period that a column such as `Nth day` counts from the start of a report."""
+    parts = words(name)
+    return parts[1] if len(parts) == 2 and parts[0] == "nth" else None
+
+
 def is_time_name(name: str) -> bool:
-    return is_date_name(name) or part_of(name) is not None or "".join(words(name)) in _COUNTER
+    counter = "".join(words(name)) in _COUNTER or counted_period(name)
+    return bool(is_date_name(name) or part_of(name) or counter)
 
 
 def is_end_name(name: str) -> bool:

@@ -6,6 +6,7 @@ from forecast_platform.data.panel import Panel
 from forecast_platform.data.reading.notes import Notes
 from forecast_platform.data.reading.table import Table
 from forecast_platform.data.reading.time.detection import guess_time, timed_rows
+from forecast_platform.data.reading.time.periods import rows_of_one_period
 from forecast_platform.data.reading.time.timestamps import Times, read_times
 from forecast_platform.data.spec import DataSpec
 
@@ -13,7 +14,7 @@ from forecast_platform.data.spec import DataSpec
 @dataclass(frozen=True)
 class TimedRows:
     table: Table
-    """Without the rows that have no time."""
+    """Without the rows that have no time, or that of another period than the one read."""
     time_col: tuple[str, ...] = ()
     times: Times | None = None
 
@@ -28,5 +29,9 @@ def read_time(
         return TimedRows(table)
     times = read_times(table, time_col, spec, like, notes)
     if (rows := timed_rows(table, time_col, times, notes)) is not None:
+        table, times = table.take(rows), times.take(rows)
+    if (
+        rows := rows_of_one_period(table, times, table.find_present(spec.target), spec, like, notes)
+    ) is not None:
         table, times = table.take(rows), times.take(rows)
     return TimedRows(table, time_col, times)

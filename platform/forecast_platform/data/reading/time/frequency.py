@@ -22,6 +22,7 @@ from forecast_platform.data.grids import (
     weekday_of,
 )
 from forecast_platform.data.panel import Ints
+from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
 Dated = Fixed | Sessions | Months
@@ -219,8 +220,8 @@ def with_closures(grid: Sessions, instants: Ints, after: int | None = None) -> S
     return replace(grid, closed=tuple(sorted(closed)))
 
 
-def named_grid(freq: str, stamps: Stamps) -> Dated:
-    """The grid of a --freq. Whatever the alias leaves open follows the stamps."""
+def named_grid(freq: str, stamps: Stamps, *, events: bool = False) -> Dated:
+    """The grid of a --freq. What the alias leaves open follows the stamps, unless they are of `events`."""
     found = re.fullmatch(r"(\d{0,6})\s*([a-zA-Z]+)(?:-([a-zA-Z]{3}))?", freq.strip())
     count, unit, anchor = (int(found[1] or 1), found[2], (found[3] or "").upper()) if found else (0, "", "")
     unit = (
@@ -230,7 +231,7 @@ def named_grid(freq: str, stamps: Stamps) -> Dated:
     )
     unit = unit if unit in ("ms", "us") else unit.upper().replace("MINS", "MIN")
     steps, first = stamps.steps(), int(stamps.distinct[0])
-    typical = np.median(steps) if len(steps) else np.inf
+    typical = 0 if events else np.median(steps) if len(steps) else np.inf
     if count and unit in _SIZES and (not anchor or (unit == "W" and anchor in _WEEKDAYS)):
         step = count * _SIZES[unit]
         if anchor or typical < 0.75 * step or np.mean(steps % step == 0 if len(steps) else 1) < 0.5:
@@ -253,3 +254,12 @@ def named_grid(freq: str, stamps: Stamps) -> Dated:
             grid = replace(grid, days=(1 if monthly[3] == "S" else 31,), business=bool(monthly[1]))
         return grid
     raise InputError(f"--freq {freq!r} is not known. Give one such as 15min, h, D, B, W, MS, QS, YS or rows.")
+
+
+def takes_rows(spec: DataSpec) -> bool:
+    return (spec.freq or "").strip().lower() == "rows"
+
+
+def nominal_grid(freq: str) -> Dated:
+    """The grid of a --freq where there are no stamps to follow."""
+    return named_grid(freq, Stamps.of(np.zeros(1, int), np.zeros(1, int), np.ones(1, bool)))

@@ -9,20 +9,29 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from forecast_platform.data.grids import DAY, HOUR, MINUTE, SECOND, first_day_of
+from forecast_platform.data.grids import DAY, HOUR, MINUTE, SECOND, first_day_of, month_of, weekday_of
 from forecast_platform.data.panel import Floats, Ints, Panel
-from forecast_platform.data.reading.notes import Notes
+from forecast_platform.data.reading.notes import Notes, moment
 from forecast_platform.data.reading.parsing import dates
 from forecast_platform.data.reading.parsing.kinds import looks_like_clock, mostly, with_colons
-from forecast_platform.data.reading.parsing.names import is_date_name, part_of, parts_of
+from forecast_platform.data.reading.parsing.names import counted_period, is_date_name, part_of, parts_of
 from forecast_platform.data.reading.parsing.numbers import MISSING
 from forecast_platform.data.reading.table import Table, as_text, encode
 from forecast_platform.data.reading.time.date_order import ORDERS, choose_way
-from forecast_platform.data.reading.time.zones import NO_OFFSET, offset_of
+from forecast_platform.data.reading.time.date_repair import repair, unswap, untouched
+from forecast_platform.data.reading.time.zones import (
+    NO_OFFSET,
+    offset_of,
+    offsets_at,
+    zone_in_name,
+    zone_named,
+)
 from forecast_platform.data.spec import DataSpec
+from forecast_platform.errors import InputError
 
 NO_TIME = dates.NO_DAY
 _EXCEL_EPOCH = 25569
+_CLOCK_RANGE = r"([ T]\d\d?:\d\d)-(\d\d?:\d\d)$"
 
 
 @dataclass(frozen=True)
@@ -33,23 +42,58 @@ class Times:
     """How far ahead of UTC each is, where the data says."""
     zone: str | None = None
     dated: bool = True
+    spans: Ints | None = None
+    """How many days each one's period lasts, where that differs from row to row."""
+    named_zone: str | None = None
+    """The zone that the column's name gives, as in `Time (CET/CEST)`."""
 
     def take(self, rows: np.ndarray) -> Self:
-        return replace(
-            self, wall=self.wall[rows], offsets=None if self.offsets is None else self.offsets[rows]
-        )
+        offsets, spans = (None if each is None else each[rows] for each in (self.offsets, self.spans))
+        return replace(self, wall=self.wall[rows], offsets=offsets, spans=spans)
 
 
 def read_times(
+    table: Table, names: tuple[str, ...], spec: DataSpec, like: Panel | None, notes: Notes
+) -> Times:
+    times = _from_start_date(table, names[0], notes) if like is None or like.calendar.dated else None
+    times = times or _from_columns(table, names, spec, like, notes)
+    return replace(times, named_zone=zone_in_name(" ".join(names)))
+
+
+def _from_start_date(table: Table, name: str, notes: Notes) -> Times | None:
+    """A column such as `Nth day`, which counts from a start date that stands above the table."""
+    starts = re.findall(r"(?i)start date\W+(\d{4})-?(\d\d)-?(\d\d)", " ".join(table.titles))
+    if not starts or (period := counted_period(name)) not in ("minute", "hour", "day", "week", "month"):
+        return None
+    (day,) = dates.candidates(["-".join(starts[-1])])[0][""]
+    if day == NO_TIME:
+        return None
+    counts = _whole(_floats(as_text(table.columns[name])))
+    known = (counts >= 0) & (counts < 1e6)
+    counts, start = counts * known, np.array([day * DAY])
+    if period == "month":
+        wall = first_day_of(month_of(start) + counts) * DAY
+    elif period == "week":
+        wall = start + (7 * counts - (weekday_of(start // DAY) + 1) % 7) * DAY
+    else:
+        wall = start + counts * {"minute": MINUTE, "hour": HOUR, "day": DAY}[period]
+    notes.append(
+        f"{name!r} counts from the start date above the table, {moment(start[0])}"
+        + (", in weeks that begin on Sunday." if period == "week" else ".")
+    )
+    return Times(np.where(known, wall, NO_TIME))
+
+
+def _from_columns(
     table: Table, names: tuple[str, ...], spec: DataSpec, like: Panel | None, notes: Notes
 ) -> Times:
     """Several columns are a date's parts, then the time of day or its parts."""
     parts = parts_of(names)
     clocks = [name for name in names[1:] + names[:1] if _is_clock(table, name, parts[name])][: len(names) - 1]
     days = [name for name in names if name not in clocks]
-    cells = table.columns[days[0]] if len(days) == 1 else _joined(table, days)
+    cells = table.columns[days[0]] if len(days) == 1 else _joined(table, days, notes)
     if len(clocks) == 1 and looks_like_clock(table.columns[clocks[0]]):
-        day = read_times(table, tuple(days), spec, like, notes)
+        day = _from_columns(table, tuple(days), spec, like, notes)
         codes, texts = encode(table.columns[clocks[0]])
         rest, clock, offsets = _split_clock(with_colons(texts))
         clock[pc.binary_length(rest).to_numpy() > 0] = NO_TIME
@@ -58,8 +102,44 @@ def read_times(
         return Times(wall, None if offsets is None else offsets[codes], day.zone)
     times = _column(cells, days[0], spec, like, notes)
     for name in clocks:
-        times = replace(times, wall=_add(times.wall, _clock_part(table, name, parts[name], like, notes)))
+        clock = _clock_part(table, name, parts[name], like, notes)
+        offsets = _midnight_offsets(times.wall, clock, name, spec, like) if len(clocks) == 1 else None
+        times = replace(
+            times, wall=_add(times.wall, clock), offsets=times.offsets if offsets is None else offsets
+        )
     return times
+
+
+def _midnight_offsets(days: Ints, clock: Ints, name: str, spec: DataSpec, like: Panel | None) -> Ints | None:
+    """For hours or periods numbered through each day, so that a day has fewer or more when clocks change."""
+    valid = (days != NO_TIME) & (clock != NO_TIME)
+    last = pd.Series(clock[valid]).groupby(days[valid]).max()
+    if len(last) < 2:
+        return None
+    usual = last[last <= DAY].max()
+    zone = like.calendar.zone if like else spec.timezone and zone_named(spec.timezone)
+    if not zone:
+        if like is None and (long := last[(last == usual + HOUR) & (last > DAY)]).size:
+            raise InputError(
+                f"{name!r} counts an hour more than a day has on {moment(long.index[0])}, as when clocks go "
+                "back. Give the zone with --timezone, such as Europe/London."
+            )
+        return None
+    midnights = last.index.to_numpy()
+    offsets = offsets_at(midnights, zone)
+    change = offsets - offsets_at(midnights + DAY, zone)
+    if not change.any() or (last.to_numpy() - change != last[change == 0].max())[change != 0].any():
+        return None
+    return offsets[last.index.get_indexer(days)]
+
+
+def _filled_down(codes: Ints, years: pa.Array, name: str, notes: Notes) -> Ints:
+    """A year may be written only beside its first month."""
+    blank = (pc.binary_length(years).to_numpy() == 0)[codes]
+    if blank[0] or blank.mean() < 0.4:
+        return codes
+    notes.append(f"Empty cells in {name!r} were filled from above.")
+    return codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
 
 
 def _is_clock(table: Table, name: str, part: str | None) -> bool:
@@ -101,7 +181,7 @@ def _clock_part(table: Table, name: str, part: str | None, like: Panel | None, n
     return _whole(clock)[codes]
 
 
-def _joined(table: Table, names: list[str]) -> pa.Array:
+def _joined(table: Table, names: list[str], notes: Notes) -> pa.Array:
     """The parts of a date as one text, in an order and with letters that leave no doubt."""
     rank = {"year": 0, "quarter": 1, "month": 1, "week": 1, "doy": 1, "day": 2, "weekday": 2}
     parts = {name: part_of(name) or "" for name in names}
@@ -111,6 +191,7 @@ def _joined(table: Table, names: list[str]) -> pa.Array:
     for name in names:
         codes, texts = encode(table.columns[name])
         if parts[name] == "year":
+            codes = _filled_down(codes, texts, name, notes)
             texts = pc.replace_substring_regex(texts, r"^([0-4]\d)$", r"20\1")
             texts = pc.replace_substring_regex(texts, r"^([5-9]\d)$", r"19\1")
         elif parts[name] == "doy" or (parts[name] == "day" and len(names) == 2 and "year" in parts.values()):
@@ -125,18 +206,34 @@ def _column(cells: pa.Array, name: str, spec: DataSpec, like: Panel | None, note
     if pa.types.is_timestamp(cells.type):
         index = pd.DatetimeIndex(cells.to_pandas()).as_unit("us")
         wall = index.tz_localize(None).asi8
-        return Times(wall, wall - index.asi8, cells.type.tz) if cells.type.tz else Times(wall)
+        return (
+            Times(wall, wall - index.asi8, cells.type.tz)
+            if cells.type.tz
+            else Times(unswap(wall, name, notes))
+        )
     codes, texts = encode(cells)
     filled = ~pc.is_in(pc.utf8_lower(texts), pa.array(sorted(MISSING))).to_numpy(zero_copy_only=False)
     numbers = _floats(texts)
-    if np.isfinite(numbers).sum() > filled.sum() / 2:
+    words = texts.filter(filled & np.isnan(numbers))
+    if np.isfinite(numbers).sum() > filled.sum() / 2 and not _among_dates(texts, words):
         times = _from_numbers(numbers, texts, name, spec, like, notes)
     else:
         times = _from_text(texts, name, spec, like, notes)
         if (times.wall == NO_TIME).all():
             numbered = pc.replace_substring_regex(texts, dates.NUMBERED, "")
             times = Times(_whole(_floats(numbered)), dated=False)
+    if times.dated and times.offsets is None:
+        times = replace(times, wall=unswap(times.wall, name, notes))
     return times.take(codes)
+
+
+def _among_dates(texts: pa.Array, words: pa.Array) -> bool:
+    """Whether numbers are years among finer periods, or a spreadsheet's numbers among dates."""
+    if any(map(dates.looks_like_date, words[:20].to_pylist())):
+        return mostly(texts.filter(pc.invert(pc.is_in(texts, words))), f"^({dates.YEAR}|{dates.SERIAL})$", 1)
+    return mostly(texts, f"^{dates.YEAR_MONTH_DAY}$", 1) and all(
+        mostly(texts, pattern, 0) for pattern in (r"^\d{4}$", r"^\d{6}")
+    )
 
 
 def _floats(texts: pa.Array) -> Floats:
@@ -210,9 +307,19 @@ def _from_years(years: Floats) -> Ints:
     return np.where(known, days * DAY, NO_TIME)
 
 
+def _ends_intervals(sample: list[str]) -> bool:
+    """Whether the -01:00 in `00:00-01:00` is the end of an interval: unlike an offset, it keeps changing."""
+    ends = [found[2] for cell in sample if (found := re.search(_CLOCK_RANGE, cell))]
+    return len(set(ends)) > 4 and not any(re.search(r"\+\d\d:\d\d$|Z$", cell) for cell in sample)
+
+
 def _split_clock(texts: pa.Array) -> tuple[pa.Array, Ints, Ints | None]:
     """The text of the date, the time of day, and the offsets if there are any."""
     sample = texts.take(np.linspace(0, len(texts) - 1, 200).astype(int)).to_pylist()
+    if _ends_intervals(sample):
+        texts = pc.replace_substring_regex(texts, _CLOCK_RANGE, r"\1")
+    # The hour that clocks repeat may be written 2A:00 and 2B:00. Its rows go by their order.
+    texts = pc.replace_substring_regex(texts, r"(\d)[AB](:\d\d)|(:\d\d) ?[AB]\b($| -)", r"\1\2\3\4")
     for pattern, replacement in dates.REWRITES:
         if any(re.match(pattern, cell[:100]) for cell in sample):
             texts = pc.replace_substring_regex(texts, pattern, replacement)
@@ -238,14 +345,53 @@ def _from_text(texts: pa.Array, name: str, spec: DataSpec, like: Panel | None, n
     try:
         return Times(texts.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy())
     except pa.ArrowInvalid:
-        rest, clock, offsets = _split_clock(texts)
+        rest, clock, offsets = _split_clock(_without_serials(texts, name, notes))
     codes, distinct = encode(rest)
     written = distinct.to_pylist()
-    options = dates.candidates(written)
-    way = choose_way(options, written, len(np.unique(clock)) > 2, name, spec, like)
+    options, lengths = dates.candidates(written)
+    kept, telltale = untouched(written) or (None, False)
+    judged = kept if telltale else np.ones(len(written), bool)
+    way = choose_way(
+        {way: days[judged] for way, days in options.items()},
+        distinct.filter(judged).to_pylist(),
+        len(np.unique(clock)) > 2,
+        name,
+        spec,
+        like,
+    )
     if way in ORDERS and not spec.date_order:
         notes.append(f"Read the dates in {name!r} {ORDERS[way]}; --date-order changes that.")
     elif way.endswith("weeks"):
         notes.append(f"Read {name!r} as {way}, each dated by its first day.")
-    days = options[way]
-    return Times(_add(np.where(days == NO_TIME, NO_TIME, days * DAY)[codes], clock), offsets)
+    days, spans = options[way], lengths[way]
+    if telltale and "dMy" in options:
+        days, spans = np.where(days == NO_TIME, options["dMy"], days), np.maximum(spans, lengths["dMy"])
+    if kept is not None:
+        days = repair(days, kept, telltale, bool((spans[kept] == 30).any()), written, name, notes)
+    days, spans = days[codes], _spans_of_ranges(texts, days[codes], spans[codes], way)
+    mixed = len(np.unique(spans[days != NO_TIME])) > 1
+    return Times(
+        _add(np.where(days == NO_TIME, NO_TIME, days * DAY), clock), offsets, spans=spans if mixed else None
+    )
+
+
+def _without_serials(texts: pa.Array, name: str, notes: Notes) -> pa.Array:
+    """A spreadsheet's date numbers, where they stand among dates, written as dates."""
+    serial = pc.match_substring_regex(texts, f"^{dates.SERIAL}$")
+    if not 0 < pc.sum(serial).as_py() < len(texts):
+        return texts
+    notes.append(f"Read the numbers among the dates in {name!r} as Excel's date numbers.")
+    seconds = np.rint((_floats(texts.filter(serial)) - _EXCEL_EPOCH) * 86400).astype(np.int64)
+    return pc.replace_with_mask(texts, serial, pa.array(seconds, pa.timestamp("s")).cast(pa.string()))
+
+
+def _spans_of_ranges(texts: pa.Array, days: Ints, spans: Ints, way: str) -> Ints:
+    """Ranges of dates are periods of their own lengths, if some lie within others."""
+    if not re.match(dates.DAY_RANGE, texts[0].as_py()):
+        return spans
+    options = dates.candidates(pc.replace_substring_regex(texts, dates.DAY_RANGE, r"\2").to_pylist())[0]
+    ends = options.get(way, next(iter(options.values())))
+    valid = (days != NO_TIME) & (ends != NO_TIME)
+    order = np.lexsort((-ends[valid], days[valid]))
+    nested = (np.diff(ends[valid][order]) < 0).any()
+    return np.where(valid, ends - days + 1, spans) if nested else spans

@@ -12,7 +12,7 @@ from forecast_platform.data.panel import Ints
 from forecast_platform.data.reading.notes import Notes, moment
 from forecast_platform.errors import InputError, suggest
 
-NO_OFFSET = np.iinfo(np.int64).min
+NO_OFFSET = NO_INSTANT = np.iinfo(np.int64).min
 _HOURS = {
     **dict.fromkeys(("Z", "UTC", "GMT", "UT", "WET"), 0),
     **dict.fromkeys(("CET", "MEZ", "BST", "WEST"), 1),
@@ -20,6 +20,12 @@ _HOURS = {
     **{"EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13},
     **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
 }
+_CHANGING = {
+    **{"CET": "Europe/Berlin", "MEZ": "Europe/Berlin", "GMT": "Europe/London", "WET": "Europe/Lisbon"},
+    **{"EET": "Europe/Athens", "EST": "America/New_York", "CST": "America/Chicago"},
+    **{"MST": "America/Denver", "PST": "America/Los_Angeles"},
+}
+"""By the name of their winter time."""
 _LIKELY = (
     "Europe/Berlin",
     "Europe/London",
@@ -65,9 +71,9 @@ def _fixed(offset: int) -> str:
     return f"{'-' if offset < 0 else '+'}{hours:02}:{minutes:02}" if offset else "UTC"
 
 
-def zone_fitting(instants: Ints, offsets: Ints, notes: Notes) -> str:
+def zone_fitting(instants: Ints, offsets: Ints, notes: Notes, *, changing: bool = False) -> str:
     """A zone whose clocks have these offsets at these UTC instants."""
-    if np.ptp(offsets) == 0:
+    if np.ptp(offsets) == 0 and not changing:
         return _fixed(int(offsets[0]))
     distinct, first = np.unique(instants, return_index=True)
     changes = np.flatnonzero(np.diff(offsets[first]))[:200]
@@ -84,28 +90,48 @@ def zone_fitting(instants: Ints, offsets: Ints, notes: Notes) -> str:
     return "UTC"
 
 
-def to_utc(wall: Ints, groups: Ints, zone: str) -> Ints:
-    """Local times as UTC. A series' two stamps in the hour that clocks repeat go by their order."""
+def zone_in_name(name: str) -> str | None:
+    """The zone of a column whose name gives its winter and summer time, as `Time (CET/CEST)` does."""
+    found = re.search(r"\b([A-Z]{3}) ?/ ?[A-Z]{3,4}\b", name)
+    return _CHANGING.get(found[1]) if found else None
+
+
+def offsets_at(wall: Ints, zone: str) -> Ints:
     index = pd.DatetimeIndex(wall.astype("M8[us]"))
-    lost = 0
+    return (
+        wall - index.tz_localize(zone, ambiguous=np.ones(len(wall), bool), nonexistent="shift_forward").asi8
+    )
+
+
+def to_utc(wall: Ints, groups: Ints, zone: str, observed: np.ndarray | bool = True) -> Ints:
+    """Local times as UTC. A series' two stamps in the hour that clocks repeat go by their order.
+
+    Some exports keep an empty row for the hour that clocks skip. It gets NO_INSTANT.
+    """
+    index = pd.DatetimeIndex(wall.astype("M8[us]"))
+    newest_first = np.count_nonzero(np.diff(wall) < 0) > np.count_nonzero(np.diff(wall) > 0)
+    options, lost = [], []
     # A stamp that marks the end of its step belongs to the moment before.
     for nudge in (0, 1):
         local = index - pd.Timedelta(nudge, "us")
         early, late = (
-            local.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT")
+            local.tz_localize(zone, ambiguous=np.full(len(wall), summer), nonexistent="NaT").asi8
             for summer in (True, False)
         )
-        if not early.hasnans:
-            instants = early.asi8.copy()
-            twice = np.flatnonzero(early != late)
-            rows = pd.DataFrame({"group": groups[twice], "wall": wall[twice]})
-            newest_first = np.count_nonzero(np.diff(wall) < 0) > np.count_nonzero(np.diff(wall) > 0)
-            second = twice[rows.duplicated(keep="last" if newest_first else "first").to_numpy()]
-            instants[second] = late.asi8[second]
-            return instants + nudge
-        lost = lost or int(wall[early.isna()][0])
+        skipped, twice = early == NO_INSTANT, np.flatnonzero(early != late)
+        rows = pd.DataFrame({"group": groups[twice], "wall": wall[twice]})
+        second = twice[rows.duplicated(keep="last" if newest_first else "first").to_numpy()]
+        instants = np.where(skipped, NO_INSTANT, early + nudge)
+        instants[second] = late[second] + nudge
+        if (skipped & observed).any():
+            lost.append(wall[skipped & observed][0])
+        elif not (nudge or skipped.any() or len(twice)):
+            return instants
+        else:
+            options.append((skipped.any(), -len(second), nudge, instants))
+    if options:
+        return min(options)[-1]
     raise InputError(
-        f"The time {moment(lost)} does not exist in {zone}, where clocks skipped it. If the data's "
-        "clock never "
-        "changes, give its offset instead, as in --timezone +01:00, or leave --timezone out."
+        f"The time {moment(lost[0])} does not exist in {zone}, where clocks skipped it. If the data's "
+        "clock never changes, give its offset instead, as in --timezone +01:00, or leave --timezone out."
     )
