@@ -150,14 +150,14 @@ class Recorder(Observer):
         return [outcome.attempt for outcome in self.outcomes.values()]
 
 
-def on_train_workers(cluster, problem, jobs, recorder, *, seconds_left=lambda: math.inf):
+def on_train_workers(cluster, problem, jobs, recorder):
     """Each job on a worker of its own, or on all together if the cluster's trials are data-parallel."""
-    from forecast_platform.cluster.torch_trainer import worker_group
     from forecast_platform.stages.ensemble.trainer import PackPlanner
+    from forecast_platform.stages.train.torch_trainer import worker_group
 
     config = cluster.worker_config(problem, {job.model for job in jobs})
     with worker_group(cluster, config, cluster.slots, data_parallel=cluster.workers_per_trial > 1) as group:
-        group.train(jobs, PackPlanner(problem, False, seconds_left, 0), recorder, cluster.watch())
+        group.train(jobs, PackPlanner(problem, False, lambda: math.inf, 0), recorder, cluster.watch())
     return recorder
 
 

@@ -5,6 +5,8 @@ from clusters import QUICK, Recorder, fragile_registered, on_train_workers, seve
 from forecast_platform.cluster import connect
 from forecast_platform.errors import WorkError
 from forecast_platform.members.trainer import Trainer
+from forecast_platform.stages.train.torch_trainer import worker_group
+from forecast_platform.stages.train.train_loop import Pack
 from forecast_platform.training.records import Job
 
 PROBLEM = small_problem()
@@ -101,3 +103,20 @@ def test_workers_that_cannot_start_are_reported_and_not_retried_for_ever(tmp_pat
         pytest.raises(WorkError, match=r"fail as they start.*the driver 0\.0\.0"),
     ):
         run(cluster, [replica(0)])
+
+
+@pytest.mark.slow
+def test_a_pack_that_kills_its_worker_is_halved(tmp_path):
+    settings = {"fault": "die once", "marker": str(tmp_path / "died")}
+    jobs = [replica(number, **settings).model_copy(update={"bag": 0}) for number in range(4)]
+    with connect("local", log=tmp_path / "ray.log", workers=1) as cluster:
+        config, sizes, heard = cluster.worker_config(PROBLEM, ["fragile"]), [], Recorder()
+
+        def all_at_once(waiting, running, ready):
+            sizes.append(len(waiting))
+            return Pack(tuple(waiting))
+
+        with worker_group(cluster, config, 1) as group:
+            group.train(jobs, all_at_once, heard, cluster.watch())
+    assert sizes == [4, 4, 2]
+    assert [attempt.status for attempt in heard.attempts] == ["finished"] * 4

@@ -28,9 +28,10 @@ class JobTasks:
         self._running: dict[ray.ObjectRef, tuple[Job, float]] = {}
         self._submit()
 
-    def wait(self) -> None:
+    def wait(self, most: int = 0) -> None:
+        """Until all the jobs have started, and at `most` so many are running."""
         watch = self._cluster.watch()
-        while self._running:
+        while self._waiting or len(self._running) > most:
             watch(watch.has_node())
             for task in ray.wait(list(self._running), timeout=0.5)[0]:
                 job, started = self._running.pop(task)

@@ -19,7 +19,8 @@ from forecast_platform.workflow.steps.bagging import (
     run_bags,
     run_fit,
 )
-from forecast_platform.workflow.steps.baselines import fit_baselines, members_fitting
+from forecast_platform.workflow.steps.baselines import fit_baselines
+from forecast_platform.workflow.steps.members import members_fitting
 from forecast_platform.workflow.steps.refit import open_networks, repays_ray, run_refit
 from forecast_platform.workflow.steps.search import refuse_failed_search, run_search, trials_wanted
 
@@ -33,11 +34,11 @@ def run_pipeline(session: Session, logs: Path) -> Result:
             result = run_refit(session, cluster)
             experiment.record_result(result)
             return result
-        with members_fitting(session, cluster):
+        with members_fitting(session, cluster) as await_free_worker:
             baselines = fit_baselines(session)
-
-        if cluster and trials_wanted(experiment) and budget.allows_a_stage():
-            run_search(session, cluster)
+            await_free_worker()
+            if cluster and trials_wanted(experiment) and budget.allows_a_stage():
+                run_search(session, cluster)
         refuse_failed_search(experiment)
 
         if plan.command == "fit":

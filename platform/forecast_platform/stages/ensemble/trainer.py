@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 
-from forecast_platform.cluster.train_loop import Pack, Ready
-from forecast_platform.cluster.worker_group import Running
 from forecast_platform.data.problem import Problem
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.stages.budget import BagCost, plan_pack
+from forecast_platform.stages.train.train_loop import Pack, Ready
+from forecast_platform.stages.train.worker_group import Running
 from forecast_platform.training.packing import pack_cost, pack_size
 from forecast_platform.training.records import CUT_SHORT, Attempt, Job
 from forecast_platform.training.shapes import suited

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from ray import tune
 
-from forecast_platform.cluster.train_loop import Pack
 from forecast_platform.cluster.worker import WorkerConfig, start_failure, with_node
-from forecast_platform.cluster.worker_group import WorkerGroup
 from forecast_platform.errors import WorkError
+from forecast_platform.stages.train.train_loop import Pack
+from forecast_platform.stages.train.worker_group import WorkerGroup
 from forecast_platform.training.records import Check, Job, Observer, Outcome
 
 if TYPE_CHECKING:

@@ -14,7 +14,6 @@ from ray import tune
 
 from forecast_platform.cluster import Cluster
 from forecast_platform.cluster.process_state import environment, signals_kept
-from forecast_platform.cluster.torch_trainer import worker_group
 from forecast_platform.cluster.worker import MOST_CRASHES
 from forecast_platform.data.problem import Problem
 from forecast_platform.stages.budget import SearchBudget
@@ -24,6 +23,7 @@ from forecast_platform.stages.search.searcher import OptunaSearcher
 from forecast_platform.stages.search.sizes import size_limit
 from forecast_platform.stages.search.space import Space
 from forecast_platform.stages.search.trainable import train_trial
+from forecast_platform.stages.train.torch_trainer import worker_group
 from forecast_platform.training.records import Attempt, Observer
 
 _VARIABLES = {

@@ -42,8 +42,8 @@ def open_jobs(session: Session) -> list[Job]:
 
 
 def run_bags(session: Session, cluster: Cluster, jobs: list[Job]) -> None:
-    from forecast_platform.cluster.torch_trainer import worker_group
     from forecast_platform.stages.ensemble.trainer import PackPlanner
+    from forecast_platform.stages.train.torch_trainer import worker_group
 
     experiment, allocation = session.experiment, allocation_of(session)
     plan, problem, gpu = experiment.plan, experiment.problem, cluster.gpus_per_worker > 0
@@ -98,8 +98,8 @@ def run_fit(session: Session, cluster: Cluster | None) -> None:
         return None if math.isinf(limit := session.budget.fit_seconds()) else limit
 
     if cluster:
-        from forecast_platform.cluster.torch_trainer import worker_group
-        from forecast_platform.cluster.train_loop import Pack
+        from forecast_platform.stages.train.torch_trainer import worker_group
+        from forecast_platform.stages.train.train_loop import Pack
 
         config, ranks = cluster.worker_config(experiment.problem, [job.model]), cluster.workers_per_trial
         with worker_group(cluster, config, ranks, data_parallel=ranks > 1) as group:

@@ -1,18 +1,13 @@
-"""The members that are neither searched nor bagged."""
+"""The baselines, which the driver fits."""
 
-import contextlib
 import math
 import time
-from collections.abc import Iterator
 
-from forecast_platform.cluster import Cluster
 from forecast_platform.evaluation.scores import Scores
-from forecast_platform.members.planning import planned_jobs
 from forecast_platform.models.registry import BASELINES
 from forecast_platform.training.records import Job
 from forecast_platform.workflow.scoring import baseline_scores
 from forecast_platform.workflow.session import Session
-from forecast_platform.workflow.steps.search import trials_wanted
 
 
 def fit_baselines(session: Session) -> dict[str, Scores]:
@@ -48,33 +43,3 @@ def _job(session: Session, number: int, model: str, settings: dict[str, int]) ->
     return Job(
         kind="baseline", number=number, model=model, settings=settings, searched=settings, seed=0, refit=refit
     )
-
-
-@contextlib.contextmanager
-def members_fitting(session: Session, cluster: Cluster | None) -> Iterator[None]:
-    """The statistical, boosted and pretrained members of a `run` train on the workers during the block."""
-    experiment, jobs = session.experiment, _open_members(session)
-    if cluster is None or not jobs:
-        yield
-        return
-    from forecast_platform.cluster.tasks import JobTasks
-
-    seconds = session.budget.member_seconds(len(jobs), cluster.slots)
-    tasks = JobTasks(cluster, cluster.worker_config(experiment.problem, []), jobs, seconds, session)
-    try:
-        yield
-        tasks.wait()
-    finally:
-        tasks.cancel()
-    members = [attempt for attempt in experiment.attempts("baseline") if attempt.job.model not in BASELINES]
-    session.budget.reserve(session.scoring_windows * sum(attempt.window_seconds for attempt in members))
-
-
-def _open_members(session: Session) -> list[Job]:
-    """They are fitted before the search, so an experiment that is past it goes on without."""
-    experiment = session.experiment
-    plan, done = experiment.plan, {attempt.job.number for attempt in experiment.attempts("baseline")}
-    if plan.command != "run" or not trials_wanted(experiment):
-        return []
-    jobs = planned_jobs(experiment.problem, seed=plan.seed, refit=plan.refit, budget=plan.budget)
-    return [job for job in jobs if job.number not in done]

@@ -108,8 +108,8 @@ def _train_here(session: Session, waiting: list[Job]) -> None:
 
 
 def _train_on_workers(session: Session, cluster: Cluster, waiting: list[Job]) -> None:
-    from forecast_platform.cluster.torch_trainer import worker_group
-    from forecast_platform.cluster.train_loop import Pack, Ready
+    from forecast_platform.stages.train.torch_trainer import worker_group
+    from forecast_platform.stages.train.train_loop import Pack, Ready
 
     experiment, cluster = session.experiment, cluster.with_whole_gpus()
 

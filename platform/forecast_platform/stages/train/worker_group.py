@@ -11,9 +11,9 @@ from typing import Any, Protocol
 import ray
 from ray.util.queue import Empty, Queue
 
-from forecast_platform.cluster.train_loop import POLL_SECONDS, Failure, Pack, Progress, Ready
 from forecast_platform.cluster.worker import Loss, gave_up, start_failure
 from forecast_platform.errors import WorkError
+from forecast_platform.stages.train.train_loop import POLL_SECONDS, Failure, Pack, Progress, Ready
 from forecast_platform.training.records import Attempt, Job, Observer, Outcome
 
 
@@ -84,10 +84,12 @@ class _Run:
         self._shared = shared
         self.running: dict[str, Running] = {}
         self._waiting, self._observer = waiting, observer
+        self._largest: dict[int, int] = {}
         self._started: dict[int, float] = {}
         self._losses: dict[int, list[Loss]] = defaultdict(list)
 
     def add(self, pack: Pack) -> Pack:
+        pack = replace(pack, jobs=pack.jobs[: self._largest.get(pack.jobs[0].bag)])
         self.running[pack.key] = running = Running(pack, {job.number: job for job in pack.jobs})
         self._waiting[:] = [job for job in self._waiting if job.number not in running.left]
         return pack
@@ -124,6 +126,9 @@ class _Run:
             # The ranks of a data-parallel group share one job, so any of them may have the error.
             errors = [text for rank, text in failure.errors.items() if self._shared or rank == running.rank]
             loss, again = Loss.of("\n".join(errors)) if errors else Loss(), []
+            if loss.crashed and len(jobs := running.pack.jobs) > 1:
+                # Most likely the pack was too large, which is not the fault of its replicas.
+                self._largest[jobs[0].bag], loss = (len(jobs) + 1) // 2, replace(loss, crashed=False)
             for job in running.left.values():
                 self._losses[job.number] += [loss] * (running.rank is not None)
                 if reason := gave_up(self._losses[job.number]):

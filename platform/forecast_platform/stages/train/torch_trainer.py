@@ -12,9 +12,9 @@ from ray.util.queue import Queue
 from forecast_platform.cluster import ray_compat
 from forecast_platform.cluster.connection import Cluster
 from forecast_platform.cluster.process_state import handlers_kept
-from forecast_platform.cluster.train_loop import Failure
 from forecast_platform.cluster.worker import WorkerConfig
-from forecast_platform.cluster.worker_group import WorkerGroup
+from forecast_platform.stages.train.train_loop import Failure
+from forecast_platform.stages.train.worker_group import WorkerGroup
 
 with handlers_kept():
     from ray import train
@@ -59,7 +59,8 @@ def worker_group(
 
     def train_loop_per_worker() -> None:
         # This travels by value, so that a node without the project can say so. Train would retry in silence.
-        from forecast_platform.cluster import train_loop, worker
+        from forecast_platform.cluster import worker
+        from forecast_platform.stages.train import train_loop
 
         if store:
             from ray.train.collective import broadcast_from_rank_zero

@@ -1,0 +1,1 @@
+"""Ray Train, which the bags and the data-parallel trials share."""

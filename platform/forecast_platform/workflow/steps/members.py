@@ -1,0 +1,45 @@
+"""The statistical, boosted and pretrained members of a `run`, which are neither searched nor bagged."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from forecast_platform.cluster import Cluster
+from forecast_platform.members.planning import planned_jobs
+from forecast_platform.models.registry import BASELINES
+from forecast_platform.training.records import Job
+from forecast_platform.workflow.session import Session
+
+
+@contextlib.contextmanager
+def members_fitting(session: Session, cluster: Cluster | None) -> Iterator[Callable[[], object]]:
+    """They train on the workers during the block. It is given a function that waits for a free worker."""
+    experiment, budget, jobs = session.experiment, session.budget, _open_jobs(session)
+    if cluster and jobs:
+        from forecast_platform.cluster.tasks import JobTasks
+
+        seconds = budget.member_seconds(len(jobs), cluster.slots)
+        tasks = JobTasks(cluster, cluster.worker_config(experiment.problem, []), jobs, seconds, session)
+        try:
+            yield lambda: tasks.wait(cluster.slots - cluster.workers_per_trial)
+            tasks.wait()
+        finally:
+            tasks.cancel()
+    else:
+        yield lambda: None
+        # The budget is too short to start Ray.
+        for place, job in enumerate(jobs):
+            if budget.left() > 0:
+                session.ended(session.trainer.run(job, seconds=budget.fit_seconds() / (len(jobs) - place)))
+    members = [attempt for attempt in experiment.attempts("baseline") if attempt.job.model not in BASELINES]
+    budget.reserve(session.scoring_windows * sum(attempt.window_seconds for attempt in members))
+
+
+def _open_jobs(session: Session) -> list[Job]:
+    """They bear on which trials are bagged, so an experiment that has chosen those goes on without."""
+    experiment = session.experiment
+    plan, allocation = experiment.plan, experiment.allocation()
+    if plan.command != "run" or (allocation and allocation.round == plan.round):
+        return []
+    done = {attempt.job.number for attempt in experiment.attempts("baseline")}
+    jobs = planned_jobs(experiment.problem, seed=plan.seed, refit=plan.refit, budget=plan.budget)
+    return [job for job in jobs if job.number not in done]
