@@ -15,15 +15,16 @@ from playwright.sync_api import expect, sync_playwright
 import forecast_platform as fp
 from forecast_platform.data.store import fingerprint
 from forecast_platform.folder import Folder
-from forecast_platform.stages.report import explanations, strips
+from forecast_platform.stages.report import explanations, segments
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.records import Job
-from forecast_platform.workflow import reporting, roster
+from forecast_platform.workflow import allocation, reporting
 from forecast_platform.workflow.finalize import conclude
 from forecast_platform.workflow.progress import Listener, listening
+from forecast_platform.workflow.results import stored_result
 from forecast_platform.workflow.scoring import baseline_scores
 from forecast_platform.workflow.session import Session, bag_of
-from forecast_platform.workflow.steps import fit_baselines
+from forecast_platform.workflow.steps.baselines import fit_baselines
 from forecast_platform.workflow.store.experiment import Experiment
 from forecast_platform.workflow.store.plan import Plan, Source
 from made_up import COVARIATES, problem_of, ragged, shops, waves
@@ -61,7 +62,7 @@ def concluded(folder, problem, command="run", trials=(), **plan):
     fields["spaces"] = [{"model": model, "settings": {"learning_rate": {}}} for model in dict(trials)]
     plan = Plan(command=command, source=source, task=problem.task, **fields | plan)
     experiment = Experiment.create(Folder.at(folder), plan, problem)
-    session = Unwatched(experiment, None, Listener(), list(plan.notes))
+    session = Unwatched(experiment, None, Listener(), notes=list(plan.notes))
     fit_baselines(session)
     for number, (model, settings) in enumerate(trials):
         searched = {"learning_rate": 1e-4 * 2**number}
@@ -70,9 +71,9 @@ def concluded(folder, problem, command="run", trials=(), **plan):
         )
         session.ended(session.trainer.run(job))
     if plan.replicas:
-        seats = roster.roster_of(session)
+        seats = allocation.allocation_of(session)
         for seat in seats.seats:
-            session.ended(session.trainer.run(roster.job_of(plan, seats, seat, seat.numbers[0])))
+            session.ended(session.trainer.run(allocation.job_of(plan, seats, seat, seat.numbers[0])))
     return experiment, *conclude(
         session, None, baseline_scores(experiment, session.trainer.dataset, "validation")
     )
@@ -183,6 +184,11 @@ def test_a_browser_draws_the_numbers_and_the_stamps_of_the_chosen_series(visit, 
     for name, column in (("Forecast", "forecast"), ("Low 95&#37;", "lo-95"), ("80&#37; interval", "hi-80")):
         np.testing.assert_allclose(trace(page, "latest", name)["y"], rows[column], atol=1e-3)
 
+    inner, outer = (np.array(trace(page, "latest", f"{level}&#37; interval")["y"]) for level in (50, 80))
+    assert (rows["forecast"] < inner).all() and (inner < outer).all()
+    observed = trace(page, "coverage", "Observed")
+    assert observed["y"][observed["x"].index(0.8)] == pytest.approx(bagged[1].test["coverage_80"])
+
     page.fill("#viewer-latest input", "nothing")
     expect(page.locator("#viewer-latest .matches")).to_have_text("No series here matches")
     page.locator("#worst a", has_text="s2").click()
@@ -218,7 +224,7 @@ def test_the_verdict_compares_and_keeps_the_refit_and_the_routine_notes_apart(ba
     assert f"80% interval held {result.test['coverage_80']:.1%}" in verdict
     assert "165 past forecasts of 6 steps, for 3 series" in verdict and "comes from a refit" in verdict
     assert "looks odd" in verdict and "separator" not in verdict and "separator" in rest
-    assert set(data_of(page)["figures"]) == {"steps", "replicas", "bands"}
+    assert set(data_of(page)["figures"]) == {"coverage", "steps", "replicas", "bands"}
     assert SCRIPT not in page and page.count("plotly.js v") == 1 and "default-src 'none'" in page
 
 
@@ -239,10 +245,10 @@ def test_past_forecasts_are_those_that_evaluate_writes(bagged, tmp_path):
     experiment.record_result(result)
     fp.evaluate(result, out=tmp_path / "past.parquet")
     past, content = pd.read_parquet(tmp_path / "past.parquet"), content_of(bagged)
-    for strip in strips.past(content, WindowDataset(content.problem)):
-        rows = past[past["unique_id"] == content.problem.panel.ids[strip.series]].tail(6)
-        np.testing.assert_allclose(strip.forecast[:2, -6:].T, rows[["forecast", "lo-80"]], atol=1e-3)
-        np.testing.assert_array_equal(strip.actual[-6:], rows["actual"])
+    for segment in segments.past(content, WindowDataset(content.problem)):
+        rows = past[past["unique_id"] == content.problem.panel.ids[segment.series]].tail(6)
+        np.testing.assert_allclose(segment.forecast[[0, 3], -6:].T, rows[["forecast", "lo-80"]], atol=1e-3)
+        np.testing.assert_array_equal(segment.actual[-6:], rows["actual"])
 
 
 def test_bands_add_up_to_the_history_and_stacks_to_the_replicas_forecast(bagged, table):
@@ -252,19 +258,19 @@ def test_bands_add_up_to_the_history_and_stacks_to_the_replicas_forecast(bagged,
     content = replace(content, scored=replace(content.scored, blend=one))
     dataset = WindowDataset(content.problem)
     parts = explanations.decomposition(content, dataset)
-    strip = next(s for s in strips.past(content, dataset) if dataset.panel.ids[s.series] == parts.series)
+    segment = next(s for s in segments.past(content, dataset) if dataset.panel.ids[s.series] == parts.series)
     np.testing.assert_allclose(parts.bands.sum(0), table[parts.series].ffill()[-30:-6], atol=1e-3)
-    np.testing.assert_allclose(parts.stacks.sum(0), strip.forecast[0, -6:], atol=1e-3)
+    np.testing.assert_allclose(parts.stacks.sum(0), segment.forecast[0, -6:], atol=1e-3)
 
 
 def test_past_the_cap_the_worst_and_a_spread_are_kept_and_it_says_so(tmp_path, monkeypatch):
     made = concluded(tmp_path, problem_of(ragged([3, *range(60, 119)]), horizon=3))
-    monkeypatch.setattr(strips, "MOST_SERIES", 10)
-    monkeypatch.setattr(strips, "MOST_VALUES", 700)
+    monkeypatch.setattr(segments, "MOST_SERIES", 10)
+    monkeypatch.setattr(segments, "MOST_VALUES", 700)
     page = written(made).read_text()
     latest, ranked = data_of(page)["viewers"]["latest"], np.argsort(-made[2]["test"].by_series["scaled_mse"])
     assert len(latest["series"]) == 10 and set(ranked[:5]) <= set(latest["series"])
-    assert sum(seen + 5 * ahead for _, seen, ahead, *_ in latest["index"]) <= 700
+    assert sum(seen + 7 * ahead for _, seen, ahead, *_ in latest["index"]) <= 700
     assert "it holds 10 of the 60 series" in text_of(page)
 
 
@@ -278,6 +284,14 @@ def test_with_no_known_covariates_ahead_it_says_how_to_get_the_forecast(tmp_path
     assert [trace.name for trace in made[1].plot().data if len(trace.y)] == ["History"]
 
 
+def test_a_series_that_lacks_known_covariates_is_drawn_with_no_forecast(tmp_path):
+    table = shops(120, ahead=6)
+    problem = problem_of(table[table["y"].notna() | (table["unique_id"] != "shop0")], data=COVARIATES)
+    made = concluded(tmp_path, problem, "fit", configuration={"model": "tide", "settings": TINY}, replicas=1)
+    drawn = [np.isfinite(segment.forecast).all() for segment in segments.latest(content_of(made))]
+    assert drawn == [False, True, True]
+
+
 def test_a_fault_in_drawing_is_a_warning_until_the_report_is_drawn_again(searched, monkeypatch):
     stale = written(searched)
     with monkeypatch.context() as patch:
@@ -286,7 +300,7 @@ def test_a_fault_in_drawing_is_a_warning_until_the_report_is_drawn_again(searche
     assert result.report_file is None and not stale.exists() and "ZeroDivisionError" in result.notes[-1]
     searched[0].record_result(result)
     fp.report(result)
-    assert searched[0].result().notes == searched[1].notes and stale.exists()
+    assert stored_result(searched[0]).notes == searched[1].notes and stale.exists()
 
 
 def test_a_result_plots_any_series_by_its_name(bagged):
@@ -306,6 +320,6 @@ def test_report_attaches_to_the_run_in_the_store_that_tracked_it(tmp_path):
         location = fp.report(result.directory, workspace=tmp_path / "elsewhere", out=tmp_path / "copy.html")
     (attached,) = (tmp_path / "runs/.mlflow").rglob("report.html")
     assert heard.notes == [] and result.mlflow_run_id in attached.parts
-    stored = Experiment(Folder(result.directory)).result().report_file
+    stored = stored_result(Experiment(Folder(result.directory))).report_file
     assert attached.read_bytes() == Path(location).read_bytes() == Path(stored).read_bytes()
     assert "The forecast comes from a baseline: ridge alone" in attached.read_text()

@@ -69,8 +69,11 @@ def test_the_logged_model_forecasts_its_own_example_and_holds_no_pickle(shops):
 
     model = load_model(str(folder))
     forecaster = fp.Forecaster.load(shops.bundle)
-    answer = model.predict(model.input_example, params={"level": [50, 95]})
-    pd.testing.assert_frame_equal(answer, forecaster.predict(forecaster.example(), level=[50, 95]))
+    answer = model.predict(
+        model.input_example, params=(asked := {"level": [50, 95], "quantiles": [0.1, 0.9]})
+    )
+    assert {"p10", "p90"} < set(answer)
+    pd.testing.assert_frame_equal(answer, forecaster.predict(forecaster.example(), **asked))
     assert set(answer["unique_id"]) == {"007", "12"}
     assert not list(folder.rglob("*.pkl"))
     assert (folder / "code" / "forecast_platform" / "forecaster" / "bundle.py").is_file()

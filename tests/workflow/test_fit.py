@@ -143,6 +143,20 @@ def test_covariates_quantiles_and_a_future_that_comes_later(workspace):
     assert any("1 repeated stamp" in note and "future's table" in note for note in twice.attrs["notes"])
 
 
+def test_quantiles_reach_every_table_and_a_quantile_metric_every_baseline(workspace, tmp_path):
+    options = {"horizon": 6, "model": "ridge", "metric": "sql", "quantiles": "0.1,0.5,0.9"}
+    result = fp.fit(waves(), **options, workspace=workspace)
+    columns = ["unique_id", "ds", "forecast", "lo-80", "hi-80", "p10", "p50", "p90"]
+    assert list(pd.read_csv(result.forecast_file)) == list(result.forecast) == columns
+    pd.testing.assert_frame_equal(
+        fp.forecast(result, data=waves(), quantiles=[0.1, 0.5, 0.9]), result.forecast
+    )
+    assert result.test["wql"] > 0 and result.test["sql"] < result.baselines["naive"]["test"]["sql"]
+    later = fp.evaluate(result, data=waves(450), quantiles=0.975, out=tmp_path / "past.csv")
+    assert "p97.5" in pd.read_csv(tmp_path / "past.csv")
+    assert later.test["sql"] < later.baselines["naive"]["test"]["sql"] and later.test["p97.5_loss"] > 0
+
+
 def test_a_fit_that_diverges_fails_with_the_reason(workspace):
     with pytest.raises(fp.WorkError, match=r"treedrnet failed\. Diverged"):
         fp.fit(waves(), **QUICK, settings={"learning_rate": 1e30}, workspace=workspace, name="wild")

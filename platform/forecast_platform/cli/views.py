@@ -14,6 +14,7 @@ from rich.table import Table
 
 from forecast_platform.cli.display import printable
 from forecast_platform.data.export import csv_bytes
+from forecast_platform.data.task import point_metric
 from forecast_platform.workflow.results import PARTS, Evaluation, Result, Scored
 
 Options = dict[str, Any]
@@ -54,7 +55,9 @@ def _table(title: str, columns: Sequence[str], rows: Iterable[Sequence[Any]]) ->
 def _scores(scored: Scored) -> None:
     table = scored.scores
     parts = [part for part in PARTS if getattr(scored, part)]
-    others = [m for m in ("scaled_mse", "scaled_mae", "mae", "smape", "mase") if m != scored.metric]
+    others = [
+        m for m in ("scaled_mse", "scaled_mae", "mae", "smape", "mase", "sql", "wql") if m != scored.metric
+    ]
     others += [
         key for key in getattr(scored, parts[-1]) if key.startswith("coverage_") or key.endswith("_loss")
     ]
@@ -89,7 +92,11 @@ def _result(result: Result, _: Options) -> None:
     if curves := result.by_replicas:
         sizes = list(curves["validation"])
         rows = ([part, *map(curve.get, sizes)] for part, curve in curves.items())
-        _table(f"{result.metric} of the networks, by replicas combined", ["", *map(str, sizes)], rows)
+        _table(
+            f"{point_metric(result.metric)} of the networks, by replicas combined",
+            ["", *map(str, sizes)],
+            rows,
+        )
     if result.command in ("run", "refit"):
         members = (
             [m.model, m.settings.get("lookback"), m.trial, None if m.trial is None else m.replicas, m.weight]

@@ -1,7 +1,7 @@
 """The task: what is forecast, how far, and how it is judged."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self, cast, get_args
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -13,9 +13,9 @@ QUANTILE_METRICS: tuple[Metric, ...] = ("sql", "wql")
 POINT_METRICS = tuple(metric for metric in METRICS if metric not in QUANTILE_METRICS)
 
 
-def point_metric(metric: Metric) -> Metric:
+def point_metric(metric: str) -> Metric:
     """What a metric comes to when every quantile is the point forecast."""
-    return "mase" if metric == "sql" else "wape" if metric == "wql" else metric
+    return cast(Metric, {"sql": "mase", "wql": "wape"}.get(metric, metric))
 
 
 class Task(BaseModel):

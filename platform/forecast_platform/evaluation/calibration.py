@@ -210,7 +210,7 @@ def _shapes(errors: Floats, classes: Floats, evidence: float) -> Floats:
 
     pooled = drawn_towards(LOG_ODDS / math.log(4), errors[classes != _SPARSE], 15)
     by_skew = [drawn_towards(pooled, errors[classes == index], 50) for index in range(_SPARSE)]
-    return np.stack([*by_skew, drawn_towards(pooled, errors[classes == _SPARSE], 5, centred=False)])
+    return np.stack([*by_skew, drawn_towards(pooled, errors[classes == _SPARSE], 0, centred=False)])
 
 
 def _centred(errors: Floats, evidence: float) -> Floats:

@@ -61,7 +61,7 @@ class Lookbacks:
     std: Tensor
     """[windows, 1] The standardised unit, in the data's units, in float64."""
     young: Tensor
-    """[windows, 1] Whether the series began within the look-back."""
+    """[windows, 1] Whether the series began, or was launched, within the look-back."""
     idle: Tensor
     """[windows, 1] Whether it has kept one value for so long that it is expected to stay there."""
     season: int
@@ -91,7 +91,7 @@ class Features:
         values, horizon = lookbacks.values, point.shape[1]
         season = lookbacks.season if lookbacks.season < values.shape[1] - 1 else 1
         zeros = (values == lookbacks.floor).float()
-        seen = _since_launch(zeros, lookbacks.observed, season)
+        seen = lookbacks.observed
         means = _Means(values)
 
         mean = means.long(values, seen)
@@ -182,18 +182,6 @@ class _Means:
 
     def long(self, values: Tensor, seen: Tensor | None) -> Tensor:
         return self.both(values, seen)[0]
-
-
-def _since_launch(zeros: Tensor, seen: Tensor | None, season: int) -> Tensor | None:
-    """Zeros that lead a series which has had almost none since say nothing of it, and count as missing."""
-    if not zeros[:, 0].any():
-        return seen
-    seen = torch.ones_like(zeros) if seen is None else seen
-    after = seen * ((seen * (1 - zeros)).cumsum(1) > 0)
-    rows, later_zeros = after.sum(1, keepdim=True), (after * zeros).sum(1, keepdim=True)
-    lead = seen.sum(1, keepdim=True) - rows
-    launched = (lead >= max(8, min(season, 24))) & (rows >= 4) & (later_zeros <= rows / 8)
-    return after.where(launched, seen)
 
 
 def _differences(values: Tensor, seen: Tensor | None, lag: int) -> tuple[Tensor, Tensor | None]:

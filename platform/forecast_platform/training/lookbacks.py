@@ -9,10 +9,11 @@ from forecast_platform.training.dataset import WindowDataset
 
 def lookbacks_of(dataset: WindowDataset, indices: WindowIndex, steps: int) -> Lookbacks:
     panel, series, observed = dataset.panel, indices.series[:, None], None
-    young = indices.origins[:, None] < steps
+    starts = dataset.window_steps.starts(indices)[:, None]
+    young = indices.origins[:, None] - starts < steps
     if young.any() or panel.has_gaps:
         within = indices.origins[:, None] + np.arange(-steps, 0)
-        seen = (within >= 0) & ~np.isnan(panel.values[panel.offsets[series] + np.maximum(within, 0)])
+        seen = (within >= starts) & ~np.isnan(panel.values[panel.offsets[series] + np.maximum(within, 0)])
         observed = dataset.tensor(seen.astype(np.float32))
     mean, std = (dataset.problem.encoding.series[name][series] for name in ("mean", "std"))
     return Lookbacks(

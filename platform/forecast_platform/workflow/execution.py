@@ -5,6 +5,7 @@ import errno
 from collections.abc import Iterator
 from pathlib import Path
 
+from forecast_platform.data.task import point_metric
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
@@ -99,7 +100,7 @@ def _deliver(session: Session, result: Result, uri: str, resume: str) -> Result:
         scores = getattr(result, part) or {}
         tracker.metrics({f"{part}_{name}": value for name, value in scores.items() if value is not None})
         for size, score in result.by_replicas.get(part, {}).items():
-            tracker.metrics({f"{part}_{result.metric}_by_replicas": score}, step=size)
+            tracker.metrics({f"{part}_{point_metric(result.metric)}_by_replicas": score}, step=size)
     for name, path in ((FORECAST, result.forecast_file), (REPORT, result.report_file)):
         if path and experiment.folder.has(name):
             tracker.artifact(name, experiment.folder.read(name))

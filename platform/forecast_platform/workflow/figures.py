@@ -8,7 +8,7 @@ from forecast_platform.errors import InputError, suggest
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.stages.report import series_figure
+from forecast_platform.stages.report import fan_levels, series_figure
 from forecast_platform.workflow.store.experiment import BUNDLE, Experiment
 
 if TYPE_CHECKING:
@@ -19,17 +19,18 @@ def forecast_figure(directory: str, series: str | None = None) -> "Figure":
     from plotly.graph_objects import Figure
 
     experiment = Experiment(Folder(directory))
-    panel, levels = experiment.panel, experiment.plan.levels
+    panel, levels = experiment.panel, fan_levels(experiment.plan.levels)
     name = panel.ids[0] if series is None else str(series)
     if name not in panel.ids:
         raise InputError(f"There is no series {name!r}. {suggest(name, panel.ids)}")
-    table = planned_forecast(experiment, bundle.read(experiment.folder / BUNDLE))
+    table = fan_forecast(experiment, bundle.read(experiment.folder / BUNDLE))
     rows = None if table is None else table[table["unique_id"] == name]
-    return Figure(series_figure(panel, panel.ids.index(name), rows, levels))
+    shown = None if rows is None or rows.empty else rows
+    return Figure(series_figure(panel, panel.ids.index(name), shown, levels))
 
 
-def planned_forecast(experiment: Experiment, fitted: Fitted) -> pd.DataFrame | None:
-    """None for lack of known covariates."""
-    return (
-        None if fitted.lacking(fitted.history) else Forecaster(fitted).predict(level=experiment.plan.levels)
-    )
+def fan_forecast(experiment: Experiment, fitted: Fitted) -> pd.DataFrame | None:
+    """With the intervals of the fan. None for lack of known covariates."""
+    if fitted.lacking(fitted.history):
+        return None
+    return Forecaster(fitted).predict(level=fan_levels(experiment.plan.levels))

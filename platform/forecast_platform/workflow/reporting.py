@@ -1,9 +1,7 @@
 """What goes into an experiment's report."""
 
 import contextlib
-import io
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,27 +11,23 @@ from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.stages.report import Content, Share, render
+from forecast_platform.stages.report import Content, MemberSummary, render
 from forecast_platform.tracking import redact
 from forecast_platform.training.shapes import notes_on
+from forecast_platform.workflow.figures import fan_forecast
 from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import PARTS, Result
-from forecast_platform.workflow.store.experiment import FORECAST, REPORT, Experiment
-
-if TYPE_CHECKING:
-    pass
+from forecast_platform.workflow.store.experiment import REPORT, Experiment
 
 NOT_DRAWN = "Warning: the report was not written"
 
 
 def write_report(experiment: Experiment, result: Result, backtests: Mapping[Part, Backtest]) -> Result:
-    """At the end of a command, from the scores and the forecast that it has just made."""
+    """At the end of a command, from the scores that it has just made."""
     folder = experiment.folder
     try:
-        table = None
-        if result.forecast_file:
-            table = pd.read_csv(io.BytesIO(folder.read(FORECAST)), usecols=_is_forecast_column)
         scored = bundle.read(Folder(result.scored_bundle))
+        table = fan_forecast(experiment, bundle.read(Folder(result.bundle)) if result.refit else scored)
         page = render(report_content(experiment, result, scored, backtests[last_part(result)], table))
         folder.write(REPORT, page)
     except Exception as error:
@@ -45,10 +39,6 @@ def write_report(experiment: Experiment, result: Result, backtests: Mapping[Part
         listener().note(warning)
         return result.model_copy(update={"notes": (*result.notes, warning), "report_file": None})
     return result.model_copy(update={"report_file": str(folder / REPORT)})
-
-
-def _is_forecast_column(name: str) -> bool:
-    return name == "forecast" or name.startswith(("lo-", "hi-"))
 
 
 def last_part(result: Result) -> Part:
@@ -76,7 +66,8 @@ def report_content(
         scores={part: scores for part in PARTS if (scores := getattr(result, part))},
         baselines=result.baselines,
         members=[
-            Share(m.model, m.weight, m.replicas, m.trial, m.settings.get("lookback")) for m in result.members
+            MemberSummary(m.model, m.weight, m.replicas, m.trial, m.settings.get("lookback"))
+            for m in result.members
         ],
         by_replicas=result.by_replicas,
         ranking=result.ranking,

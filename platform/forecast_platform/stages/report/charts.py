@@ -8,11 +8,12 @@ import pandas as pd
 
 from forecast_platform.data.calendar import Calendar
 from forecast_platform.data.panel import Panel
+from forecast_platform.data.task import point_metric
 from forecast_platform.stages.report import style
 from forecast_platform.stages.report.content import Content
-from forecast_platform.stages.report.strips import columns_of, strips_of
+from forecast_platform.stages.report.formatting import METRICS, counted, number
+from forecast_platform.stages.report.segments import columns_of, segments_of
 from forecast_platform.stages.report.style import Figure, axis, figure, line, listed, literal
-from forecast_platform.stages.report.words import METRICS, counted, number
 
 _MOST_SETTINGS = 8
 
@@ -58,12 +59,14 @@ def series_figure(
     """One series' recent history, and its rows of the forecast table if there is one."""
     columns, chosen = columns_of(levels), np.array([series])
     rows = np.empty((len(columns), 0)) if forecast is None else forecast[columns].to_numpy(np.float64).T
-    (strip,) = strips_of(panel, chosen, panel.lengths[chosen], max(7 * rows.shape[1], 96), [rows])
-    times = strip.times.astype("M8[us]") if panel.calendar.dated else strip.times
+    (segment,) = segments_of(panel, chosen, panel.lengths[chosen], max(7 * rows.shape[1], 96), [rows])
+    times = segment.times.astype("M8[us]") if panel.calendar.dated else segment.times
     chart, slots = blank_series(panel.calendar, levels, "History")
-    seen = len(strip.actual)
+    seen = len(segment.actual)
     for trace, slot in zip(chart["data"], slots, strict=True):
-        trace["x"], trace["y"] = (times[:seen], strip.actual) if slot is None else (times[seen:], rows[slot])
+        trace["x"], trace["y"] = (
+            (times[:seen], segment.actual) if slot is None else (times[seen:], rows[slot])
+        )
         if len(trace["x"]) == 1 or np.isnan(trace["y"]).any():
             trace |= {
                 "mode": "lines+markers",
@@ -73,6 +76,26 @@ def series_figure(
     chart["layout"]["title"] = {"text": literal(title), "x": 0.01, "font": {"color": style.INK}}
     chart["layout"]["margin"]["t"] = 80
     return chart
+
+
+def coverage(content: Content) -> Figure | None:
+    """The share of actual values that each central interval held, against the share that it should."""
+    observed = content.backtest.coverage
+    if not observed:
+        return None
+    ideal = line("Nominal", [0, 1], [0, 1], style.BASELINE, 1.5, line={"dash": "dash"}, hoverinfo="skip")
+    held = line(
+        "Observed",
+        [level / 100 for level in observed],
+        listed(list(observed.values())),
+        style.FORECAST,
+        mode="lines+markers",
+        hovertemplate="The %{x:.3~%} interval held %{y:.1%}<extra></extra>",
+    )
+    shares: dict[str, Any] = {"tickformat": ".0%", "range": [0, 1.02], "dtick": 0.2}
+    return figure(
+        [ideal, held], xaxis=axis("Nominal coverage", **shares), yaxis=axis("Observed coverage", **shares)
+    )
 
 
 def step_metric(content: Content) -> str:
@@ -158,7 +181,7 @@ def by_replicas(content: Content) -> Figure | None:
         traces,
         showlegend=True,
         xaxis=axis("Replicas combined", showgrid=False, tickvals=traces[0]["x"]),
-        yaxis=axis(METRICS[content.metric][0]),
+        yaxis=axis(METRICS[point_metric(content.metric)][0]),
     )
 
 

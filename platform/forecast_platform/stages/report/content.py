@@ -15,7 +15,7 @@ Scores = Mapping[str, float | None]
 
 
 @dataclass(frozen=True)
-class Share:
+class MemberSummary:
     """One member of the blend."""
 
     model: str
@@ -39,7 +39,7 @@ class Content:
     refit: bool
     levels: Sequence[float]
     forecast: pd.DataFrame | None
-    """The delivered table, in the panel's order; None for lack of known covariates."""
+    """The delivered table, with the intervals of `fan_levels`; None for lack of known covariates."""
     part: Part
     """The last part that was scored."""
     backtest: Backtest
@@ -48,7 +48,7 @@ class Content:
     """By part."""
     baselines: Mapping[str, Mapping[str, Scores]]
     """By name, then by part."""
-    members: Sequence[Share]
+    members: Sequence[MemberSummary]
     by_replicas: Mapping[str, Mapping[int, float]]
     ranking: Sequence[Mapping[str, Any]]
     importances: Mapping[str, Mapping[str, float]]

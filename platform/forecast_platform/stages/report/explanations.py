@@ -16,7 +16,7 @@ from forecast_platform.models.model import Model
 from forecast_platform.models.weits import Weits
 from forecast_platform.stages.report import style
 from forecast_platform.stages.report.content import Content
-from forecast_platform.stages.report.strips import worst_first
+from forecast_platform.stages.report.segments import worst_first
 from forecast_platform.stages.report.style import Figure, axis, figure, line, listed, literal, shortened
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.inference import history_needed

@@ -13,10 +13,10 @@ import jinja2
 import numpy as np
 from plotly.offline import get_plotlyjs
 
-from forecast_platform.stages.report import charts, explanations, strips, words
+from forecast_platform.stages.report import charts, explanations, formatting, segments
+from forecast_platform.stages.report.compression import compress
 from forecast_platform.stages.report.content import Content
-from forecast_platform.stages.report.packing import pack
-from forecast_platform.stages.report.strips import Strip
+from forecast_platform.stages.report.segments import Segment
 from forecast_platform.stages.report.verdict import verdict_of
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.version import __version__
@@ -27,9 +27,10 @@ _WORST = 10
 
 def render(content: Content) -> bytes:
     problem, dataset = content.problem, WindowDataset(content.problem)
-    latest, past = strips.latest(content), strips.past(content, dataset)
+    latest, past = segments.latest(content), segments.past(content, dataset)
     parts, importances = explanations.decomposition(content, dataset), charts.importances(content)
     candidates = {
+        "coverage": charts.coverage(content),
         "steps": charts.by_step(content),
         "spread": charts.spread(content),
         "progress": charts.progress(content),
@@ -45,15 +46,15 @@ def render(content: Content) -> bytes:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"number": words.number, "counted": words.counted, "setting": _setting}
+    environment.filters |= {"number": formatting.number, "counted": formatting.counted, "setting": _setting}
     environment.policies["json.dumps_kwargs"] = {"allow_nan": False, "separators": (",", ":")}
     page = environment.from_string(_asset("report.html.jinja")).render(
         content=content,
         verdict=verdict_of(content),
         facts=_facts(content),
-        metrics=words.METRICS,
+        metrics=formatting.METRICS,
         step_metric=charts.step_metric(content),
-        columns=list(dict.fromkeys([content.metric, "scaled_mse", "mae", "smape", "mase"])),
+        columns=list(dict.fromkeys([content.metric, "scaled_mse", "mae", "smape", "mase", "sql"])),
         series=len(problem.panel),
         shown={"latest": len(latest), "past": len(past), "scored": int(np.isfinite(content.errors).sum())},
         worst=_worst(content, past),
@@ -77,16 +78,16 @@ def _asset(name: str) -> str:
     return (files(__package__) / "assets" / name).read_text("utf-8")
 
 
-def _viewer(content: Content, shown: Sequence[Strip], actual: str) -> dict[str, Any]:
+def _viewer(content: Content, shown: Sequence[Segment], actual: str) -> dict[str, Any]:
     panel, errors = content.problem.panel, content.errors
-    blank, slots = charts.blank_series(panel.calendar, content.levels, actual)
-    return pack(shown) | {
+    blank, slots = charts.blank_series(panel.calendar, segments.fan_levels(content.levels), actual)
+    return compress(shown) | {
         "figure": blank,
         "slots": slots,
         "horizon": content.problem.horizon,
-        "series": [strip.series for strip in shown],
-        "names": [panel.ids[strip.series] for strip in shown],
-        "errors": [words.number(errors[strip.series]) for strip in shown],
+        "series": [segment.series for segment in shown],
+        "names": [panel.ids[segment.series] for segment in shown],
+        "errors": [formatting.number(errors[segment.series]) for segment in shown],
     }
 
 
@@ -97,11 +98,13 @@ def _facts(content: Content) -> dict[str, str]:
     facts = {
         "Data": content.source,
         "Series": f"{len(panel):,}",
-        "Span": words.span(panel.calendar.stamps(np.concatenate([panel.starts, panel.ends - 1]), ids * 2)),
+        "Span": formatting.span(
+            panel.calendar.stamps(np.concatenate([panel.starts, panel.ends - 1]), ids * 2)
+        ),
         "Frequency": " in ".join(filter(None, [panel.calendar.freq, panel.calendar.zone])),
         "Values": f"{len(panel.values) - missing:,} observed, {missing:,} missing",
-        "Horizon": words.counted(problem.horizon, "step"),
-        "Season": words.counted(problem.season, "step"),
+        "Horizon": formatting.counted(problem.horizon, "step"),
+        "Season": formatting.counted(problem.season, "step"),
         "Split": problem.task.split or "the default",
     }
     for role in ("known", "past", "static"):
@@ -110,10 +113,10 @@ def _facts(content: Content) -> dict[str, str]:
     return facts
 
 
-def _worst(content: Content, past: Sequence[Strip]) -> list[dict[str, Any]]:
+def _worst(content: Content, past: Sequence[Segment]) -> list[dict[str, Any]]:
     """The worst of `past`, whose first half holds the worst of all."""
     panel, table = content.problem.panel, content.backtest.by_series
-    scored = [strip.series for strip in past if np.isfinite(content.errors[strip.series])]
+    scored = [segment.series for segment in past if np.isfinite(content.errors[segment.series])]
     whole = len(scored) == np.isfinite(content.errors).sum()
     top = scored[: min(_WORST, len(scored) if whole else (len(past) + 1) // 2)]
     rows = [{"series": i, "name": panel.ids[i]} | {key: table[key][i] for key in table} for i in top]
@@ -126,4 +129,4 @@ def _leaders(content: Content) -> list[dict[str, Any]]:
 
 
 def _setting(value: Any) -> str:
-    return words.number(value) if isinstance(value, float) else json.dumps(value).strip('"')
+    return formatting.number(value) if isinstance(value, float) else json.dumps(value).strip('"')

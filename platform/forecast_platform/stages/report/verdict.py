@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from forecast_platform.stages.report.content import Content
-from forecast_platform.stages.report.words import METRICS, counted, number, span
+from forecast_platform.stages.report.formatting import METRICS, counted, number, span
 
 Tone = Literal["good", "level", "bad"]
 _LEVEL = 5e-4

@@ -12,6 +12,7 @@ from typing import Any, Literal, get_args
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from forecast_platform.data.problem import Problem
+from forecast_platform.data.task import QUANTILE_METRICS
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.models import registry
 from forecast_platform.models.recipe import Recipe, config_of, fields_of
@@ -136,6 +137,10 @@ def _build(model: str, layers: Sequence[Document], problem: Problem, pinned: Map
                 dimension = _suit_lookbacks(dimension, problem, defaults[key] if document.shipped else None)
             if key == "revin" and document.shipped and _validation_is_short(problem):
                 dimension = Choice(choices=[defaults[key]])
+            if key == "loss" and document.shipped and problem.task.metric in QUANTILE_METRICS:
+                # Quantile heads then compete with the residuals of a point forecast.
+                dimension = Choice(choices=["mae", "quantile"])
+                fixed.setdefault("quantiles", [0.1, 0.5, 0.9])
             if isinstance(dimension, Choice):
                 if len(dimension.choices) == 1 and not dimension.when:
                     fixed[key] = dimension.choices[0]

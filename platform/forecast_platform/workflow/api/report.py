@@ -11,7 +11,7 @@ from forecast_platform.stages.report import render
 from forecast_platform.tracking import attach, tracking_uri
 from forecast_platform.tracking.uri import sqlite_file, sqlite_uri
 from forecast_platform.training.dataset import WindowDataset
-from forecast_platform.workflow.figures import planned_forecast
+from forecast_platform.workflow.figures import fan_forecast
 from forecast_platform.workflow.lookup import Name, concluded
 from forecast_platform.workflow.options import ReportOptions
 from forecast_platform.workflow.progress import listener
@@ -48,7 +48,7 @@ def report(name: Name = None, **options: Unpack[ReportOptions]) -> str:
         scored = bundle.read(Folder(result.scored_bundle))
         dataset, levels = WindowDataset(experiment.problem), experiment.plan.levels
         detail = backtest(scored.blend, dataset, last_part(result), scored.calibration, levels)
-        table = planned_forecast(experiment, bundle.read(Folder(result.bundle)) if result.refit else scored)
+        table = fan_forecast(experiment, bundle.read(Folder(result.bundle)) if result.refit else scored)
         page = render(report_content(experiment, result, scored, detail, table))
         folder.write(REPORT, page)
         experiment.record_result(result)

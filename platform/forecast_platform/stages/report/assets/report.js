@@ -12,7 +12,7 @@ async function inflate(text) {
   return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer();
 }
 
-// The reverse of packing.py. Returns a function from a place in the index to that strip.
+// The reverse of compression.py. Returns a function from a place in the index to that segment.
 async function unpack(viewer) {
   const gaps = new Float64Array(await inflate(viewer.times));
   const codes = new Uint16Array(await inflate(viewer.codes));

@@ -1,4 +1,4 @@
-"""Strips as compact text, which `assets/report.js` unpacks."""
+"""Segments as compact text, which `assets/report.js` unpacks."""
 
 import base64
 import zlib
@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from forecast_platform.data.panel import Floats
-from forecast_platform.stages.report.strips import Strip
+from forecast_platform.stages.report.segments import Segment
 
 _MISSING = 2**16 - 1
 
 
-def pack(strips: Sequence[Strip]) -> dict[str, Any]:
+def compress(segments: Sequence[Segment]) -> dict[str, Any]:
     """Times as differences, which compress to almost nothing, and values at two bytes each."""
     index, codes = [], []
-    for strip in strips:
-        actual, forecast = _quantised(strip.actual), _quantised(strip.forecast.ravel())
+    for segment in segments:
+        actual, forecast = _quantised(segment.actual), _quantised(segment.forecast.ravel())
         codes += [actual[0], forecast[0]]
-        sizes = [len(strip.times), len(strip.actual), strip.forecast.shape[1]]
+        sizes = [len(segment.times), len(segment.actual), segment.forecast.shape[1]]
         index.append([*sizes, *actual[1:], *forecast[1:]])
-    times = np.concatenate([np.diff(strip.times, prepend=0) for strip in strips]).astype("<f8")
+    times = np.concatenate([np.diff(segment.times, prepend=0) for segment in segments]).astype("<f8")
     return {"index": index, "times": _text(times), "codes": _text(np.concatenate(codes))}
 
 
