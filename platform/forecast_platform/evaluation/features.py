@@ -157,6 +157,10 @@ class Features:
         total = torch.addcmul(constant, slope, _log_steps(place))
         return total.addcmul_(place, coefficients[-2]).addcmul_(level, coefficients[-1])
 
+    def prior_scale(self) -> Tensor:
+        """[windows, H] In proportion to the errors expected before any are seen."""
+        return self.log_scale(self.level.new_tensor(list(SCALE_PRIOR.values()))).exp_().mul_(self.volatility)
+
     def terms(self, windows: Tensor, steps: Tensor) -> Tensor:
         """[cells, terms of `SCALE_PRIOR`]"""
         step, by_window = _log_steps(self.by_step[0])[steps, None], self.by_window[windows]

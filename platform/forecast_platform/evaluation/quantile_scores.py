@@ -87,16 +87,14 @@ class QuantileErrors:
         return self._sums[level]
 
 
-def rough_quantiles(point: Tensor, actuals: Actuals, volatility: Tensor, floor: Tensor) -> Quantile:
+def rough_quantiles(point: Tensor, actuals: Actuals, scale: Tensor, floor: Tensor) -> Quantile:
     """A point forecast's deciles from these very errors: quick enough for every check during training."""
-    errors = ((actuals.scaled - point) / volatility).where(
-        (actuals.observed > 0) & (volatility > 0), torch.nan
-    )
+    errors = ((actuals.scaled - point) / scale).where((actuals.observed > 0) & (scale > 0), torch.nan)
     by_step = errors.abs().clamp_(max=20).nanmean(0).nan_to_num_(0.0)
     sample = (errors / by_step).flatten()[:: 1 + 2 * (errors.numel() // 2**15)]
     shape = sample.nanquantile(point.new_tensor(DECILES)).nan_to_num_(0.0, 0.0, 0.0)
     offsets = dict(zip(DECILES, shape - shape[len(DECILES) // 2], strict=True))
-    return lambda level: torch.addcmul(point, volatility, by_step * offsets[level]).clamp_(min=floor)
+    return lambda level: torch.addcmul(point, scale, by_step * offsets[level]).clamp_(min=floor)
 
 
 class QuantileSums:

@@ -86,10 +86,8 @@ class Validator:
             lookbacks = lookbacks_of(
                 self.dataset, indices, window_for(self.problem.horizon, self.problem.season)
             )
-            volatility = Features.of(lookbacks, forecasts[0, :, 0]).volatility
-            quantiles = (
-                rough_quantiles(one[:, 0], actuals, volatility, lookbacks.floor) for one in forecasts
-            )
+            scale = Features.of(lookbacks, forecasts[0, :, 0]).prior_scale()
+            quantiles = (rough_quantiles(one[:, 0], actuals, scale, lookbacks.floor) for one in forecasts)
         return (DecileLoss(QuantileErrors(actuals, one).over_deciles(), naive_errors) for one in quantiles)
 
     def saved_forecasts(self, member: Member) -> Tensor:
