@@ -127,7 +127,7 @@ def test_zero_constant_and_retired_series_are_certain_and_leave_the_others_alone
     retired = np.append(30 + noise(250), np.zeros(150))
     idle = {f"z{i}": np.zeros(400) for i in range(9)} | {"fee": np.full(400, 0.002), "retired": retired}
     alone, beside = half_widths(table_of(**live)), half_widths(table_of(**live, **idle))
-    np.testing.assert_allclose(beside[list(live)], alone, rtol=0.1)
+    np.testing.assert_allclose(beside[list(live)], alone, rtol=0.01)
     np.testing.assert_allclose(alone, 1.28 * 4, rtol=0.3)
     assert (beside[list(idle)] == 0).all()
 

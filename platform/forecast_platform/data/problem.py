@@ -154,14 +154,15 @@ class Problem:
     def sample(self) -> WindowIndex:
         """The validation windows on which every model is checked while it trains."""
         group = self.windows("validation").group
-        return self._steady_windows(int(np.clip(max(32 * group, 4 * len(self.panel)), 2048, 8192)))
+        return self.steady_windows(int(np.clip(max(32 * group, 4 * len(self.panel)), 2048, 8192)))
 
     @cached_property
     def comparison(self) -> WindowIndex:
         """The validation windows on which trials are ranked: all of them, unless there are very many."""
-        return self._steady_windows(max(len(self.sample), min(2**15, 2**22 // self.horizon)))
+        return self.steady_windows(max(len(self.sample), min(2**15, 2**22 // self.horizon)))
 
-    def _steady_windows(self, most: int) -> WindowIndex:
+    def steady_windows(self, most: int) -> WindowIndex:
+        """About `most` validation windows at most, of the series that are `steady`."""
         windows = self.windows("validation")
         if self.steady.all():
             return windows.thinned(most)

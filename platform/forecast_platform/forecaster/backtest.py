@@ -47,17 +47,17 @@ def calibrate(blend: Blend, dataset: WindowDataset) -> Calibration:
     """On a sample of the validation windows, which also say how far to trust members' own quantiles."""
     problem, horizon = dataset.problem, dataset.problem.horizon
     windows, window = problem.windows("validation"), window_for(horizon, problem.season)
-    most = min(len(problem.sample), max(_CALIBRATION_VALUES // horizon, 64))
-    chunks = list(
-        windows.thinned(most).chunks(max(1, blend.chunk_size(dataset) // windows.group) * windows.group)
-    )
+    most = max(_CALIBRATION_VALUES // horizon, 64)
+    sample = problem.sample if len(problem.sample) <= most else problem.steady_windows(most)
+    chunks = list(sample.chunks(max(1, blend.chunk_size(dataset) // windows.group) * windows.group))
     forecasts = [forecasts_of(blend, blend.members(dataset, c), dataset, c, window) for c in chunks]
     if not all(one.point.isfinite().all() for one in forecasts):
         raise NotFinite("The forecast is not finite.")
     actuals = [dataset.actuals(chunk) for chunk in chunks]
     values = [one.scaled.where(one.observed > 0, torch.nan) for one in actuals]
     # Errors within a horizon of each other are far from independent.
-    evidence = float((windows.count + horizon - 1)[windows.count > 0].sum()) / math.sqrt(horizon)
+    steps = (problem.parts.validation - problem.parts.train)[np.unique(sample.series)]
+    evidence = float(steps.sum()) / math.sqrt(horizon)
     calibration = Calibration.fit(forecasts, values, window, evidence)
 
     def loss(heads_share: float) -> float:

@@ -13,10 +13,10 @@ METRICS = {
     "mape": ("MAPE", "mean absolute error as a fraction of the actual value"),
     "smape": ("sMAPE", "mean absolute error as a fraction of the mean size of actual and forecast"),
     "wape": ("WAPE", "total absolute error as a fraction of the actual values’ total"),
-    "sql": ("Scaled quantile loss", "the deciles’ mean pinball loss, doubled, on the scale of MASE"),
+    "sql": ("Scaled quantile loss", "deciles’ mean pinball loss, doubled, on the scale of MASE"),
     "wql": (
         "Weighted quantile loss",
-        "the deciles’ mean pinball loss, doubled, as a share of the actual values",
+        "deciles’ mean pinball loss, doubled, as a share of the actual values",
     ),
     "mase": ("MASE", "mean absolute error divided by that of repeating the last season, in earlier data"),
 }

@@ -21,7 +21,7 @@ def literal(text: str) -> str:
 
 def band(place: int) -> str:
     """The forecast's colour, paler for each wider interval."""
-    return f"rgba(37, 99, 235, {0.18 / (1 + place):.2f})"
+    return f"rgba(37, 99, 235, {0.2 / (1 + place / 2):.2f})"
 
 
 def shortened(text: str, most: int) -> str:
