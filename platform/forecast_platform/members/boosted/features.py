@@ -19,7 +19,7 @@ from forecast_platform.training.dataset import WindowDataset
 _MOST_CYCLES = 6
 _LAST_VALUES = 4
 _DETAILED_COVARIATES = 8
-"""With more known columns than this, each is compared with its recent mean alone."""
+"""Any further known column is compared with its recent mean alone."""
 
 
 @dataclass(frozen=True)
@@ -191,17 +191,18 @@ def _known(
     ahead = table[index.gather(1, length + steps)]
     if shape.known == shape.calendar:
         return ahead, nothing
-    covariates, now = table[:, shape.calendar :], ahead[..., shape.calendar :]
+    now = ahead[..., shape.calendar :]
+    lately = table[index[:, length - recent : length], shape.calendar :].mean(1, keepdim=True)
+    covariates = table[:, shape.calendar : shape.calendar + _DETAILED_COVARIATES]
 
     def at(places: Tensor) -> Tensor:
         return covariates[index.gather(1, places.flatten(1))].view(*places.shape, -1)
 
-    references = [covariates[index[:, length - recent : length]].mean(1, keepdim=True)]
-    if now.shape[-1] <= _DETAILED_COVARIATES:
-        references += [covariates[index[:, length - 1 : length]], at(length + steps - 1)]
-        references += [at((length + steps + 1).clamp(max=length + shape.horizon - 1))]
-        references += [covariates[index[:, length:]].mean(1, keepdim=True)]
-        for starts, season in seasons:
-            lagged = at((starts.unsqueeze(1) + (steps % season).unsqueeze(-1)).clamp(max=length - 1))
-            references += [lagged[:, :, 0], lagged.mean(2)]
-    return ahead, torch.cat([now - reference for reference in references], -1)
+    references = [covariates[index[:, length - 1 : length]], at(length + steps - 1)]
+    references += [at((length + steps + 1).clamp(max=length + shape.horizon - 1))]
+    references += [covariates[index[:, length:]].mean(1, keepdim=True)]
+    for starts, season in seasons:
+        lagged = at((starts.unsqueeze(1) + (steps % season).unsqueeze(-1)).clamp(max=length - 1))
+        references += [lagged[:, :, 0], lagged.mean(2)]
+    changes = [now[..., :_DETAILED_COVARIATES] - reference for reference in references]
+    return ahead, torch.cat([now - lately, *changes], -1)

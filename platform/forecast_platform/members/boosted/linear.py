@@ -7,8 +7,6 @@ from torch import Tensor
 
 _KNOTS = 4
 _ROUNDS = 4
-_PENALTY = 30.0
-"""Each weight is held back as if by this many rows of a typical size with a target of 0."""
 
 
 def _basis(horizon: int) -> Tensor:
@@ -19,9 +17,12 @@ def _basis(horizon: int) -> Tensor:
 
 
 def fit_linear(
-    columns: Tensor, steps: Tensor, targets: Tensor, weights: Tensor, horizon: int, power: int
+    columns: Tensor, steps: Tensor, targets: Tensor, weights: Tensor, horizon: int, power: int, penalty: float
 ) -> Tensor:
-    """[H, C] from [rows, C], by least squares, or by least absolute error through reweighting."""
+    """[H, C] from [rows, C], by least squares, or by least absolute error through reweighting.
+
+    Each weight is held back as if by `penalty` rows of a typical size with a target of 0.
+    """
     basis = _basis(horizon)
     design = (basis[steps].unsqueeze(-1) * columns.unsqueeze(1)).flatten(1)
     identity = torch.eye(design.shape[1], dtype=torch.float64)
@@ -31,7 +32,7 @@ def fit_linear(
         weighted = design * (row_weights / row_weights.mean()).unsqueeze(-1)
         gram = (weighted.T @ design).double()
         # The second term keeps float32's rounding from making the matrix singular.
-        gram += _PENALTY * identity + 1e-5 * gram.diag().diag()
+        gram += penalty * identity + 1e-5 * gram.diag().diag()
         solution = torch.linalg.solve(gram, (targets @ weighted).double()).float()
         errors = targets - design @ solution
     return basis @ solution.view(basis.shape[1], -1)

@@ -32,7 +32,9 @@ from forecast_platform.training.records import Check
 
 _FIRST_CHECK = 25
 _STEPS_A_WINDOW = 3
-_SMOOTHING = 0.25
+_PENALTY = 50.0
+"""Of the linear start, in distinct targets."""
+_SMOOTHING = 0.12
 """An error under this share of the mean error is treated as a squared one."""
 _CHUNK_VALUES = 2**19
 
@@ -194,8 +196,16 @@ class _Booster:
         if not kept.any():
             return
         targets, weights = targets[kept], weights[kept] / weights[kept].mean()
+        # In short data, many rows forecast the same value, and are no new evidence.
+        repeats = len(targets) / len(np.unique((panel.offsets[series] + times)[kept.numpy()]))
         self.linear = fit_linear(
-            columns[kept], torch.from_numpy(steps)[kept], targets, weights, shape.horizon, power
+            columns[kept],
+            torch.from_numpy(steps)[kept],
+            targets,
+            weights,
+            shape.horizon,
+            power,
+            _PENALTY * repeats,
         )
         start = (columns * self.linear[steps]).sum(-1)
         blocks = (f.tree_columns(part) for f, part in zip(chunks, start.split(size), strict=True))
@@ -204,7 +214,7 @@ class _Booster:
             "objective": "none",
             "num_leaves": settings["leaves"],
             "learning_rate": settings["learning_rate"],
-            "min_data_in_leaf": int(np.clip(len(targets) // 200, 20, 100)),
+            "min_data_in_leaf": int(max(np.clip(len(targets) // 200, 20, 100), 15 * repeats)),
             "feature_fraction": 0.5,
             "max_bin": 63,
             "bin_construct_sample_cnt": 10_000,
