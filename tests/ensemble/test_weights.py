@@ -7,12 +7,12 @@ from forecast_platform.training.dataset import WindowDataset
 from made_up import problem_of, waves
 
 
-def weights_for(errors, steps=3000, copies=None, **task):
+def weights_for(errors, steps=3000, models=None, **task):
     dataset = WindowDataset(problem_of(waves(steps, series=2), **task))
     actual = dataset.actuals(dataset.problem.sample).scaled.flatten()[saved_cells(dataset.problem)]
     noise = torch.randn(4, len(actual), generator=torch.Generator().manual_seed(0))
     forecasts = [actual + error for error in errors(noise)]
-    return blend_weights(forecasts, copies or [False] * len(forecasts), dataset)
+    return blend_weights(forecasts, models or ["weits", "tide", "ridge"][: len(forecasts)], dataset)
 
 
 @pytest.mark.parametrize("metric", ["scaled_mse", "mase"])
@@ -51,12 +51,42 @@ def test_a_short_validation_part_spreads_the_weight_over_members_that_are_close(
 
 
 def test_a_copy_of_the_past_takes_part_only_as_the_best():
-    assert weights_for(lambda noise: [noise[0], 1.2 * noise[1]], copies=[False, True]) == [1, 0]
-    assert weights_for(lambda noise: [1.2 * noise[0], noise[1]], copies=[False, True])[1] > 0.5
+    assert weights_for(lambda noise: [noise[0], 1.2 * noise[1]], models=["weits", "naive"]) == [1, 0]
+    assert weights_for(lambda noise: [1.2 * noise[0], noise[1]], models=["weits", "naive"])[1] > 0.5
 
 
 def test_a_perfect_member_takes_all():
-    assert weights_for(lambda noise: [noise[0], 0 * noise[0]], copies=[False, True]) == [0, 1]
+    assert weights_for(lambda noise: [noise[0], 0 * noise[0]], models=["weits", "naive"]) == [0, 1]
+
+
+def test_many_members_of_one_model_count_as_one():
+    weights = weights_for(
+        lambda noise: [noise[0], *[noise[0].flip(0)] * 5], steps=400, models=["lightgbm", *["ridge"] * 5]
+    )
+    assert weights[0] == pytest.approx(0.5, abs=0.08)
+
+
+def test_little_data_favours_a_member_that_learns_nothing():
+    few, many = (
+        weights_for(lambda noise: [noise[0], noise[0].flip(0)], steps, ["ets", "weits"])[0]
+        for steps in (150, 20_000)
+    )
+    assert few > 0.7 and many == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_slow_member_is_weighed_on_the_windows_that_it_forecast():
+    def weights(size):
+        def errors(noise):
+            return [
+                noise[0],
+                noise[1],
+                (size * noise[2]).where(torch.arange(noise.shape[1]) % 60 < 6, torch.nan),
+            ]
+
+        return weights_for(errors, models=["weits", "tide", "pretrained"])
+
+    assert weights(0.7) == pytest.approx([0.25, 0.25, 0.5], abs=0.08)
+    assert weights(0)[2] == 0.8 and weights(30)[2] == 0
 
 
 def test_replicas_are_shared_by_the_root_of_the_weights():

@@ -20,6 +20,7 @@ from forecast_platform.members.trainer import unpack
 from forecast_platform.models.settings import Frozen
 from forecast_platform.training.dataset import WindowDataset
 from made_up import bag_of, problem_of, trained, waves
+from tiny_chronos import tiny_chronos
 
 SETTINGS = {"dlinear": {"max_steps": 20, "loss": "quantile"}}
 """For the kinds that need some to be quick. One network stands for all, which have a suite of their own."""
@@ -68,9 +69,13 @@ def model(request):
     return request.param
 
 
+def settings_of(model):
+    return {"source": tiny_chronos()} if model == "pretrained" else SETTINGS.get(model, {})
+
+
 @cache
 def outcome_of(model):
-    outcome = trained(PROBLEM, model, refit=True, **SETTINGS.get(model, {}))
+    outcome = trained(PROBLEM, model, refit=True, **settings_of(model))
     assert outcome.attempt.status == "finished", outcome.attempt.reason
     return outcome
 
@@ -102,7 +107,7 @@ def test_a_forecast_reads_nothing_from_its_origin_on(model):
 
 
 def test_a_fit_reads_nothing_of_the_test_part(model):
-    other = trained(changed_from(PROBLEM.parts.validation[0]), model, **SETTINGS.get(model, {}))
+    other = trained(changed_from(PROBLEM.parts.validation[0]), model, **settings_of(model))
     for part in ("weights", "saved"):
         torch.testing.assert_close(unpack(other.arrays, part), unpack(outcome_of(model).arrays, part))
 

@@ -15,6 +15,7 @@ from packaging.utils import canonicalize_name
 
 import forecast_platform as fp
 from mlflow_server import Service, client_of, mlflow_server  # noqa: F401
+from tiny_chronos import tiny_chronos
 
 HORIZON = 4
 QUICK = {"horizon": HORIZON, "lookback": 14, "max_steps": 5}
@@ -119,6 +120,16 @@ def forecast_with_only_its_requirements(folder):
     ]
     assert "ray" in hidden
     subprocess.run([sys.executable, "-I", "-c", ALONE, folder, json.dumps(hidden)], check=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["lightgbm", "ets", "theta", "croston", "pretrained"])
+def test_a_member_that_is_no_network_serves_with_only_its_requirements(model, workspace):
+    roles = {"id_col": "shop", "time_col": "day", "target": "sold", "known": "price,offer"}
+    settings = {"source": tiny_chronos()} if model == "pretrained" else {}
+    result = fp.fit(sales(), model=model, horizon=HORIZON, settings=settings, workspace=workspace, **roles)
+    assert not list(folder_of(result).rglob("*.pkl"))
+    forecast_with_only_its_requirements(folder_of(result))
 
 
 NETWORK = """

@@ -4,7 +4,7 @@ import inspect
 import json
 import sys
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -127,7 +127,15 @@ _MOVED = {"from_": "Bagging", "refit": "Training", "register": "Storage and trac
 
 def main() -> None:
     interrupt_on_signals()
-    application([word for word in sys.argv[1:] if word in COMMANDS])(prog_name="platform")
+    application([word for word in sys.argv[1:] if word in COMMANDS])(
+        list(_completed(sys.argv[1:])), prog_name="platform"
+    )
+
+
+def _completed(words: list[str]) -> Iterator[str]:
+    """Typer has no flag whose value may be left out, so a lone `--pretrained` is given an empty one."""
+    for word, following in zip(words, [*words[1:], "-"], strict=False):
+        yield f"{word}=" if word == "--pretrained" and following.startswith("-") else word
 
 
 def application(wanted: Collection[str] = COMMANDS.keys()) -> typer.Typer:

@@ -37,7 +37,7 @@ def adapted(
     """
     if not isinstance(calibration, Calibration):
         return calibration
-    panel, horizon = dataset.panel, dataset.problem.horizon
+    panel, horizon, blend = dataset.panel, dataset.problem.horizon, blend.quick
     first, last = panel.lengths.copy(), np.zeros_like(since)
     np.minimum.at(first, indices.series, indices.origins)
     np.maximum.at(last, indices.series, indices.origins)

@@ -68,6 +68,15 @@ class Blend:
         levels = set.intersection(*(set(bag.shape.quantiles) for bag in self.bags))
         return tuple(sorted(levels)) if len(levels) > 1 and self.replicas else ()
 
+    @property
+    def quick(self) -> "Blend":
+        """Without a slow member, if there are others. This is what forecasts past windows."""
+        bags = [bag for bag in self.bags if not bag.member.slow]
+        if len(bags) in (0, len(self.bags)):
+            return self
+        total = sum(bag.weight for bag in bags)
+        return Blend(tuple(Bag(bag.member, bag.weight / total) for bag in bags), self.combine)
+
     def chunk_size(self, dataset: WindowDataset) -> int:
         """Windows at a time: each forecast fits the cache, and all the replicas' together fit in memory."""
         forecasts = sum(bag.replicas * len(bag.shape.quantiles) for bag in self.bags)

@@ -58,6 +58,12 @@ class Member(ABC):
     """The levels that it forecasts itself, ascending. 0.5 is always one, and holds the point forecast."""
     repeats_history: ClassVar[bool] = False
     """Whether it only copies past values, so that it joins a blend only where it is the best member."""
+    learns: ClassVar[bool] = True
+    """False if it takes next to nothing from the training part, and so cannot overfit a small one."""
+    slow: ClassVar[bool] = False
+    """Whether it can forecast only a sample of the past windows. It must then remember its forecasts."""
+    requirements: ClassVar[tuple[str, ...]] = ()
+    """The distributions that its forecast needs, beyond those that every bundle does."""
 
     def __init__(self, recipe: Recipe, shape: Shape) -> None:
         self.recipe = recipe

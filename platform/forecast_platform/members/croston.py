@@ -40,6 +40,7 @@ class CrostonMember(HistoryMember):
     """Smooths the size of a demand and how often one comes, apart. For intermittent series."""
 
     Config = CrostonConfig
+    learns = False
 
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:

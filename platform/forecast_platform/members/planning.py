@@ -7,11 +7,13 @@ import numpy as np
 from forecast_platform.data.panel import ranges
 from forecast_platform.data.problem import Problem
 from forecast_platform.members.lookbacks import scored_windows
+from forecast_platform.members.pretrained import affordable_history
 from forecast_platform.models import registry as networks
 from forecast_platform.training.records import Job
 
 NUMBERS = {"lightgbm": 20, "ets": 21, "theta": 22, "croston": 23}
 """Each one's number among an experiment's baselines, by which a resume knows it."""
+_PRETRAINED = 24
 
 _SCORING_SHARE = 0.12
 """The most of a time budget that scoring one member may take."""
@@ -51,6 +53,13 @@ def planned_jobs(
         for model, number in NUMBERS.items()
         if wanted[model] and model not in networks.added()
     ]
+
+
+def pretrained_job(problem: Problem, source: str, *, refit: bool, budget: float | None) -> Job:
+    settings = {"source": source, "history": affordable_history(problem, source, budget)}
+    return Job(
+        kind="baseline", number=_PRETRAINED, model="pretrained", settings=settings, seed=0, refit=refit
+    )
 
 
 def _intermittent_share(problem: Problem) -> float:

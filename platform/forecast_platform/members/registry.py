@@ -21,6 +21,7 @@ _KINDS = {
     "ets": "smoothing.EtsMember",
     "theta": "smoothing.ThetaMember",
     "croston": "croston.CrostonMember",
+    "pretrained": "pretrained.PretrainedMember",
 }
 """A module and its class, imported when first used. Any other name is a network's."""
 

@@ -42,6 +42,7 @@ class _Trend:
 
 class _SmoothingMember(HistoryMember):
     Config = HistoryConfig
+    learns = False
 
     @staticmethod
     @abstractmethod

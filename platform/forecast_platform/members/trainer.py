@@ -19,6 +19,7 @@ from forecast_platform.errors import InputError
 from forecast_platform.members.base import FitContext, Member, State
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.members.registry import kind_of, recipe_of
+from forecast_platform.members.sampling import forecast_until
 from forecast_platform.members.validator import Validator
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import WindowDataset
@@ -28,6 +29,7 @@ from forecast_platform.training.loop import NOT_FINITE, Diverged, Progress, Trai
 from forecast_platform.training.records import CUT_SHORT, Attempt, Check, Job, Outcome
 from forecast_platform.training.shapes import suited
 
+_SAME = "same as the weights"
 _WILD = 1000.0
 """A scaled MSE this many times the naive forecast's, and the data's own variance, counts as divergence."""
 
@@ -40,8 +42,9 @@ def packed(tensors: Mapping[str, Tensor]) -> bytes:
 
 
 def unpack(arrays: bytes, part: str) -> dict[str, Tensor]:
-    """One part of an outcome's arrays: `weights`, `refit` or `saved`."""
+    """One part of an outcome's arrays: `weights`, `refit` or `saved`. Weights may be their own refit."""
     tensors = safetensors.torch.load(arrays)
+    part = "weights" if part == "refit" and f"refit/{_SAME}" in tensors else part
     return {
         key.removeprefix(f"{part}/"): value for key, value in tensors.items() if key.startswith(f"{part}/")
     }
@@ -78,7 +81,7 @@ class _Deadline:
             windows_to_score,
             refit,
         )
-        self._checking = 0.0
+        self._checking, self.end = 0.0, self._began + seconds
         self.window_seconds = 0.0
 
     def checked(self, seconds: float, windows: int) -> None:
@@ -184,7 +187,7 @@ class Trainer:
                 if jobs[0].steps is not None:
                     self._fit_for_steps(runs)
                 elif member := self._fit(runs, deadline):
-                    self._validate(runs, member, final)
+                    self._validate(runs, member, final, deadline)
                     self._refit(runs, member)
                 arrays = [_arrays(run.parts) for run in runs]
         except _CallbackError as wrapper:
@@ -257,9 +260,18 @@ class Trainer:
         states = [run.parts["weights"] for run in _alive(runs)]
         return NetworkBag.load(recipe, NetworkBag.shape_for(recipe, self.problem), states).to(self.device)
 
-    def _validate(self, runs: Sequence[_Run], member: Member, indices: WindowIndex) -> None:
+    def _validate(
+        self, runs: Sequence[_Run], member: Member, indices: WindowIndex, deadline: _Deadline
+    ) -> None:
         validator = self._validator
-        scored = validator.sums(member, indices, validator.metrics), validator.saved_forecasts(member)
+        if member.slow:
+            rows, deadline.window_seconds = forecast_until(
+                member, self.dataset, self.problem.sample, deadline.end
+            )
+            indices, forecasts = self.problem.sample[rows], validator.saved_at(member, rows)
+        else:
+            forecasts = validator.saved_forecasts(member)
+        scored = validator.sums(member, indices, validator.metrics), forecasts
         for run, sums, saved in zip(_alive(runs), *scored, strict=True):
             if sums is None:
                 run.fail(Diverged(NOT_FINITE))
@@ -279,7 +291,8 @@ class Trainer:
         if not (alive and alive[0].job.refit):
             return
         if len(runs) == 1:
-            runs[0].parts["refit"] = member.refit(self._whole_dataset, runs[0].context).save()[0]
+            refit = member.refit(self._whole_dataset, runs[0].context)
+            runs[0].parts["refit"] = {_SAME: torch.empty(0)} if refit is member else refit.save()[0]
         else:
             _take(
                 alive,

@@ -100,6 +100,13 @@ class Validator:
             first += points.shape[1]
         return torch.cat(parts, 1)
 
+    def saved_at(self, member: Member, rows: np.ndarray) -> Tensor:
+        """As `saved_forecasts`, from these rows of the sample alone, with NaN for the others."""
+        sample, dataset = self.problem.sample, self.dataset
+        points = torch.full((1, len(sample), self.problem.horizon), torch.nan, device=dataset.device)
+        points[:, dataset.tensor(rows)] = member.predict(dataset, sample[rows])[:, :, member.median]
+        return points.flatten(1)[:, dataset.tensor(self._saved_cells)]
+
     @cached_property
     def naive_mse(self) -> float:
         """The naive forecast's scaled MSE, or the data's own variance if that is more."""

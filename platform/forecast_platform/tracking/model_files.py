@@ -52,6 +52,7 @@ def model_files(files: Mapping[str, bytes]) -> Message:
     networks = {name: network for name, network in registry.added().items() if name in used}
     code, distributions = _code_of(network.__module__ for network in networks.values())
     distributions = {*distributions, *["holidays"] * bool(fitted.task.holidays)}
+    distributions |= {name for bag in fitted.blend.bags for name in bag.member.requirements}
     code |= {path.relative_to(_PACKAGE.parent).as_posix(): path for path in _PACKAGE.rglob("*.py")}
     return {
         "digest": hashlib.sha256(files[bundle.MANIFEST]).hexdigest(),

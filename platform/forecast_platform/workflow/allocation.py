@@ -6,7 +6,6 @@ import numpy as np
 import torch
 
 from forecast_platform.forecaster.bags import combined
-from forecast_platform.members.registry import kind_of
 from forecast_platform.models.registry import BASELINES
 from forecast_platform.stages.ensemble.weights import blend_weights, share_out
 from forecast_platform.training.records import Attempt, Job
@@ -79,8 +78,7 @@ def weights_of(session: Session, bags: Sequence[Sequence[Attempt]]) -> list[floa
         )
         for bag in bags
     ]
-    copies = [kind_of(bag[0].job.model).repeats_history for bag in bags]
-    return blend_weights(forecasts, copies, session.trainer.dataset)
+    return blend_weights(forecasts, [bag[0].job.model for bag in bags], session.trainer.dataset)
 
 
 def _promising(session: Session) -> list[tuple[Attempt, float]]:

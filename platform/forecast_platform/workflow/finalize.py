@@ -1,6 +1,7 @@
 """From what was trained to what is delivered: the blend, its scores, the bundles and the forecast."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from forecast_platform.data.export import csv_bytes
@@ -13,6 +14,7 @@ from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.training.records import Attempt
 from forecast_platform.workflow.allocation import bagged_replicas, finished, weights_of
+from forecast_platform.workflow.pretrained import note_on_scores
 from forecast_platform.workflow.results import Member, Result
 from forecast_platform.workflow.scoring import assess, baseline_scores, window_counts
 from forecast_platform.workflow.session import Session, bag_of
@@ -35,7 +37,10 @@ def conclude(
     def blend_for(whole: Problem | None) -> Blend:
         return Blend(tuple(bag_of(experiment, bag, weight, whole) for bag, weight in members), plan.combine)
 
-    blend = blend_for(None)
+    blend, slow_share = blend_for(None), 0.0
+    if blend.quick is not blend:
+        session.note(note_on_scores(session, blend))
+        blend, slow_share = blend.quick, sum(bag.weight for bag in blend.bags if bag.member.slow)
     parts: list[Part] = ["validation"]
     baselines = {name: {"validation": scores} for name, scores in baselines_validation.items()}
     if plan.command != "search" and len(problem.windows("test")):
@@ -52,13 +57,14 @@ def conclude(
 
     windows, delivered = window_counts(problem, blend), Fitted.of(problem, blend, calibration)
     refit = plan.refit and all(bag[0].job.refit for bag, _ in members)
-    if refit:
+    if refit or slow_share:
         bundle.write(delivered, experiment.folder / SCORED_BUNDLE)
         # Forty replicas and their refits need not be in memory together.
         del blend, delivered
-        whole = problem.whole()
-        delivered = Fitted.of(whole, blend_for(whole), calibration)
-    elif plan.refit:
+        whole = problem.whole() if refit else None
+        calibration = replace(calibration, heads_share=max(calibration.heads_share, slow_share))
+        delivered = Fitted.of(whole or problem, blend_for(whole), calibration)
+    if plan.refit and not refit:
         session.note("No replica was trained, so the best trial stands in, and there was no refit.")
     bundle.write(delivered, experiment.folder / BUNDLE)
 
@@ -70,7 +76,7 @@ def conclude(
         round=plan.round,
         directory=str(experiment.folder),
         bundle=str(experiment.folder / BUNDLE),
-        scored_bundle=str(experiment.folder / (SCORED_BUNDLE if refit else BUNDLE)),
+        scored_bundle=str(experiment.folder / (SCORED_BUNDLE if refit or slow_share else BUNDLE)),
         forecast_file=write_forecast(session, delivered),
         refit=refit,
         quantiles=plan.quantiles or None,

@@ -175,7 +175,14 @@ class EnsembleOptions(BaggingOptions, FitOptions, total=False):
     from_: Annotated[str, Flag("NAME", "The search to take from. Default: the latest.", name="from")]
 
 
-class RunOptions(SearchOptions, BaggingOptions, ModelOptions, total=False):
+class PretrainedOptions(TypedDict, total=False):
+    pretrained: Annotated[
+        bool | Location,
+        Flag("[ID|FOLDER]", "Add a pretrained Chronos model. Alone: download amazon/chronos-2."),
+    ]
+
+
+class RunOptions(PretrainedOptions, SearchOptions, BaggingOptions, ModelOptions, total=False):
     refit: Annotated[bool, Flag("", "Refit on all the rows for the delivered forecast. Default: refit.")]
 
 
@@ -211,7 +218,7 @@ class UiOptions(PlaceOptions, TrackingOptions, total=False):
     browser: Annotated[bool, Flag("", "Open the page in a browser. Default: open it.")]
 
 
-class BenchmarkOptions(SessionOptions, total=False):
+class BenchmarkOptions(PretrainedOptions, SessionOptions, total=False):
     data_dir: Annotated[Location, Flag("DIR", "Where the suite's files are, at any depth.")]
     name: Annotated[str, Flag("NAME", "Begins each experiment's name. Default: the suite's.")]
     only: Annotated[Names, Flag("A,B", "Run only these entries of the suite.", True)]

@@ -9,6 +9,7 @@ from forecast_platform.cluster import Cluster, connect
 from forecast_platform.cluster.submitted import is_submitted_job
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.workflow.finalize import conclude
+from forecast_platform.workflow.pretrained import fit_pretrained
 from forecast_platform.workflow.reporting import write_report
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import Session
@@ -36,6 +37,7 @@ def run_pipeline(session: Session, logs: Path) -> Result:
             return result
         with members_fitting(session, cluster) as await_free_worker:
             baselines = fit_baselines(session)
+            fit_pretrained(session)
             await_free_worker()
             if cluster and trials_wanted(experiment) and budget.allows_a_stage():
                 run_search(session, cluster)

@@ -4,51 +4,96 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from forecast_platform.data.panel import Ints
+from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.evaluation.scores import term_weights
+from forecast_platform.members.registry import kind_of
 from forecast_platform.members.validator import saved_cells
 from forecast_platform.training.dataset import WindowDataset
 
 _RESAMPLES = 24
 _ROUNDS = 12
-_LEAST_WEIGHT = 0.04
+_LEAST_WEIGHT = 0.03
+_MOST_SLOW = 0.8
+"""The others keep some weight, since the scores and the calibration are theirs."""
 _WILD = 4.0
 """No stretch of a series counts for more than this many typical ones."""
-_DOUBT = 8
+_DOUBT = 16
 """With this many horizons of validation, selection and the even spread count alike."""
-_NEAR = 0.1
+_NEAR = 0.08
 """In the even spread, a member that is this much worse than the best gets 1/e of its weight."""
+_NOISE = 0.5
+"""Over the root of the number of stretches, this is added to `_NEAR`: about the error of a comparison."""
+_FEW_VALUES = 1000
+"""With this many training values, a member that learns nothing counts twice in the even spread."""
 
 
-def blend_weights(forecasts: Sequence[Tensor], copies: Sequence[bool], dataset: WindowDataset) -> list[float]:
-    """A weight for each saved forecast. They sum to 1, and most may be 0.
+def blend_weights(forecasts: Sequence[Tensor], models: Sequence[str], dataset: WindowDataset) -> list[float]:
+    """A weight for each model's saved forecast. They sum to 1, and most may be 0.
+
+    A slow member forecast only some windows. On those, it is weighed against the blend of all the others.
+    """
+    problem, kinds = dataset.problem, [kind_of(model) for model in models]
+    cells, actuals = saved_cells(problem), dataset.actuals(problem.sample)
+    weights, power = term_weights(problem.task.metric, actuals, dataset.error_scales("validation"))
+    errors, weights = torch.stack(list(forecasts)) - actuals.scaled.flatten()[cells], weights.flatten()[cells]
+    windows, steps = np.divmod(cells, problem.horizon)
+    series = problem.sample.series[windows]
+    stretches = (problem.sample.origins[windows] - problem.parts.train[series] + steps) // problem.horizon
+
+    # Five ridges are one opinion, not five.
+    caution = 1 + _FEW_VALUES / problem.parts.train.sum()
+    priors = np.array(
+        [(1 if k.learns else caution) / models.count(m) for m, k in zip(models, kinds, strict=True)]
+    )
+    copies, quick = np.array([k.repeats_history for k in kinds]), np.array([not k.slow for k in kinds])
+    if not quick.any():
+        return [1 / len(models)] * len(models)
+    shares = np.zeros(len(models))
+    shares[quick] = _shares(errors[quick], weights, power, series, stretches, priors[quick], copies[quick])
+    for slow in np.flatnonzero(~quick):
+        seen = ((weights > 0) & errors[slow].isfinite()).numpy()
+        if seen.any():
+            pair = torch.stack([torch.from_numpy(shares).float() @ errors.nan_to_num(), errors[slow]])[
+                :, seen
+            ]
+            both = _shares(
+                pair, weights[seen], power, series[seen], stretches[seen], np.ones(2), np.zeros(2, bool)
+            )
+            shares *= 1 - (share := min(both[1], _MOST_SLOW))
+            shares[slow] = share
+    return list(map(float, shares))
+
+
+def _shares(
+    errors: Tensor,
+    weights: Tensor,
+    power: int,
+    series: Ints,
+    stretches: Ints,
+    priors: Floats,
+    copies: NDArray[np.bool_],
+) -> Floats:
+    """Part by selection, and part spread evenly over the members that are close to the best.
 
     `copies` marks the forecasts that only repeat the past. A learnt model can do that too, so what they
     add to one on validation is mostly luck: they take part only where one of them is the best of all.
     """
-    problem = dataset.problem
-    cells, actuals = saved_cells(problem), dataset.actuals(problem.sample)
-    weights, power = term_weights(problem.task.metric, actuals, dataset.error_scales("validation"))
-    errors = torch.stack(list(forecasts)) - actuals.scaled.flatten()[cells]
-
-    windows, steps = np.divmod(cells, problem.horizon)
-    series = problem.sample.series[windows]
-    times = problem.sample.origins[windows] - problem.parts.train[series] + steps
-    stretches = times // problem.horizon
-    terms = errors.abs() ** power
-    weights = _calmed(weights.flatten()[cells], terms.median(0).values, series, stretches)
-
+    terms, counted = errors.abs() ** power, (weights > 0).numpy()
+    weights = _calmed(weights, terms.median(0).values, series, stretches)
     losses = (terms @ weights).double().numpy()
-    admitted = ~np.array(copies) | (losses <= losses.min())
-    even = admitted * np.exp((losses.min() - losses) / max(_NEAR * losses.min(), 1e-30))
+    admitted = ~copies | (losses <= losses.min())
+    blocks = len(np.unique((series * (stretches.max() + 1) + stretches)[counted]))
+    near = (_NEAR + _NOISE / np.sqrt(max(blocks, 1))) * losses.min()
+    even = admitted * priors * np.exp((losses.min() - losses) / max(near, 1e-30))
     selected = np.zeros(len(errors))
     selected[admitted] = _selected(errors[admitted], weights, power, series, stretches)
-    doubt = _DOUBT / (_DOUBT + stretches.max() + 1)
+    doubt = _DOUBT / (_DOUBT + len(np.unique(stretches)))
     shares = doubt * even / even.sum() + (1 - doubt) * selected
     shares[shares < min(_LEAST_WEIGHT, shares.max())] = 0
-    return list(map(float, shares / shares.sum()))
+    return shares / shares.sum()
 
 
 def _calmed(weights: Tensor, terms: Tensor, series: Ints, stretches: Ints) -> Tensor:

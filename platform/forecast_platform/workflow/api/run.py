@@ -3,6 +3,7 @@
 from typing import Unpack
 
 from forecast_platform.forecaster.fitted import Table
+from forecast_platform.members.checkpoints import source_of
 from forecast_platform.workflow.options import (
     RunOptions,
 )
@@ -17,5 +18,8 @@ def run(data: Table | None = None, **options: Unpack[RunOptions]) -> Result:
     request = Request("run", checked(RunOptions, options))
     request.read(data)
     return request.start(
-        **plan_search(request), **plan_bagging(request), refit=request.options.get("refit", True)
+        **plan_search(request),
+        **plan_bagging(request),
+        pretrained=source_of(request.options.get("pretrained")),
+        refit=request.options.get("refit", True),
     )

@@ -1,11 +1,10 @@
-"""The statistical, boosted and pretrained members of a `run`, which are neither searched nor bagged."""
+"""The statistical and boosted members of a `run`, which are neither searched nor bagged."""
 
 import contextlib
 from collections.abc import Callable, Iterator
 
 from forecast_platform.cluster import Cluster
-from forecast_platform.members.planning import planned_jobs
-from forecast_platform.models.registry import BASELINES
+from forecast_platform.members.planning import NUMBERS, planned_jobs
 from forecast_platform.training.records import Job
 from forecast_platform.workflow.session import Session
 
@@ -30,7 +29,7 @@ def members_fitting(session: Session, cluster: Cluster | None) -> Iterator[Calla
         for place, job in enumerate(jobs):
             if budget.left() > 0:
                 session.ended(session.trainer.run(job, seconds=budget.fit_seconds() / (len(jobs) - place)))
-    members = [attempt for attempt in experiment.attempts("baseline") if attempt.job.model not in BASELINES]
+    members = [attempt for attempt in experiment.attempts("baseline") if attempt.job.model in NUMBERS]
     budget.reserve(session.scoring_windows * sum(attempt.window_seconds for attempt in members))
 
 

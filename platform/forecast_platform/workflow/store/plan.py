@@ -84,6 +84,8 @@ class Plan(_Stored):
     combine: Literal["mean", "median"] = "mean"
     bootstrap: Literal["block", "none"] = "none"
     refit: bool = False
+    pretrained: str | None = None
+    """A folder, or an id on the Hugging Face Hub."""
     pack_size: int | None = None
 
     carried: Carried | None = None

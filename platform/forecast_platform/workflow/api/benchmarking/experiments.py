@@ -5,6 +5,7 @@ from typing import Any
 
 from forecast_platform.errors import InputError
 from forecast_platform.forecaster.fitted import Table
+from forecast_platform.members.checkpoints import source_of
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.api.resume import resume
 from forecast_platform.workflow.api.run import run
@@ -17,7 +18,7 @@ from forecast_platform.workflow.validation import Options
 
 def result_of(name: str, data: Table, options: Options, given: Options) -> Result:
     """`options` are the suite's keywords of `run`. `given` are the user's, and come first."""
-    options = options | {key: given[key] for key in ("time_budget", "seed") if key in given}
+    options = options | {key: given[key] for key in ("time_budget", "seed", "pretrained") if key in given}
     session = {key: given[key] for key in SessionOptions.__annotations__ if key in given}
     earlier = Workspace.of(given).named(name)
     listener().began = time.time()
@@ -25,7 +26,13 @@ def result_of(name: str, data: Table, options: Options, given: Options) -> Resul
         keywords: Any = {**options, **session, "name": name}
         return run(data, **keywords)
     asked = options.get("seed", 0), validation.seconds(options["time_budget"]) or earlier.plan.budget
-    if asked != (earlier.plan.seed, earlier.plan.budget):
-        raise InputError(f"{name!r} was begun with another seed or budget. Give this suite another --name.")
+    if (*asked, source_of(options.get("pretrained"))) != (
+        earlier.plan.seed,
+        earlier.plan.budget,
+        earlier.plan.pretrained,
+    ):
+        raise InputError(
+            f"{name!r} was begun with another seed, budget or --pretrained. Give this suite another --name."
+        )
     result = stored_result(earlier)
     return result if result and earlier.finished else resume(name, **session)

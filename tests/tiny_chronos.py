@@ -1,0 +1,43 @@
+"""Tiny Chronos models with random weights, so that no test downloads one."""
+
+import tempfile
+from functools import cache
+
+import torch
+
+_QUANTILES = [tenths / 10 for tenths in range(1, 10)]
+_SIZES = {"d_model": 8, "d_ff": 16, "d_kv": 4, "num_heads": 2, "num_layers": 1, "vocab_size": 2}
+_SHARED = {"context_length": 64, "input_patch_size": 16, "input_patch_stride": 16, "quantiles": _QUANTILES}
+
+
+@cache
+def _kept(bolt):
+    return tempfile.TemporaryDirectory(suffix=" chronos")
+
+
+@cache
+def tiny_chronos(bolt=False):
+    """Its folder."""
+    import chronos
+    from transformers import T5Config
+
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        if bolt:
+            config = T5Config(
+                **_SIZES,
+                decoder_start_token_id=0,
+                chronos_config=_SHARED | {"prediction_length": 8, "use_reg_token": True},
+                chronos_pipeline_class="ChronosBoltPipeline",
+            )
+            model = chronos.chronos_bolt.ChronosBoltModelForForecasting(config)
+        else:
+            config = chronos.chronos2.config.Chronos2CoreConfig(
+                **_SIZES,
+                initializer_factor=0.3,
+                chronos_config=_SHARED | {"output_patch_size": 16, "use_reg_token": True},
+                chronos_pipeline_class="Chronos2Pipeline",
+            )
+            model = chronos.Chronos2Model(config)
+    model.half().float().save_pretrained(_kept(bolt).name)
+    return _kept(bolt).name
