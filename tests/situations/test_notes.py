@@ -16,13 +16,16 @@ def forecaster_of(table):
 def test_one_empty_cell_in_training_does_not_excuse_an_empty_horizon():
     table = shops(100, series=1, ahead=6)
     table.loc[[7, *range(100, 106)], "price"] = np.nan
+    forecaster = forecaster_of(table)
     with pytest.raises(fp.InputError, match="known covariates price for all 6 steps"):
-        forecaster_of(table).predict()
+        forecaster.predict()
+    assert len(forecaster.predict(forecaster.example())) == 6
 
 
-def test_a_few_empty_cells_pass_with_a_note_where_training_had_some():
+@pytest.mark.parametrize("empty", [[102], [7, 105]])
+def test_a_few_empty_cells_pass_with_a_note(empty):
     table = shops(100, series=1, ahead=6)
-    table.loc[[7, 102], "price"] = np.nan
+    table.loc[empty, "price"] = np.nan
     (note,) = forecaster_of(table).predict().attrs["notes"]
     assert "price is empty in 1 of the steps ahead, in 'shop0'" in note
 

@@ -20,7 +20,7 @@ def _empty_folder(tmp_path, monkeypatch):
         ("run", {"data": "absent.csv"}, "absent.csv"),
         ("run", {"target": "s9"}, "s9"),
         ("run", {"horizon": None}, "--horizon"),
-        ("run", {"horizon": 200}, "--horizon 133 or less"),
+        ("run", {"horizon": 200, "split": "0.7,0.1,0.2"}, "too long for --split"),
         ("run", {"horizon": 0}, "--horizon cannot be 0"),
         ("run", {"horizon": "soon"}, "--horizon cannot be 'soon'"),
         ("run", {"horizn": 3}, "Did you mean 'horizon'"),
@@ -57,7 +57,7 @@ def test_a_bad_request(verb, options, cause):
         getattr(fp, verb)(**{"data": waves(), "horizon": 6} | options)
 
 
-@pytest.mark.parametrize("verb", ["forecast", "evaluate", "resume"])
+@pytest.mark.parametrize("verb", ["forecast", "evaluate", "resume", "refit"])
 def test_an_empty_workspace_says_how_to_begin(verb):
     with pytest.raises(fp.InputError, match="platform run"):
         getattr(fp, verb)()

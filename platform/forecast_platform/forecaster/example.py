@@ -1,8 +1,11 @@
 """A small table in the columns that a model was trained on, to show callers what to send."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from forecast_platform.data.gaps import fill_forward
 from forecast_platform.data.history import select
 from forecast_platform.data.panel import Covariates, Ints, ranges
 from forecast_platform.forecaster.fitted import Fitted
@@ -13,7 +16,10 @@ def example_table(fitted: Fitted) -> pd.DataFrame:
     panel, spec = fitted.history, fitted.task.data
     if spec.id_col and not any(bag.recipe.joint == "required" for bag in fitted.blend.bags):
         panel = select(panel, np.arange(min(len(panel), 2 * len(spec.target))))
-    panel = panel.tail(8)
+    known = panel.known.values.copy()
+    for column in known.T:
+        column[:] = fill_forward(column, panel.known_offsets)
+    panel = replace(panel, known=replace(panel.known, values=known)).tail(8)
     counts = panel.lengths + (fitted.task.horizon if panel.known.names else 0)
     series, steps = np.repeat(np.arange(len(panel)), counts), ranges(np.zeros_like(counts), counts)
     inside = steps < panel.lengths[series]

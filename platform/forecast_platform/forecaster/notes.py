@@ -34,28 +34,35 @@ class KnownAhead:
     def of(cls, panel: Panel, encoding: Encoding, index: Ints, horizon: int, *, joint: bool = False) -> Self:
         """`index` is each series' place in training, or -1. `joint` models need all the series or none.
 
-        Empty cells pass only in a column that had some in training, and may fill the whole horizon only in
-        one that was mostly empty there, such as a list of events.
+        Empty cells may fill the horizon in a column that was mostly empty in training, such as a list of
+        events; half of it in one that had some there; and otherwise a quarter, which must not be its end.
         """
         given = np.minimum(panel.ahead, horizon)
         rows = panel.known.values[ranges(panel.known_offsets[:-1] + panel.lengths, given)]
         series = np.repeat(np.arange(len(panel)), given)
+        last = ranges(np.zeros_like(given), given) == horizon - 1
         withheld, empties = np.zeros(len(panel), bool), {}
         names: list[str] = []
         for i, column in enumerate(encoding.columns["known"]):
-            empty = np.bincount(series, np.isnan(rows[:, panel.known.names.index(column.name)]), len(panel))
+            missing = np.isnan(rows[:, panel.known.names.index(column.name)])
+            empty, ends_empty = (
+                np.bincount(series, cells, len(panel)) for cells in (missing, missing & last)
+            )
             shares = encoding.series.get("known_empty")
             sparse = shares is not None and np.append(shares[:, i], shares[:, i].mean())[index] >= 0.5
-            # Preprocessing 1 did not count empty cells, and let any number of them pass.
-            most = np.where(sparse | (shares is None), horizon, horizon - 1) * column.flags_gaps
+            if column.flags_gaps:
+                # Preprocessing 1 did not count empty cells, and let any number of them pass.
+                most = np.where(sparse | (shares is None), horizon, horizon // 2)
+            else:
+                most = np.where(ends_empty, 0, horizon // 4)
             if (lacks := (given < horizon) | (empty > most)).any():
                 withheld, names = withheld | lacks, [*names, column.name]
             empties[column.name] = empty * ~np.logical_and(sparse, column.categories is not None)
 
         notes = [
             f"The known covariate {name} is empty in {int(empty[~withheld].sum()):,} of the steps ahead, in "
-            f"{_named(panel, np.flatnonzero(empty * ~withheld))}. As in training, the models see that it is "
-            "missing there, and its last value if it is a number."
+            f"{_named(panel, np.flatnonzero(empty * ~withheld))}. There a number takes its last value, "
+            "and a category counts as none."
             for name, empty in empties.items()
             if empty[~withheld].any()
         ]

@@ -4,8 +4,6 @@ import os
 from dataclasses import replace
 from typing import Unpack
 
-import pandas as pd
-
 from forecast_platform.data.merging import merged
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
@@ -52,10 +50,10 @@ def refit(
     for recipe in recipes:
         if reason := unsuitable(recipe, request.problem):
             raise InputError(f"{reason} Give newer rows for all of them, or start a new experiment.")
-    label = "DataFrame" if isinstance(data, pd.DataFrame) else Folder.at(data).name if data else None
+    label = Folder.at(data).name if isinstance(data, str | os.PathLike) else "DataFrame"
     # No file holds the joined rows, so there is none that a resume could find changed.
     request.source = Source(
-        label=label or earlier.plan.source.label,
+        label=earlier.plan.source.label if data is None else label,
         location=None,
         fingerprint=fingerprint(panel),
         spec=earlier.plan.source.spec,
