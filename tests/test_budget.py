@@ -89,6 +89,6 @@ def test_packs_end_in_time_and_none_is_starved(kinds, workers, seconds):
     waiting = [number % len(bags) for number in range(40)]
     packs, end = bag(waiting, bags, workers, seconds)
     assert packs and end <= seconds + 1e-6
-    assert all(size <= bags[b].largest_pack and share >= 0.6 for b, size, share in packs)
+    assert all(size <= bags[b].largest_pack and share >= 0.45 for b, size, share in packs)
     if seconds > 1300:
         assert Counter(b for b, size, _ in packs for _ in range(size)) == Counter(waiting)

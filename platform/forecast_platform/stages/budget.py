@@ -23,8 +23,8 @@ _SHORTEST_SECONDS = 2.0
 _LEAST_RESERVE = 1.0
 _GRACE = 0.05
 """The share of the search's time for which a trial that is late is awaited."""
-_SQUEEZE = 1.25
-"""Replicas may be given this much less time than they would take, as their last checks rarely improve."""
+_SQUEEZE = 1.5
+"""Replicas may be given two thirds of the time that they would take: the last third is mostly patience."""
 
 
 @dataclass
@@ -229,7 +229,7 @@ def plan_pack(
 
     bag, cost = kept[0], bags[kept[0]]
     fair = math.ceil(work() / workers / each(bag) - 1e-9)
-    wanted = counts[bag] if counts[bag] <= 1.2 * fair else fair
+    wanted = counts[bag] if counts[bag] <= _SQUEEZE * fair else fair
     size = math.ceil(wanted / math.ceil(wanted / cost.largest_pack))
     while size > 1 and cost.of_pack(size) > _SQUEEZE * spare():
         size -= 1
