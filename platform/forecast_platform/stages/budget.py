@@ -229,7 +229,9 @@ def plan_pack(
 
     bag, cost = kept[0], bags[kept[0]]
     fair = math.ceil(work() / workers / each(bag) - 1e-9)
-    wanted = counts[bag] if counts[bag] <= _SQUEEZE * fair else fair
+    # A few replicas that are left over would cost nearly as much as their whole bag.
+    whole = min(cost.largest_pack, fair * (_SQUEEZE if math.isfinite(left) else 1.2))
+    wanted = counts[bag] if counts[bag] <= max(fair, whole) else fair
     size = math.ceil(wanted / math.ceil(wanted / cost.largest_pack))
     while size > 1 and cost.of_pack(size) > _SQUEEZE * spare():
         size -= 1
