@@ -12,7 +12,7 @@ from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.workflow.allocation import bagged_replicas, finished
 from forecast_platform.workflow.api.benchmarking.experiments import result_of
-from forecast_platform.workflow.api.benchmarking.protocol import COLUMNS, QUANTILES, HeldOutTask, Predict
+from forecast_platform.workflow.api.benchmarking.protocol import QUANTILES, HeldOutTask, Predict
 from forecast_platform.workflow.api.benchmarking.suite import TaskEntry
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import bag_of
@@ -71,12 +71,7 @@ def _geometric_mean(ratios: pd.Series) -> float:
 
 def _predicting(forecaster: Forecaster, entry: TaskEntry, quantiles: tuple[float, ...]) -> Predict:
     def predict(history: pd.DataFrame, future: pd.DataFrame) -> pd.DataFrame:
-        levels = (20, 40, 60, 80) if quantiles else ()
-        table = forecaster.predict(history, future=future if entry.known else None, level=levels)
-        bounds = [*(f"lo-{n}" for n in levels[::-1]), "forecast", *(f"hi-{n}" for n in levels)]
-        return (
-            table.assign(**{c: table[b] for c, b in zip(COLUMNS, bounds, strict=True)}) if levels else table
-        )
+        return forecaster.predict(history, future=future if entry.known else None, quantiles=quantiles)
 
     return predict
 
