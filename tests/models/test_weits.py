@@ -16,6 +16,7 @@ SMALL = {
     "hidden_size": 5,
     "dropout": 0.0,
     "informer_size": 8,
+    "ridge": False,
 }
 
 
@@ -125,13 +126,13 @@ def test_matches_the_plain_equations_at_the_papers_size():
 
 
 def test_dropout_matches_the_plain_equations():
-    stack, masks = unsettle(build(dropout=0.3)[0].stacks[0].double()), []
-    stack.dropout.register_forward_hook(
-        lambda _, inputs, output: masks.append((output[0] > 0).double() / 0.7)
-    )
+    stack = unsettle(build(dropout=0.3)[0].stacks[0].double())
     x = torch.randn(21, 6, dtype=torch.float64, requires_grad=True)
-    fast = torch.cat(stack(x[None]), 1)[0].T
-    masks = torch.stack(masks).unflatten(0, (3, 2)).transpose(0, 1)
+    torch.manual_seed(1)
+    masks = stack.dropout.mask((3, 2, 5, 6), x).transpose(0, 1)
+    torch.manual_seed(1)
+    remaining, forecast = stack(x[None], torch.zeros_like(x)[None])
+    fast = torch.cat([-remaining, forecast], 1)[0].T
     plain = torch.cat(plain_stack(stack, x.T, masks), 1)
     assert not torch.allclose(plain, torch.cat(plain_stack(stack, x.T), 1))
     assert_same_with_gradients(fast, plain, [x, *stack.parameters()])

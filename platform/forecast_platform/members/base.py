@@ -39,6 +39,8 @@ class FitContext:
     """Told of each check on validation. False prunes the fit."""
     progress: Progress = field(default_factory=Progress)
     ranks: Ranks = field(default_factory=lambda: Ranks(alone=True))
+    closed_form: Callable[[Recipe, WindowDataset], State] = lambda *_: {}
+    """The weights of a network that are solved for before it trains, and that its replicas share."""
 
 
 class Member(ABC):

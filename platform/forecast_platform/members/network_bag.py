@@ -109,4 +109,5 @@ class NetworkBag(Member):
 
 
 def _learner(recipe: Recipe, dataset: WindowDataset, contexts: Sequence[FitContext]) -> Learner:
-    return Learner(recipe, dataset, [c.seed for c in contexts], contexts[0].bootstrap, contexts[0].ranks)
+    first, seeds = contexts[0], [context.seed for context in contexts]
+    return Learner(recipe, dataset, seeds, first.bootstrap, first.ranks, first.closed_form(recipe, dataset))

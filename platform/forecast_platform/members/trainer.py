@@ -19,6 +19,7 @@ from forecast_platform.errors import InputError
 from forecast_platform.members.base import FitContext, Member, State
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.members.registry import kind_of, recipe_of
+from forecast_platform.members.ridge_paths import RidgePaths
 from forecast_platform.members.sampling import forecast_until
 from forecast_platform.members.validator import Validator
 from forecast_platform.models.recipe import Recipe
@@ -105,6 +106,7 @@ class Trainer:
         self.problem, self.device, self.ranks = problem, device, ranks or Ranks(alone=True)
         self.dataset = WindowDataset(problem, device)
         self._validator = Validator(self.dataset, self.ranks)
+        self._ridge_paths = RidgePaths(self._validator)
 
     def run(
         self, job: Job, *, on_check: Callable[[Check], object] | None = None, seconds: float | None = None
@@ -177,6 +179,7 @@ class Trainer:
                     partial(report, job),
                     Progress(),
                     self.ranks,
+                    self._ridge_paths.state,
                 ),
             )
             for job in jobs

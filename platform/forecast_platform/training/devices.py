@@ -14,6 +14,16 @@ def seed_device(seed: int, device: torch.device) -> None:
             torch.cuda.manual_seed(seed)
 
 
+def keep_freed_memory(device: torch.device) -> None:
+    """Spares each step on a CPU its page faults.
+
+    glibc returns freed memory to the system once it exceeds twice the largest block freed so far, counting
+    blocks of up to 32 MiB. So this frees one of nearly that size, which it never touches.
+    """
+    if device.type == "cpu":
+        torch.empty(31 << 20, dtype=torch.uint8)
+
+
 def has_bf16(device: torch.device) -> bool:
     """Whether the device multiplies bf16 in hardware."""
     if device.type == "cuda":

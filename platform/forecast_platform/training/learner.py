@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -17,7 +17,7 @@ from forecast_platform.models.packs import pack, selected
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.corruption import corrupt
 from forecast_platform.training.dataset import WindowDataset
-from forecast_platform.training.devices import has_bf16, in_bf16, seed_device
+from forecast_platform.training.devices import has_bf16, in_bf16, keep_freed_memory, seed_device
 from forecast_platform.training.distributed import Ranks
 from forecast_platform.training.optimiser import AdamW, clip_by_replica, learning_rate
 from forecast_platform.training.sampling import Sampler
@@ -36,7 +36,9 @@ class Learner:
         seeds: Sequence[int],
         bootstrap: Literal["block", "none"] = "none",
         ranks: Ranks | None = None,
+        fitted: Mapping[str, Tensor] | None = None,
     ) -> None:
+        """`fitted` holds the entries of a replica's `state_dict` that were found in closed form."""
         self.dataset, self.ranks, self.config = dataset, ranks or Ranks(alone=True), recipe.training
         config, device, shape = self.config, dataset.device, shape_of(recipe, dataset.problem)
         models, values = [], dataset.training_values()
@@ -44,6 +46,8 @@ class Learner:
             seed_device(seed, device)
             models.append(recipe.build(shape).to(device))
             models[-1].prepare(values)
+            if fitted:
+                models[-1].load_state_dict(fitted, strict=False)
         if recipe.can_pack:
             model = pack(models)
         else:
@@ -64,6 +68,7 @@ class Learner:
         self._bf16 = config.precision == "bf16" or (
             config.precision == "auto" and recipe.network.gains_from_bf16 and has_bf16(device)
         )
+        keep_freed_memory(device)
         self._adopt(model, copy.deepcopy(model).eval())
         self._optimiser = AdamW(self._weights, config.weight_decay)
 

@@ -1,5 +1,6 @@
 """Dropout in which each replica of a pack follows its own seed."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -47,17 +48,22 @@ class Dropout(nn.Module):
     def extra_repr(self) -> str:
         return f"rate={self.rate}"
 
+    @property
+    def active(self) -> bool:
+        return self.training and self.rate > 0
+
+    def mask(self, size: Sequence[int], like: Tensor) -> Tensor:
+        """0 where an element is dropped, and elsewhere the factor that keeps the mean."""
+        offsets = self.offsets.draw() if self.offsets else torch.randint(_OFFSETS, (1,), device=like.device)
+        length = math.prod(size) // len(offsets)
+        sequence = _sequence(self.rate, 1 << (length + _OFFSETS).bit_length(), like.dtype, like.device)
+        return sequence.unfold(0, length, 1).index_select(0, offsets).view(size)
+
     def forward(self, x: Tensor) -> Tensor:
-        if not self.training or self.rate == 0:
-            return x
-        offsets = self.offsets.draw() if self.offsets else torch.randint(_OFFSETS, (1,), device=x.device)
-        size = x.numel() // len(offsets)
-        sequence = _sequence(self.rate, 1 << (size + _OFFSETS).bit_length(), x.dtype, x.device)
-        return x * sequence.unfold(0, size, 1).index_select(0, offsets).view(x.shape)
+        return x * self.mask(x.shape, x) if self.active else x
 
 
 @lru_cache(maxsize=8)
 def _sequence(rate: float, length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """0 where an element is dropped, and elsewhere the factor that keeps the mean."""
     kept = np.random.default_rng(0).random(length, np.float32) >= rate
     return torch.from_numpy(kept).to(device, dtype) / (1 - rate)

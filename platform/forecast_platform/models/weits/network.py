@@ -18,6 +18,8 @@ from forecast_platform.models.weits.wavelets import WAVELETS, Mode, WaveletBands
 
 _LONG_LOOKBACK = 120
 _FIXED_BY_VARIANT: dict[int, tuple[str, float]] = {2: ("stacks", 2), 4: ("alpha", 1.0)}
+_ADDED_SETTINGS = {"ridge": False}
+"""The settings that format 1 lacks, each with the value that gives the network of that time."""
 
 
 class WeitsConfig(Settings):
@@ -51,6 +53,8 @@ class WeitsConfig(Settings):
     """Dropout after each layer of a trunk, and in an Informer."""
     initialisation: Literal["small", "xavier"] = "small"
     """Xavier's, or with a tenth of it where a dense stack meets the look-back and the horizon."""
+    ridge: bool = True
+    """Add the forecast of a ridge regression that is fitted first, so that the stacks learn the rest."""
     informer_size: Count = 32
     """The width of an Informer stack."""
     heads: Count = 4
@@ -59,6 +63,13 @@ class WeitsConfig(Settings):
     """Encoder layers of an Informer stack."""
     decoder_layers: Count = 1
     """Decoder layers of an Informer stack."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_stored(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """A stored recipe names every setting that there was, so one that it lacks was added since."""
+        own = WeitsConfig.model_fields.keys() - Settings.model_fields.keys() - _ADDED_SETTINGS.keys()
+        return _ADDED_SETTINGS | given if own <= given.keys() else given
 
     @field_validator("wavelet")
     @classmethod
@@ -83,6 +94,9 @@ class WeitsConfig(Settings):
 
 
 class Weits(PackableNetwork):
+    ridge: Tensor | None
+    """[L, H] Ridge's map of the look-back. Its columns sum to 1, so it holds under any normalisation."""
+
     Config = WeitsConfig
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "paper": {
@@ -96,6 +110,7 @@ class Weits(PackableNetwork):
             "dropout": 0.1,
             "batch_norm": True,
             "initialisation": "xavier",
+            "ridge": False,
             "revin": False,
             "loss": "mse",
             "learning_rate": 1e-4,
@@ -114,6 +129,7 @@ class Weits(PackableNetwork):
         self.bands = WaveletBands(shape.lookback, config.stacks, config.wavelet, config.wavelet_mode)
         self.convolutions = nn.ModuleList(_convolution(config, shape, i) for i in range(config.stacks))
         self.stacks = nn.ModuleList(_stack(config, shape, i) for i in range(config.stacks))
+        self.register_buffer("ridge", torch.zeros(shape.lookback, shape.horizon) if config.ridge else None)
 
     @classmethod
     def can_pack(cls, config: WeitsConfig) -> bool:
@@ -121,12 +137,22 @@ class Weits(PackableNetwork):
 
     def forward(self, batch: Batch) -> Tensor:
         first, *others = self._run(batch.history)[1]
-        return sum(others, first).mT.reshape(*batch.history.shape[:2], -1)
+        forecast = sum(others, first).mT
+        if self.ridge is not None:
+            history = batch.history.reshape(*forecast.shape[:2], -1)
+            with torch.autocast("cuda" if history.is_cuda else "cpu", enabled=False):
+                forecast = torch.baddbmm(forecast, history, by_replica(self.ridge, 2))
+        return forecast.reshape(*batch.history.shape[:2], -1)
 
     def explain(self, batch: Batch) -> dict[str, Tensor]:
-        """The wavelet `bands`, which sum to the look-back, and the `stacks`, which sum to the forecast."""
+        """The wavelet `bands`, which sum to the look-back, and the `stacks`, which sum to the forecast.
+
+        Each stack is credited with ridge's forecast from its band.
+        """
         bands, forecasts = self._run(batch.history)
         parts = {"bands": bands, "stacks": torch.stack(forecasts)}
+        if self.ridge is not None:
+            parts["stacks"] = parts["stacks"] + self.ridge.mT @ bands
         sizes = (*batch.history.shape[:2], len(bands), -1)
         return {name: part.permute(1, 3, 0, 2).reshape(sizes) for name, part in parts.items()}
 
@@ -142,10 +168,9 @@ class Weits(PackableNetwork):
         forecasts = []
         for band, convolution, stack in zip(bands, self.convolutions, self.stacks, strict=True):
             infused = band if self.alpha == 1 else residual.lerp_(band, self.alpha)
-            backcast, forecast = stack(convolution(infused))
+            remaining, forecast = stack(convolution(infused), infused)
             forecasts.append(forecast.to(history.dtype))
-            if backcast is not None:
-                residual = infused - backcast
+            residual = residual if remaining is None else remaining
         return bands, forecasts
 
 
@@ -174,6 +199,7 @@ def _stack(config: WeitsConfig, shape: Shape, index: int) -> nn.Module:
             decoder_layers=config.decoder_layers,
             dropout=config.dropout,
         )
+    gain = 0.1 if config.initialisation == "small" else 1.0
     return DenseStack(
         shape,
         backcast=backcast,
@@ -181,6 +207,7 @@ def _stack(config: WeitsConfig, shape: Shape, index: int) -> nn.Module:
         width=config.hidden_size,
         depth=config.depth,
         head_depth=config.head_depth,
-        gain=0.1 if config.initialisation == "small" else 1.0,
+        gain=gain,
+        forecast_gain=0.0 if config.ridge else gain,
         dropout=config.dropout,
     )

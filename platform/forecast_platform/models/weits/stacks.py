@@ -1,10 +1,11 @@
 """The two kinds of WEITS stack (section 4.4).
 
-Each maps [R, L, M] to a backcast [R, L, M] and a forecast [R, H, M].
-A stack whose backcast would feed nothing is built without one, and returns None for it.
+Each takes its convolved input and the input itself, both [R, L, M]. It gives that input less its backcast,
+and its forecast [R, H, M]. A stack whose backcast would feed nothing is built without one, and gives None.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -14,16 +15,23 @@ from torch.nn import functional as F
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.layers import Dropout, by_replica, uniform
 
+_Layers = list[tuple[Tensor, Tensor]]
+"""Each layer's matrix [R, W, W] and bias [R, W, 1]."""
+
 
 def _xavier(inputs: int, outputs: int) -> float:
     return math.sqrt(6 / (inputs + outputs))
 
 
 class DenseStack(nn.Module):
-    """K doubly residual blocks of width W (equations 3 to 5).
+    """K doubly residual blocks of width W (equations 3 to 5), folded.
 
-    `entry` is each block's first layer. In the other matrices, the last column is the layer's bias. `gain`
-    scales the first weights of the layers that meet the look-back or the horizon.
+    A block's first layer is linear, and so are the backcasts subtracted before it. So one product with the
+    stack's input starts all the blocks, and block j reaches a later block k through the small matrix
+    `entry[k] @ backcast[j]`. The residual is formed at the look-back's length only when the stack ends.
+
+    But for `entry`, a matrix's last column is its layer's bias. `gain` scales the first weights of the layers
+    that meet the look-back, and `forecast_gain` of those that meet the horizon.
     """
 
     trunk: Tensor
@@ -41,11 +49,12 @@ class DenseStack(nn.Module):
         depth: int,
         head_depth: int,
         gain: float,
+        forecast_gain: float,
         dropout: float,
         backcast: bool,
     ) -> None:
         super().__init__()
-        self.blocks, self.width, self.gives_backcast = blocks, width, backcast
+        self.blocks, self.width, self.depth, self.gives_backcast = blocks, width, depth, backcast
         casting = blocks if backcast else blocks - 1
         self.entry = uniform(blocks * width, shape.lookback, bound=gain * _xavier(shape.lookback, width))
         self.entry_bias = nn.Parameter(torch.zeros(blocks * width, 1))
@@ -53,55 +62,80 @@ class DenseStack(nn.Module):
         self._add_layers("backcast_head", casting, head_depth, width)
         self._add_layers("forecast_head", head_depth, blocks, width)
         self._add_layers("backcast", shape.lookback, casting, bound=gain * _xavier(width, shape.lookback))
-        self._add_layers("forecast", shape.horizon, blocks, bound=gain * _xavier(width, shape.horizon))
+        self._add_layers(
+            "forecast", shape.horizon, blocks, bound=forecast_gain * _xavier(width, shape.horizon)
+        )
         self.dropout = Dropout(dropout)
 
     def _add_layers(self, name: str, *size: int, bound: float | None = None) -> None:
         """Add weights [*size, W + 1] with biases of 0. Where the settings leave none, nothing is learned."""
-        bound = bound or _xavier(self.width, self.width)
+        bound = _xavier(self.width, self.width) if bound is None else bound
         weights = F.pad(torch.empty(*size, self.width).uniform_(-bound, bound), (0, 1))
         if weights.numel():
             self.register_parameter(name, nn.Parameter(weights))
         else:
             self.register_buffer(name, weights, persistent=False)
 
-    def forward(self, x: Tensor) -> tuple[Tensor | None, Tensor]:
-        entries = by_replica(self.entry, 2).split(self.width, 1)
-        biases = by_replica(self.entry_bias, 2).split(self.width, 1)
-        trunks, backcast_heads = self._layers(self.trunk, 1), self._layers(self.backcast_head, 1)
-        forecast_heads = self._layers(self.forecast_head, 2)
-        bases = by_replica(self.backcast, 3).unbind(2) if self.backcast.numel() else ()
-        backcast, coefficients = None, []
-        for block, (entry, bias) in enumerate(zip(entries, biases, strict=True)):
-            hidden = self.dropout(torch.baddbmm(bias, entry, x if backcast is None else x - backcast).relu_())
-            for layer in trunks[block]:
-                hidden = self.dropout(torch.bmm(layer, _with_ones(hidden)).relu_())
-            hidden = _with_ones(hidden)
-            coefficients.append(_head(forecast_heads[block], hidden))
-            if block < len(bases):
-                theta = _head(backcast_heads[block], hidden)
-                backcast = (
-                    torch.bmm(bases[block], theta)
-                    if backcast is None
-                    else torch.baddbmm(backcast, bases[block], theta)
-                )
-        forecast = torch.bmm(by_replica(self.forecast, 3).flatten(2), torch.cat(coefficients, 1))
-        return backcast if self.gives_backcast else None, forecast
+    def forward(self, x: Tensor, infused: Tensor) -> tuple[Tensor | None, Tensor]:
+        blocks, width, (replicas, _, windows) = self.blocks, self.width, x.shape
+        entry, basis = by_replica(self.entry, 2), by_replica(self.backcast, 3).flatten(2)
+        starts = torch.baddbmm(by_replica(self.entry_bias, 2), entry, x).split(width, 1)
+        if blocks > 1:
+            couplings = (
+                torch.bmm(entry[:, width:], basis[..., : (blocks - 1) * (width + 1)]).neg().split(width, 1)
+            )
+        masks: Iterator[Tensor] = iter(())
+        if self.dropout.active:
+            masks = iter(
+                self.dropout.mask((replicas, blocks * self.depth, width, windows), starts[0]).unbind(1)
+            )
+        ones = starts[0].new_ones(replicas, 1, windows)
+        layers = (
+            self._layers(self.trunk, 1),
+            self._layers(self.backcast_head, 1),
+            self._layers(self.forecast_head, 2),
+        )
+        to_backcast: list[Tensor] = []
+        to_forecast: list[Tensor] = []
+        for block, (hidden, trunk, backcast_head, forecast_head) in enumerate(
+            zip(starts, *layers, strict=True)
+        ):
+            if block:
+                earlier = torch.cat(to_backcast, 1)
+                hidden = torch.baddbmm(hidden, couplings[block - 1][..., : earlier.shape[1]], earlier)
+            hidden = _activated(hidden, next(masks, None))
+            for weight, bias in trunk:
+                hidden = _activated(torch.baddbmm(bias, weight, hidden), next(masks, None))
+            to_backcast += [_head(backcast_head, hidden), ones]
+            to_forecast += [_head(forecast_head, hidden), ones]
+        coefficients = torch.cat(to_forecast, 1)
+        forecast = torch.bmm(by_replica(self.forecast, 3).flatten(2), coefficients)
+        if not self.gives_backcast:
+            return None, forecast
+        if self.backcast_head.numel():
+            coefficients = torch.cat(to_backcast, 1)
+        # Outside autocast the product adds itself to the input, which saves two passes over the look-back.
+        if coefficients.dtype == infused.dtype:
+            return torch.baddbmm(infused, basis, coefficients, alpha=-1), forecast
+        return infused - torch.bmm(basis, coefficients), forecast
 
-    def _layers(self, weights: Tensor, block_axis: int) -> list[tuple[Tensor, ...]]:
-        """For each block, its layers [R, W, W + 1]."""
-        if not weights.numel():
-            return [()] * self.blocks
-        return [block.unbind(1) for block in by_replica(weights, 4).unbind(block_axis)]
+    def _layers(self, weights: Tensor, block_axis: int) -> list[_Layers]:
+        """For each block. The last may have none, for a backcast that is not built."""
+        found: list[_Layers] = []
+        if weights.numel():
+            parts = by_replica(weights, 4).movedim(block_axis, 1).split(self.width, -1)
+            for matrices, biases in zip(*(part.unbind(1) for part in parts), strict=True):
+                found.append(list(zip(matrices.unbind(1), biases.unbind(1), strict=True)))
+        return found + [[]] * (self.blocks - len(found))
 
 
-def _with_ones(hidden: Tensor) -> Tensor:
-    return torch.cat([hidden, hidden.new_ones(()).expand(len(hidden), 1, hidden.shape[2])], 1)
+def _activated(hidden: Tensor, mask: Tensor | None) -> Tensor:
+    return hidden.relu() if mask is None else (hidden * mask).relu_()
 
 
-def _head(layers: tuple[Tensor, ...], hidden: Tensor) -> Tensor:
-    for layer in layers:
-        hidden = _with_ones(torch.bmm(layer, hidden).relu_())
+def _head(layers: _Layers, hidden: Tensor) -> Tensor:
+    for weight, bias in layers:
+        hidden = torch.baddbmm(bias, weight, hidden).relu_()
     return hidden
 
 
@@ -118,6 +152,6 @@ class InformerStack(nn.Module):
         self.split = shape.lookback if backcast else 0
         self.core = InformerCore(shape.lookback, self.split + shape.horizon, backcast=backcast, **sizes)
 
-    def forward(self, x: Tensor) -> tuple[Tensor | None, Tensor]:
+    def forward(self, x: Tensor, infused: Tensor) -> tuple[Tensor | None, Tensor]:
         decoded = self.core(x[0].T).T.unsqueeze(0)
-        return decoded[:, : self.split] if self.split else None, decoded[:, self.split :]
+        return infused - decoded[:, : self.split] if self.split else None, decoded[:, self.split :]
