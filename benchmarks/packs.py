@@ -72,7 +72,7 @@ def row(model: str, lookback: int, horizon: int) -> str:
     peak, packs = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, REPLICAS / size
     return (
         f"{model}, look-back {lookback}: one replica {single:.2f} s; {REPLICAS} in packs of {size} cost "
-        f"{packs * packed / single:.1f} (expected {packs * pack_cost(recipe, problem, size, gpu=False):.1f}); "
+        f"{packs * packed / single:.1f} (planned {packs * pack_cost(recipe, problem, size, gpu=False):.1f}); "
         f"peak {peak:.2f} GB; operators a step {operators(1)} alone, {operators(REPLICAS)} for {REPLICAS}"
     )
 
