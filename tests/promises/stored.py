@@ -14,10 +14,12 @@ from forecast_platform.members.registry import config_of
 from forecast_platform.models.recipe import fields_of
 from forecast_platform.version import FORMAT
 from made_up import COVARIATES, fitted_of, problem_of, shops
+from tiny_chronos import tiny_chronos
 
 _TINY = {"lookback": 14, "max_steps": 20, "hidden_size": 4, "informer_size": 4, "hcan.hidden_size": 4}
 _TINY |= {"heads": 2, "patch": 4, "stride": 2, "temporal_hidden": 4, "projection_hidden": 4, "stacks": 2}
 _MODELS = {name: (name, {}) for name in fp.list_models()["model"] if "hcan" not in name} | {
+    "pretrained": ("pretrained", {"source": Path(tiny_chronos()).name}),
     "hcan": ("hcan+dlinear", {}),
     "weits-informer": ("weits", {"variant": 3, "batch_norm": True, "wavelet": "db2"}),
     "tide-quantiles": ("tide", {"loss": "quantile", "decompose": True, "layer_norm": True}),
@@ -48,7 +50,8 @@ def write(folder):
     problem = problem_of(table, 3, COVARIATES)
     for name, (model, settings) in _MODELS.items():
         tiny = {key: value for key, value in _TINY.items() if key in fields_of(config_of(model))}
-        forecaster = fp.Forecaster(fitted_of(problem, model, **tiny | settings))
+        with chdir(Path(tiny_chronos()).parent):
+            forecaster = fp.Forecaster(fitted_of(problem, model, **tiny | settings))
         forecaster.save(folder / "bundles" / name)
         forecaster.predict().to_csv(folder / f"forecasts/{name}.csv", index=False)
 
