@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from forecast_platform.models.registry import register
     from forecast_platform.models.settings import Settings
     from forecast_platform.workflow.api.benchmark import benchmark
+    from forecast_platform.workflow.api.doctor import doctor
     from forecast_platform.workflow.api.ensemble import ensemble
     from forecast_platform.workflow.api.evaluate import evaluate
     from forecast_platform.workflow.api.fit import fit
@@ -29,10 +30,12 @@ if TYPE_CHECKING:
     from forecast_platform.workflow.api.run import run
     from forecast_platform.workflow.api.search import search
     from forecast_platform.workflow.api.ui import ui
+    from forecast_platform.workflow.diagnosis.result import Diagnosis
     from forecast_platform.workflow.results import Evaluation, Result
 
 _HOMES = {
     "workflow.api.inspect": ("Inspection",),
+    "workflow.diagnosis.result": ("Diagnosis",),
     "workflow.results": ("Result", "Evaluation"),
     "forecaster": ("Forecaster",),
     "models.inputs": ("Batch", "Shape"),
@@ -44,6 +47,7 @@ _HOMES = {
 # `list` is public too, but a star import must not hide the built-in.
 __all__ = [
     "Batch",
+    "Diagnosis",
     "Evaluation",
     "Forecaster",
     "InputError",
@@ -55,6 +59,7 @@ __all__ = [
     "WorkError",
     "__version__",
     "benchmark",
+    "doctor",
     "ensemble",
     "evaluate",
     "fit",

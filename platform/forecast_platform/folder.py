@@ -3,7 +3,9 @@
 import contextlib
 import os
 import re
+import tempfile
 import uuid
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
@@ -166,6 +168,21 @@ class Folder:
 
     def _unreadable(self, error: OSError) -> InputError:
         return InputError(f"Cannot read {self}: {error}. Check the location and your access to it.")
+
+
+@contextlib.contextmanager
+def scratch_near(folder: Path, flags: str) -> Iterator[Path]:
+    """A temporary folder in `folder`, or else in its nearest parent that exists. `flags` choose `folder`."""
+    nearest = next(one for one in (folder, *folder.parents) if os.path.lexists(one))
+    try:
+        scratch = tempfile.TemporaryDirectory(prefix=".platform-doctor-", dir=nearest)
+    except OSError as error:
+        raise WorkError(
+            f"Cannot {'write in' if nearest == folder else 'create'} {folder}: {error.strerror}. "
+            f"Mend your access to {nearest}, or choose another {flags}."
+        ) from None
+    with scratch as name:
+        yield Path(name)
 
 
 def _upload(system: fs.FileSystem, path: str, data: bytes) -> None:

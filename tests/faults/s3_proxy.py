@@ -17,12 +17,17 @@ def s3_proxy(conditions, monkeypatch):
 
         def relay(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            if self.headers.get("Transfer-Encoding") == "chunked":
+                while size := int(self.rfile.readline(), 16):
+                    body += self.rfile.read(size + 2)[:size]
+                self.rfile.readline()
+                del self.headers["Transfer-Encoding"]
             plain = {name: value for name, value in self.headers.items() if not name.startswith("If-")}
             if conditions == "refused" and len(plain) < len(self.headers):
                 status, body = 501, b"<Error><Code>NotImplemented</Code></Error>"
                 headers = [("Content-Length", len(body))]
             else:
-                with closing(HTTPConnection(upstream)) as connection:
+                with closing(HTTPConnection(upstream, timeout=10)) as connection:
                     connection.request(self.command, self.path, body, plain)
                     answer = connection.getresponse()
                     status, headers, body = answer.status, answer.getheaders(), answer.read()

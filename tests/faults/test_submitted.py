@@ -53,6 +53,8 @@ def ray_cluster(variables):
                 cluster.add_node(num_cpus=0, dashboard_agent_listen_port=free_port(), **head)
                 for _ in range(2):
                     cluster.add_node(num_cpus=1, num_gpus=1, dashboard_agent_listen_port=free_port())
+            # As `ray start` does. Without it, a job joins any of the Rays that run on this machine.
+            Path(home, "ray_current_cluster").write_text(cluster.address)
             address = f"http://127.0.0.1:{port}"
             with pytest.raises(urllib.error.HTTPError, match="401"):
                 urllib.request.urlopen(f"{address}/api/jobs/")

@@ -109,6 +109,12 @@ COMMANDS = {
         ("NAME", "A model whose settings to show."),
     ),
     "list": _Command("List the experiments.", "list_experiments", "experiments", kinds.PlaceOptions),
+    "doctor": _Command(
+        "Check that Ray, its workers, the storage and MLflow work.",
+        "doctor",
+        "diagnosis",
+        kinds.DoctorOptions,
+    ),
     "ui": _Command("Open MLflow on the table of runs.", "ui", "nothing", kinds.UiOptions),
 }
 _FIRST = ("horizon", "model", "time_budget", "target", "known", "data", "future", "out", "name")
@@ -231,4 +237,4 @@ def _call(command: _Command, arguments: list[str | None], options: dict[str, Any
         lines = ["Interrupted." if interrupted else f"Error: {error}", *getattr(error, "__notes__", ())]
         print("\n".join(lines), file=sys.stderr)
         return 130 if interrupted else 2 if isinstance(error, InputError) else 1
-    return 0
+    return view.status(value)

@@ -25,6 +25,8 @@ _LEADERS = 10
 class View:
     show: Callable[[Any, Options], None]
     as_json: Callable[[Any, Options], dict[str, Any]] = lambda value, _: value.to_dict()
+    status: Callable[[Any], int] = lambda _: 0
+    """The exit status."""
 
 
 def _say(text: str = "") -> None:
@@ -225,5 +227,6 @@ VIEWS = {
     "models": View(_models, lambda table, _: {"models": _records(table)}),
     "benchmark": View(_benchmark, lambda table, _: {"cells": _records(table), **table.attrs}),
     "report": View(lambda location, _: _say(location), lambda location, _: {"report_file": location}),
+    "diagnosis": View(lambda found, _: _say(str(found)), status=lambda found: 0 if found.ok else 1),
     "nothing": View(lambda *_: None),
 }

@@ -218,6 +218,10 @@ class UiOptions(PlaceOptions, TrackingOptions, total=False):
     browser: Annotated[bool, Flag("", "Open the page in a browser. Default: open it.")]
 
 
+class DoctorOptions(ClusterOptions, PlaceOptions, TrackingOptions, total=False):
+    """Where the commands are to run and record."""
+
+
 class BenchmarkOptions(PretrainedOptions, SessionOptions, total=False):
     data_dir: Annotated[Location, Flag("DIR", "Where the suite's files are, at any depth.")]
     name: Annotated[str, Flag("NAME", "Begins each experiment's name. Default: the suite's.")]

@@ -30,10 +30,7 @@ class Workspace:
 
     @classmethod
     def of(cls, options: Options) -> Self:
-        given = str(options.get("workspace", _DEFAULT))
-        if is_url(given):
-            raise InputError("--workspace is a folder on this machine. Give an s3:// address to --storage.")
-        workspace = Path(given).expanduser().absolute()
+        workspace = workspace_path(options)
         storage = Folder.at(options.get("storage") or os.environ.get("PLATFORM_STORAGE") or workspace)
         for path in filter(None, (workspace, storage.local)):
             if any(folder.is_file() for folder in (path, *path.parents)):
@@ -113,6 +110,13 @@ class Workspace:
             )
         if (folder.local and folder.local.is_file()) or set(folder.names()) - {LOCK}:
             raise InputError(f"{folder} already holds other files. Choose another --name.")
+
+
+def workspace_path(options: Options) -> Path:
+    given = str(options.get("workspace", _DEFAULT))
+    if is_url(given):
+        raise InputError("--workspace is a folder on this machine. Give an s3:// address to --storage.")
+    return Path(given).expanduser().absolute()
 
 
 def _is_name(text: str) -> bool:

@@ -1,0 +1,1 @@
+"""The checks behind `platform doctor`: one module for each thing that a command depends on."""
