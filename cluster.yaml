@@ -1,10 +1,5 @@
-# A Ray cluster on AWS: a CPU head, and GPU spot workers that scale from zero. See docs/launch.md.
-# Replace each CHANGE-ME, then from the repository's root:
-#
-#   python -m pip wheel --no-deps --wheel-dir dist .
-#   ray up cluster.yaml
-#   ray dashboard cluster.yaml      # an SSH tunnel to port 8265; leave it running
-#   ray job submit --address http://127.0.0.1:8265 --working-dir . -- platform run s3://BUCKET/data.csv --horizon 96
+# A Ray cluster on AWS: a CPU head, and GPU spot workers that scale from zero.
+# docs/launch.md makes what it names, fills in each CHANGE-ME and launches it.
 cluster_name: forecast-platform
 max_workers: 8
 upscaling_speed: 8.0
@@ -17,10 +12,10 @@ auth:
 
 provider:
   type: aws
-  region: us-east-1
+  region: us-east-1 # CHANGE-ME: the only place that names it
   cache_stopped_nodes: false
-  # Nodes are reached by their private addresses, so run `ray up` from within the VPC or over its VPN.
-  use_internal_ips: true
+  # True reaches the head by its private address, from within the VPC or over its VPN.
+  use_internal_ips: false
 
 docker:
   image: rayproject/ray:2.61.0-py311-gpu
@@ -28,9 +23,9 @@ docker:
   pull_before_run: true
   run_options:
     - --ulimit nofile=65536:65536
-    - --env PLATFORM_STORAGE=s3://CHANGE-ME/experiments
-    - --env MLFLOW_TRACKING_URI=http://CHANGE-ME.internal:5000
-    - --env AWS_DEFAULT_REGION=us-east-1
+    - --env PLATFORM_STORAGE=s3://CHANGE-ME-BUCKET/experiments
+    # A server on the head. One that is reached by a host name needs --allowed-hosts.
+    - --env MLFLOW_TRACKING_URI=http://127.0.0.1:5000
     - --env RAY_USAGE_STATS_ENABLED=0
 
 head_node_type: head
@@ -40,10 +35,12 @@ available_node_types:
     resources: {CPU: 0}
     node_config:
       InstanceType: m6i.2xlarge
+      # Deep Learning Base OSS Nvidia Driver GPU AMI (Ubuntu 24.04). Ray's default is too old for torch's CUDA.
+      ImageId: &image CHANGE-ME-IMAGE
       # Every node type must name a group. For one that does not, Ray makes a group with SSH open to every address.
       SecurityGroupIds: &group [CHANGE-ME-GROUP]
       # The role of the head alone needs the bucket, and the right to start and stop the workers.
-      IamInstanceProfile: {Name: CHANGE-ME}
+      IamInstanceProfile: {Name: forecast-platform-head}
       MetadataOptions: {HttpTokens: required, HttpPutResponseHopLimit: 2}
       BlockDeviceMappings: &disk
         - DeviceName: /dev/sda1
@@ -55,6 +52,7 @@ available_node_types:
     resources: {CPU: 4, GPU: 1}
     node_config:
       InstanceType: g5.xlarge
+      ImageId: *image
       SecurityGroupIds: *group
       InstanceMarketOptions: {MarketType: spot}
       MetadataOptions: {HttpTokens: required, HttpPutResponseHopLimit: 2}
@@ -64,11 +62,12 @@ file_mounts:
   ~/wheels: ./dist
 
 setup_commands:
-  - pip install ~/wheels/forecast_platform-*.whl
+  # PyPI's build of this torch is for CUDA 13.0, which needs NVIDIA's driver 580 or newer.
+  - pip install torch==2.13.0
+  # With the constraints, a worker that starts days after the head gets the head's versions.
+  - pip install --constraint ~/wheels/constraints.txt ~/wheels/forecast_platform-*.whl
   # Pip keeps an installed copy of the same version, even if the wheel has changed.
   - pip install --force-reinstall --no-deps ~/wheels/forecast_platform-*.whl
-head_setup_commands:
-  - pip install boto3
 
 head_start_ray_commands:
   - ray stop

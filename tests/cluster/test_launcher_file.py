@@ -35,6 +35,14 @@ def test_the_launchers_own_set_up_opens_nothing_to_every_address(monkeypatch, tm
     assert not re.search(r"0\.0\.0\.0/0|::/0", json.dumps(rules))
     for node_type in launched["available_node_types"].values():
         assert node_type["node_config"]["SecurityGroupIds"] == [group]
+        assert node_type["node_config"]["ImageId"] == "CHANGE-ME-IMAGE"
+
+
+def test_it_installs_the_tested_torch_and_names_its_region_once():
+    (torch,) = re.findall(r"^torch==.*", FILE.with_name("constraints.txt").read_text(), re.MULTILINE)
+    assert f"pip install {torch}" in CONFIG["setup_commands"]
+    (line,) = re.findall(r".*\b[a-z]{2}-[a-z]+-\d\b.*", FILE.read_text())
+    assert "region:" in line and "CHANGE-ME" in line
 
 
 def test_it_holds_no_secret():
