@@ -49,6 +49,9 @@ def periods(year, quarter, month):
         ("Year %Y", "Q{} %Y", "%B %Y"),
         ("%Y Annual", "%Y-Q{}", "%Y-%m-%d"),
         ("%Y", "", "%Y%m"),
+        ("%Y13", "", "%Y%m"),
+        ("%Y", "Q{}", "%B"),
+        ("%Y*", "%Y Q{} (p)", "%b %Y [note 2]"),
     ],
 )
 def test_years_quarters_and_months_are_never_merged(spellings):
@@ -83,6 +86,19 @@ def test_mixed_periods_in_other_layouts():
 def test_a_year_that_is_written_once():
     frame = pd.DataFrame({"Year": ["2020", "", "", "", "2021", ""], "Quarter": [1, 2, 3, 4, 1, 2], "v": 1.5})
     assert stamps_of(read_panel(frame, DataSpec()).panel)[-1] == pd.Timestamp("2021-04-01")
+
+
+def test_years_and_months_under_no_names():
+    frame = pd.DataFrame(
+        {"a": ["2020", "", "2021", ""], "b": ["November", "Dezember", "Januar", "Februar"], "v": 1.5}
+    )
+    assert stamps_of(read_panel(frame, DataSpec()).panel)[-1] == pd.Timestamp("2021-02-01")
+
+
+def test_mixed_periods_in_an_unknown_spelling_are_not_taken_as_rows():
+    times, values = zip(*periods("%YJJ00", "%YKW0{}", "%YMM%m"), strict=True)
+    with pytest.raises(InputError, match="2019JJ00"):
+        read(times, values, name="Perioden")
 
 
 CHANGES = [
@@ -269,6 +285,10 @@ def test_dates_that_are_only_spelt_in_two_ways_or_sorted_as_text_stay():
     for times in (
         [f"{day:%d/%m/%Y}" if day.month < 12 or day.day > 12 else f"{day:%Y-%m-%d}" for day in year],
         sorted(year.strftime("%d/%m/%Y")),
+        [
+            f"{day:%m/%d/%Y}" if day.day > 12 else f"{day:%m-%d-%Y}"
+            for day in year.to_series().sample(365, random_state=0)
+        ],
     ):
         reading = read(times)
         assert stamps_of(reading.panel) == list(year) and not noted(reading, "repaired")

@@ -163,6 +163,12 @@ def test_stacked_tables_are_never_run_together(read, name, sheet):
     np.testing.assert_array_equal(reading.panel.values, [*np.arange(14) + 100.5, *np.arange(14) + 150])
 
 
+def test_a_rule_for_duplicates_joins_two_releases_of_one_table(read):
+    assert read(STACKED["same names, no titles"][0], duplicates="last").panel.values[0] == 100.5
+    with pytest.raises(InputError, match="2 tables"):
+        read(STACKED["same names"][0], duplicates="last")
+
+
 def test_a_target_chooses_among_tables_however_long_they_are(read):
     hours = pd.date_range("2024-01-01", periods=1500, freq="h")
     text = "time,wind\n" + "".join(f"{hour},1\n" for hour in hours)
@@ -212,6 +218,20 @@ def test_groups_over_the_periods_name_series(read):
         "Area,North,,,South,,\nCrop,2019,2020,2021,2019,2020,2021\noats,1,2,3,4,5,6\nrye,7,8,9,1,2,3\n"
     ).panel
     assert (panel.ids[1], list(panel.series(1))) == ("oats/South", [4, 5, 6])
+
+
+def test_years_with_marks_are_periods_and_counts_like_years_are_values(read):
+    panel = read(
+        "Crop,2019,2020,2021*,2022 (p)\noats,1,2,3,4\nrye,2001,2002,2003,2004\nmaize,5,6,7,8\n"
+    ).panel
+    assert list(panel.values) == [5, 6, 7, 8, 1, 2, 3, 4, 2001, 2002, 2003, 2004]
+
+
+@pytest.mark.parametrize(("freq", "spelling"), [("YS", "%Y"), ("MS", "%Y-%m"), ("h", "%Y-%m-%d %H:%M:%S")])
+def test_a_title_does_not_make_two_columns_look_like_one(read, freq, spelling):
+    times = pd.date_range("1990-01-01", periods=40, freq=freq).strftime(spelling)
+    panel = read("Births\ntime,count\n" + "".join(f"{time},15\n" for time in times) + "Provisional\n").panel
+    assert (panel.calendar.freq, list(panel.values)) == (freq, [15] * 40)
 
 
 def test_a_row_of_symbols_does_not_end_a_table(read):

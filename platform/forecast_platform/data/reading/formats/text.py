@@ -21,7 +21,7 @@ from forecast_platform.errors import InputError
 
 _NAMES = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}
 _NO_SEPARATOR = "\x1f"
-_PARTED = re.compile(r"[\t;|]|:\d\d - .*,")
+_PARTED = re.compile(r"[\t;|]|:\d\d.*,")
 _SAMPLE_BYTES = 1 << 19
 
 
@@ -105,7 +105,10 @@ def _guess_separator(lines: list[str], spec: DataSpec) -> str:
         for line in lines
     ]
     single = sum(kind != "text" for kind in whole) >= max(1, 0.9 * (len(lines) - 1))
-    if single and (spec.decimal == "," or not all("," in line for line in lines)):
+    # 2024,15 is one number only if the table, from its header on, has a line without a comma.
+    valued_lines = [index for index, kind in enumerate(whole) if kind != "text"] or [0]
+    table = lines[max(valued_lines[0] - 1, 0) : valued_lines[-1] + 1]
+    if single and (spec.decimal == "," or not all("," in line for line in table)):
         return _NO_SEPARATOR
     scores: dict[str, float] = {}
     for separator in _NAMES:

@@ -36,7 +36,7 @@ def _find_table(file: Cells, spec: DataSpec, notes: Notes) -> Table:
     if not len(rows):
         raise InputError(f"{cells.name} has no rows of values. Give a table with at least one.")
     section = None
-    if found := sections(file, block, rows + top, notes):
+    if found := sections(file, block, rows + top, spec, notes):
         rows, section = found[0] - top, found[1]
     whole = rows[-1] - rows[0] + 1 == len(rows)
     columns = [column[rows[0] : rows[-1] + 1] if whole else column.take(rows) for column in cells.columns]
@@ -56,7 +56,9 @@ def _find_table(file: Cells, spec: DataSpec, notes: Notes) -> Table:
 def _locate(file: Cells, spec: DataSpec, notes: Notes) -> tuple[Block, int, int]:
     """The block to read, and the rows around it that may hold its header and its last rows."""
     first = (spec.header_row or 1) - 1
-    blocks = join_pages(file, [block for block in find_blocks(file) if block.stop > (spec.header_row or 0)])
+    blocks = join_pages(
+        file, [block for block in find_blocks(file) if block.stop > (spec.header_row or 0)], spec
+    )
     if not blocks:
         return Block(first, len(file), []), first, len(file)
     tables = tables_among(blocks)

@@ -15,22 +15,24 @@ import pyarrow.compute as pc
 
 from forecast_platform.data.reading.formats.cells import Cells
 from forecast_platform.data.reading.layout.rows import (
+    COMMENT,
     are_periods,
     filled,
     is_comment,
     is_footnote,
-    is_year,
     only_years,
 )
 from forecast_platform.data.reading.layout.sample import SAMPLE_ROWS
+from forecast_platform.data.reading.parsing.dates import is_year
 from forecast_platform.data.reading.parsing.kinds import kind_of
 from forecast_platform.data.reading.parsing.names import is_id_name, is_time_name
 from forecast_platform.data.reading.table import encode
 
 Rows = dict[int, list[str]]
 """Sampled cells, by row."""
-_MOST_BLANKS = 1000
-"""With more empty rows than this, they are spacing and part nothing."""
+_MANY = 1000
+"""More rows of one sort than this belong to the table: so many empty ones are spacing, and part nothing."""
+_VALUE = r"^\W{0,3}\d[\d.,]*(\W{0,2}| \S{1,4})$|^\w{3,9}[ -]\d{4}$|^\d{4} ?[a-zA-Z]+\d?$"
 
 
 @dataclass
@@ -81,25 +83,37 @@ def find_blocks(cells: Cells) -> list[Block]:
 def _rows_without_values(cells: Cells) -> Rows:
     """Empty rows, comments, words, footnotes and rows of column names."""
     unsure = np.arange(len(cells), dtype=np.int32)
-    lead = _end_bytes(cells.columns[0], unsure)[0]
+    words = ~_is_digit(_end_bytes(cells.columns[0], unsure)[0])
     for column in reversed(cells.sampled):
         first, last = _end_bytes(column, unsure)
         unsure = unsure[~(_is_digit(last) & (_is_digit(first) | (first == ord("-"))))]
+    for column in cells.sampled if len(unsure) > _MANY else ():
+        valued = pc.match_substring_regex(column.take(unsure), _VALUE)
+        unsure = unsure[~valued.to_numpy(zero_copy_only=False)]
     empty = np.logical_and.reduce([_end_bytes(column, unsure)[0] == 0 for column in cells.sampled])
-    blanks = set(unsure[empty].tolist()) if empty.sum() > _MOST_BLANKS else set()
+    blanks = set(unsure[empty].tolist()) if empty.sum() > _MANY else set()
     # A header of numbers passes for values. It starts unlike most rows, follows a row without values, or
     # shares cells with an earlier header.
-    words = ~_is_digit(lead)
-    odd = np.flatnonzero(words if np.count_nonzero(words) < len(cells) / 20 else lead == ord("#"))
+    odd = np.flatnonzero(words) if np.count_nonzero(words) < len(cells) / 20 else comment_rows(cells)
     found = _judged(cells, {*unsure.tolist(), *odd.tolist(), *range(SAMPLE_ROWS)} - blanks)
-    more = {index + later for index in found for later in (1, 2)}
+    more = {
+        index + later
+        for index, row in found.items()
+        if len(found) < _MANY or not any(row)
+        for later in (1, 2)
+    }
     headers = (row for index, row in found.items() if index < SAMPLE_ROWS and _is_names(row, []))
     for row in islice(headers, 3):
         for place in [0] if is_time_name(row[0]) else range(min(6, len(cells.columns))):
             same = pc.equal(cells.columns[place], row[place]).to_numpy(zero_copy_only=False)
-            more.update(np.flatnonzero(same)[:_MOST_BLANKS].tolist())
+            more.update(np.flatnonzero(same)[:_MANY].tolist())
     found |= _judged(cells, more - found.keys() - blanks)
     return found | {near: [""] for index in found for near in (index - 1, index + 1) if near in blanks}
+
+
+def comment_rows(cells: Cells) -> np.ndarray:
+    rows = np.flatnonzero(pc.starts_with(cells.columns[0], "#").to_numpy(zero_copy_only=False))
+    return rows[pc.match_substring_regex(cells.columns[0].take(rows), COMMENT).to_numpy(zero_copy_only=False)]
 
 
 def _end_bytes(column: pa.Array, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,17 +131,18 @@ def _is_digit(codes: np.ndarray) -> np.ndarray:
 
 def _judged(cells: Cells, wanted: set[int]) -> Rows:
     """Those of these rows that have no values."""
-    indices = sorted(index for index in {*wanted, *(index + 1 for index in wanted)} if index < len(cells))
+    below = {index + 1 for index in wanted if len(wanted) < 5 * _MANY or index < SAMPLE_ROWS}
+    indices = sorted(index for index in wanted | below if index < len(cells))
     rows = dict(zip(indices, cells.sampled_rows(indices), strict=True))
     return {
         index: row
         for index, row in rows.items()
         if index in wanted
         and (
-            not any(kind_of(cell) in ("number", "date") for cell in row)
+            not any(kind_of(cell) in ("number", "date") for cell in filter(None, row))
             or is_comment(row)
             or is_footnote(row)
-            or _is_names(row, rows.get(index + 1, []))
+            or _is_names(row, rows.get(index + 1, row))
         )
     }
 
@@ -144,7 +159,12 @@ def _is_names(row: list[str], below: list[str]) -> bool:
 def _add_run(cells: Cells, blocks: list[Block], gap: Rows, start: int, stop: int) -> None:
     """Add a run of rows with values to the block that it carries on, or as a block of its own."""
     apart = not all(map(any, gap.values()))
-    if blocks and blocks[-1].size > 20 and not apart and not _names_over(blocks[-1].kinds, gap):
+    if (
+        blocks
+        and blocks[-1].stop - blocks[-1].start > 20
+        and not apart
+        and not _names_over(blocks[-1].kinds, gap)
+    ):
         blocks[-1].stop = stop
         blocks[-1].breaks |= gap
         return
@@ -206,7 +226,10 @@ def _is_new_table(run: Block, block: Block) -> bool:
     for index, row in run.header.items():
         apart = any(above < index and filled(title) < 2 for above, title in run.titles.items())
         if are_periods(row):
-            new = apart or block.periods > 0 or block.size <= 20
+            shared = any(
+                row[1:3] == other[1:3] or row[-1] == other[-1] != "" for other in block.header.values()
+            )
+            new = apart or shared or (not only_years(row) if block.periods else block.size <= 20)
         elif block.periods:
             new = apart and filled(row) < block.periods and len(set(row) - {""}) == filled(row)
         else:

@@ -7,13 +7,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from forecast_platform.data.reading.formats.cells import Cells
-from forecast_platform.data.reading.layout.blocks import Block, overlap
+from forecast_platform.data.reading.layout.blocks import Block, comment_rows, overlap
 from forecast_platform.data.reading.layout.header import Header
-from forecast_platform.data.reading.layout.rows import COMMENT, filled, is_footnote
+from forecast_platform.data.reading.layout.rows import filled, is_footnote
 from forecast_platform.data.reading.layout.sample import SAMPLE_ROWS, Sample
 from forecast_platform.data.reading.notes import Notes, counted, listed, shown
 from forecast_platform.data.reading.parsing.kinds import kind_of
 from forecast_platform.data.reading.parsing.names import is_total
+from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 
 
@@ -25,10 +26,8 @@ def body_rows(cells: Cells, sample: Sample, block: Block, header: Header, notes:
         if used.all():
             break
     used[: header.start] = False
-    aside = pc.starts_with(cells.columns[0], "#").to_numpy(zero_copy_only=False)
-    aside[aside] = pc.match_substring_regex(cells.columns[0].filter(aside), COMMENT).to_numpy(
-        zero_copy_only=False
-    )
+    aside = np.zeros(len(cells), bool)
+    aside[comment_rows(cells)] = True
     for page in block.skipped:
         aside[page.start - cells.offset : page.stop - cells.offset] = True
     if header.row >= 0 and "text" in sample.kinds[header.row]:
@@ -98,7 +97,9 @@ def _check_widths(cells: Cells, rows: np.ndarray, notes: Notes) -> None:
         )
 
 
-def sections(file: Cells, block: Block, rows: np.ndarray, notes: Notes) -> tuple[np.ndarray, pa.Array] | None:
+def sections(
+    file: Cells, block: Block, rows: np.ndarray, spec: DataSpec, notes: Notes
+) -> tuple[np.ndarray, pa.Array] | None:
     """Where headings or empty rows part a table into sections that cover the same times and labels.
 
     Gives the rows of the file without the headings, and the name of each one's section.
@@ -109,9 +110,9 @@ def sections(file: Cells, block: Block, rows: np.ndarray, notes: Notes) -> tuple
     headings = {
         index: _heading(row)
         for index, row in block.breaks.items()
-        if _heading(row) and not (row[0] and row[0] in labels) and (filled(row) == 1 or not block.periods)
+        if (filled(row) == 1 or not block.periods) and not (row[0] and row[0] in labels) and _heading(row)
     }
-    if not headings and len(rows) >= 3 * len(block.breaks):
+    if not headings and not spec.duplicates and len(rows) >= 3 * len(block.breaks):
         headings = {index: "" for index, row in block.breaks.items() if not any(row)}
     # Of several headings in a row, the last one names the section.
     starts = [index for index in sorted(headings) if index + 1 not in headings and rows[0] < index < rows[-1]]
@@ -136,4 +137,4 @@ def sections(file: Cells, block: Block, rows: np.ndarray, notes: Notes) -> tuple
 
 
 def _heading(row: list[str]) -> str:
-    return " ".join(cell for cell in row if kind_of(cell) not in ("empty", "missing")).strip("#-=: ")
+    return " ".join(cell for cell in row if cell and kind_of(cell) != "missing").strip("#-=: ")

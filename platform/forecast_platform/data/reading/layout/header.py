@@ -11,12 +11,11 @@ from forecast_platform.data.reading.layout.rows import (
     are_periods,
     are_years,
     is_comment,
-    is_part_of_year,
-    is_year,
 )
 from forecast_platform.data.reading.layout.sample import Sample
 from forecast_platform.data.reading.layout.selection import holds
 from forecast_platform.data.reading.notes import Notes, counted, shown, vocabulary
+from forecast_platform.data.reading.parsing.dates import is_part_of_year, is_year
 from forecast_platform.data.reading.parsing.kinds import kind_of
 from forecast_platform.data.reading.parsing.names import is_date_name, is_time_name
 from forecast_platform.data.reading.table import fold, unique_names, words
@@ -25,7 +24,8 @@ from forecast_platform.errors import InputError
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[%°/€$£].*|units?|[kmgt]?wh?|[kcm]?m|[mk]?g|[hk]?pa|deg\s?[cfk]?|mbar|ppm|ppb|usd|eur|gbp"
-    r"|[ymdhs:. -]{6,}|ts|rn|yr|mo|dy|hr|mn|utc|avg|smp|tot|\d+[sdn]|-+|[cfksvath]",
+    r"|[ymdhs:. -]{6,}|ts|rn|yr|mo|dy|hr|mn|utc|avg|smp|tot|\d+[sdn]|-+|\d{4} ?= ?100"
+    r"|[cfksvath]",
     re.I,
 )
 
@@ -150,7 +150,8 @@ def _sparse_header(cells: Cells, sample: Sample, start: int, spec: DataSpec, not
         )
         return start, start + 1
     if start and sample.filled(start - 1) > 1 and not is_comment(sample.rows[start - 1]):
-        return start - 1, start
+        units = _is_units(sample, start - 1) and not holds(cells.row(start - 1), spec.target)
+        return start - 1 - (units and start > 1 and sample.filled(start - 2) > 1), start
     notes.append("There is no header, so the columns are named column_1 and so on; --header-row names one.")
     return -1, start
 

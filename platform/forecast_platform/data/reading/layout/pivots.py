@@ -7,7 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from forecast_platform.data.reading.notes import Notes, listed
-from forecast_platform.data.reading.parsing.dates import SERIAL, YEAR_MONTH_DAY, looks_like_date, month_named
+from forecast_platform.data.reading.parsing.dates import (
+    SERIAL,
+    YEAR_MONTH_DAY,
+    looks_like_date,
+    month_named,
+    unmarked,
+)
 from forecast_platform.data.reading.parsing.kinds import date_columns
 from forecast_platform.data.reading.parsing.names import is_time_name, is_total, part_of
 from forecast_platform.data.reading.parsing.numbers import looks_like_number
@@ -99,7 +105,9 @@ def _across(table: Table, again: bool) -> tuple[str, list[str]] | None:
 
 def _is_period(name: str) -> bool:
     return (
-        re.fullmatch(YEAR_MONTH_DAY, name) is not None if looks_like_number(name) else looks_like_date(name)
+        re.fullmatch(YEAR_MONTH_DAY, unmarked(name)) is not None
+        if looks_like_number(name)
+        else looks_like_date(name)
     )
 
 

@@ -30,17 +30,9 @@ def is_footnote(row: list[str]) -> bool:
     return bool(_CREDIT.match(row[0]) or (_MARKER.fullmatch(row[0]) and sentence))
 
 
-def is_year(cell: str) -> bool:
-    return re.fullmatch(dates.YEAR, cell) is not None
-
-
-def is_part_of_year(cell: str) -> bool:
-    return bool(dates.month_named(cell) or re.fullmatch(r"(?i)(q|qtr|quarter) ?[1-4]", cell))
-
-
 def only_years(row: list[str]) -> bool:
     """Whether a row has numbers, and each could be a year, a month or a day."""
-    numbers = [cell for cell in row if kind_of(cell) == "number"]
+    numbers = [dates.unmarked(cell) for cell in row if kind_of(cell) == "number"]
     return bool(numbers) and all(re.fullmatch(dates.YEAR_MONTH_DAY, number) for number in numbers)
 
 
@@ -48,7 +40,7 @@ def are_years(row: list[str]) -> bool:
     """Whether a row's numbers are a run of periods, with a label or a gap before them."""
     if not only_years(row):
         return False
-    numbers = [int(cell) for cell in row if kind_of(cell) == "number"]
+    numbers = [int(dates.unmarked(cell)) for cell in row if kind_of(cell) == "number"]
     steps = np.diff(list(dict.fromkeys(numbers)))
     in_order = len(steps) and ((steps > 0).all() or (steps < 0).all())
     return bool(
@@ -58,12 +50,11 @@ def are_years(row: list[str]) -> bool:
 
 def are_periods(row: list[str]) -> bool:
     """Whether a row could be the header of a table whose periods run across."""
-    kinds = [kind_of(cell) for cell in row]
-    if kinds[0] == "date":
-        return False
-    named = {
-        cell
-        for cell, kind in zip(row, kinds, strict=True)
-        if kind == "date" or (kind == "text" and is_part_of_year(cell))
-    }
-    return (len(named) > 2 and ("number" not in kinds or only_years(row))) or are_years(row)
+    named = set()
+    for cell in filter(None, row):
+        kind = kind_of(cell)
+        if kind == "number" and not re.fullmatch(dates.YEAR_MONTH_DAY, dates.unmarked(cell)):
+            return False
+        if kind == "date" or (kind == "text" and dates.is_part_of_year(cell)):
+            named.add(cell)
+    return kind_of(row[0]) != "date" and (len(named) > 2 or are_years(row))

@@ -4,7 +4,8 @@ from collections import Counter
 from dataclasses import dataclass
 
 from forecast_platform.data.reading.formats.cells import Cells
-from forecast_platform.data.reading.layout.rows import are_years, filled, is_year
+from forecast_platform.data.reading.layout.rows import are_years, filled
+from forecast_platform.data.reading.parsing.dates import is_year
 from forecast_platform.data.reading.parsing.kinds import Kind, kind_of
 
 SAMPLE_ROWS = 400
@@ -47,7 +48,7 @@ class Sample:
         strangers = numbers.count("text") + numbers.count("date")
         if dates:
             return "date" in dates and (strangers < max(2, len(numbers)) or dates[0] == "date")
-        if are_years(self.rows[index]) and not any(map(are_years, self.rows[index + 1 : index + 3])):
+        if are_years(self.rows[index]) and not any(map(are_years, self.rows[index + 1 : index + 2])):
             return False
         return not strangers and ("number" in numbers or "missing" in numbers)
 

@@ -20,17 +20,22 @@ _PAGING = re.compile(
 )
 
 
-def join_pages(cells: Cells, blocks: list[Block]) -> list[Block]:
-    """Blocks with one header are one table, unless their titles differ or their values disagree."""
+def join_pages(cells: Cells, blocks: list[Block], spec: DataSpec) -> list[Block]:
+    """Blocks with one header are one table, unless their titles differ or their values disagree.
+
+    Under the same titles, a rule for duplicates says what to do where they disagree.
+    """
     joined: list[Block] = []
     for block in blocks:
         first = next((each for each in reversed(joined[-3:]) if each.header), None)
         if first and block.header and _names_of(block) == _names_of(first):
             between = joined[joined.index(first) + 1 :]
             labelled = "text" in first.kinds and first.is_timed
-            same = labelled or (not between and _subjects(block) <= _subjects(first))
+            same = not between and _subjects(block) <= _subjects(first)
             last = range(first.skipped[-1].stop if first.skipped else first.start, first.stop)
-            if same and not overlap(cells, first, [last, range(block.start, block.stop)]):
+            if (same and (spec.duplicates or spec.total)) or (
+                (same or labelled) and not overlap(cells, first, [last, range(block.start, block.stop)])
+            ):
                 del joined[len(joined) - len(between) :]
                 first.skipped.append(range(first.stop, max(block.header) + 1))
                 first.stop, first.breaks = block.stop, first.breaks | block.breaks

@@ -75,6 +75,11 @@ _PERIODS = {
     **dict.fromkeys(("w", "wk", "week", "kw", "cw"), 0),
 }
 """Months in a period; 0 is a week."""
+_MARK = re.compile(
+    r"(?<=\w)(\s*[\[(]([a-z]|(note )\d+|(prov|prel|rev|est|forec|vorl)\w*\.?)[\])]"
+    r"|\s*\[\d+\]|\(\d\)|\s*[*†¹²³]+)$",
+    re.I,
+)
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 
@@ -111,8 +116,23 @@ def month_named(text: str) -> int | None:
     return MONTHS.get(_plain(text).rstrip("."))
 
 
+def unmarked(text: str) -> str:
+    """Without the mark of a footnote or of a provisional figure, as in `2021 (p)`."""
+    return _MARK.sub("", text)
+
+
+def is_year(text: str) -> bool:
+    return re.fullmatch(YEAR, unmarked(text)) is not None
+
+
+def is_part_of_year(text: str) -> bool:
+    """Whether a text names a month or a quarter, and no year."""
+    text = unmarked(text)
+    return bool(month_named(text) or re.fullmatch(r"(?i)(q|qtr|quarter) ?[1-4]", text))
+
+
 def rewritten(cell: str) -> str:
-    for pattern, replacement in REWRITES:
+    for pattern, replacement in REWRITES if re.search(r"[-–:/.]|\d{8}", cell) else ():
         cell = re.sub(pattern, replacement, cell)
     return cell
 
@@ -135,6 +155,12 @@ def candidates(texts: Sequence[str]) -> tuple[dict[str, Ints], dict[str, Ints]]:
     found, spans = {}, {}
     for way in ways:
         chosen = [options.get(way) or options.get("") for options in readings]
+        if way == "months" and len({each.year for each in chosen if each}) == 1:
+            # Within one year, a 13 is more likely a week.
+            chosen = [
+                None if each and each.span > 30 and "" not in its else each
+                for each, its in zip(chosen, readings, strict=True)
+            ]
         centuries = _centuries({each.year for each in chosen if each and each.year < 100})
         days = [_day(each, centuries.get(each.year, 0), way) if each else NO_DAY for each in chosen]
         found[way] = np.array(days, np.int64)
@@ -180,7 +206,7 @@ def _weeks(year: int, week: int, weekday: int | None = None) -> Readings:
 
 
 def _readings(text: str) -> Readings:
-    text = re.sub(r"(?<=\d)t\s*$|\s*\[yr\d{4}\]", "", _plain(text).strip())
+    text = re.sub(r"(?<=\d)t\s*$|\s*\[yr\d{4}\]", "", _plain(unmarked(text)).strip())
     if re.search(r"[^\w\s.,/'’:-]", text) or len(text) > 50:
         return {}
     tokens = [token for token in re.findall(r"[0-9]+|[^\W\d_]+", text) if token not in _FILLER]
@@ -218,7 +244,9 @@ def _numeric(digits: list[str]) -> Readings:
             if sizes[0] == 4 and other in (year + 1, (year + 1) % 100)
             else {}
         )
-        return {"months": Date(year, other, span=30), **_weeks(year, other), **spans}
+        # Some offices number the year's total as month 13.
+        month = Date(year, 1, span=365) if other == 13 else Date(year, other, span=30)
+        return {"months": month, **_weeks(year, other), **spans}
     if len(sizes) != 3 or sizes[1] > 2:
         return {}
     first, middle, last = numbers

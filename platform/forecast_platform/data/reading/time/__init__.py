@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.reading.notes import Notes
 from forecast_platform.data.reading.table import Table
-from forecast_platform.data.reading.time.detection import guess_time, timed_rows
+from forecast_platform.data.reading.time.detection import guess_time, timed_rows, with_years
 from forecast_platform.data.reading.time.periods import rows_of_one_period
 from forecast_platform.data.reading.time.timestamps import Times, read_times
 from forecast_platform.data.spec import DataSpec
@@ -23,6 +23,8 @@ def read_time(
     table: Table, time_col: tuple[str, ...], taken: set[str], spec: DataSpec, like: Panel | None, notes: Notes
 ) -> TimedRows:
     """Without `time_col`, the time is looked for in the columns that are not `taken`."""
+    if like is None or like.calendar.dated:
+        table = with_years(table, notes)
     if not time_col and (like is None or spec.time_col):
         time_col = guess_time(table, taken, notes)
     if not time_col:

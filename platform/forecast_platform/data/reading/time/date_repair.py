@@ -66,7 +66,10 @@ def repair(
     near = [each for each in options if _distance(each[doubtful], anchors) <= reach]
     settled = _settled([each[valid] for each in near], anchors, strict=not telltale)
     first = int(np.flatnonzero(doubtful if settled is None else near[settled] != days)[:1].sum())
-    if settled is None and (telltale or (near and near[0] is not days and doubtful.sum() > 1)):
+    # Shown again in the spreadsheet's own order, a date has its numbers where they were.
+    converted = not _NUMERIC.fullmatch(written[first])
+    far = bool(near) and near[0] is not days and doubtful.sum() > 1
+    if settled is None and (far or (telltale and converted)):
         raise InputError(
             f"The dates in {name!r} are written in two ways, as {shown(written[np.argmax(kept & valid)])} "
             f"and as {shown(written[first])}. A spreadsheet seems to have rewritten some, perhaps with day, "

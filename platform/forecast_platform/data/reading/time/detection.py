@@ -1,6 +1,8 @@
 """Which columns tell the time, and which rows have none."""
 
 import re
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -13,11 +15,16 @@ from forecast_platform.data.reading.parsing.dates import (
     MONTH_DOT_YEAR,
     NUMBERED,
     PLAIN_NUMBER,
+    YEAR,
+    is_part_of_year,
+    is_year,
+    month_named,
 )
 from forecast_platform.data.reading.parsing.kinds import date_columns, looks_like_clock, sample_of
 from forecast_platform.data.reading.parsing.numbers import MISSING, looks_like_number
 from forecast_platform.data.reading.table import Table, as_text, fold, is_text
-from forecast_platform.data.reading.time.timestamps import NO_TIME, Times
+from forecast_platform.data.reading.time.clocks import NO_TIME
+from forecast_platform.data.reading.time.timestamps import Times
 from forecast_platform.errors import InputError
 
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?|1\d{9}(\d{3}){0,3}|(1[6-9]|20)\d\d")
@@ -25,6 +32,22 @@ _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?|1\d{9}(\
 
 def _distinct(cells: pa.Array) -> int:
     return int(pc.count_distinct(cells).as_py())
+
+
+def with_years(table: Table, notes: Notes) -> Table:
+    """The table with the year in every cell, where it is written only at or above its first month."""
+    for name in list(table.columns)[:3]:
+        cells = table.columns[name]
+        if not is_text(cells) or not re.search(YEAR, cells[0].as_py()):
+            continue
+        if 2 * sum(map(is_part_of_year, sample := sample_of(cells))) > len(sample):
+            year, texts = "", []
+            for text in cells.to_pylist():
+                year = "".join(re.findall(YEAR, text)[:1]) or year
+                texts.append(f"{year} {text}" if is_part_of_year(text) else text)
+            notes.append(f"The months or quarters in {name!r} took their year from above.")
+            return replace(table, columns=table.columns | {name: pa.array(texts)})
+    return table
 
 
 def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
@@ -59,6 +82,7 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
                 for name in periods
                 if re.fullmatch(r"[MQ]\d\d?|[A-Za-z]{3,9}", "".join(sample_of(table.columns[name])[:1]))
             ]
+    chosen = chosen or _year_and_month(table, free)
     if chosen:
         chosen += _time_of_day(table, chosen, [name for name in free if name not in chosen], parts)
     else:
@@ -66,7 +90,12 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
         chosen = chosen or [name for name in free[:1] if _evidently_time(table.columns[name])]
     if chosen:
         notes.append(f"The time is in {listed(chosen)} (--time-col).")
-    elif suspects := [name for name in free if names.is_date_name(name) and _is_wordy(table.columns[name])]:
+    elif suspects := [
+        name
+        for name in free
+        if (names.is_date_name(name) and _is_wordy(table.columns[name]))
+        or (name in free[:3] and _mixes_periods(table.columns[name]))
+    ]:
         raise InputError(
             f"The column {suspects[0]!r} of {table.name} holds "
             f"{shown(sample_of(table.columns[suspects[0]])[0])}, "
@@ -79,6 +108,25 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
             "No column holds the time (--time-col), so the rows are taken in order as equally spaced."
         )
     return tuple(chosen)
+
+
+def _year_and_month(table: Table, free: list[str]) -> list[str]:
+    """Two columns under any names that plainly hold years, and then months or quarters."""
+    for pair in pairwise(free[:5]):
+        years, parts = (sample_of(table.columns[name]) for name in pair)
+        if years and all(map(is_year, years)) and 2 * sum(map(is_part_of_year, parts)) > len(parts):
+            return list(pair)
+    return []
+
+
+def _mixes_periods(cells: pa.Array) -> bool:
+    """Whether a column seems to hold periods of several lengths, so that its rows are not equally spaced."""
+    sample = sample_of(cells) if is_text(cells) else []
+    periods = [
+        cell for cell in sample if is_part_of_year(cell) or re.fullmatch(rf"{YEAR}(\W?[A-Z]+\W?\d*)?", cell)
+    ]
+    kinds = {"" if is_part_of_year(cell) else re.sub(r"\d+", "0", cell) for cell in periods}
+    return len(periods) > 0.9 * len(sample) and len(kinds) > 1
 
 
 def _is_wordy(cells: pa.Array) -> bool:
@@ -164,6 +212,9 @@ def timed_rows(table: Table, columns: tuple[str, ...], times: Times, notes: Note
     for row, raw in zip(lacking.tolist(), texts.to_pylist(), strict=True):
         text = raw.strip()
         worded = re.search(r"[^\W\d_]{4}", text) is not None and not re.match(r"\d", text)
+        worded = worded and not (
+            month_named(text.split()[0]) and re.search(r"\d", text) and not _is_alone(table, row)
+        )
         if all(word in MISSING for word in text.lower().split()):
             blank += 1
         elif not len(rows) or not (

@@ -17,21 +17,24 @@ from forecast_platform.data.reading.parsing.kinds import looks_like_clock, mostl
 from forecast_platform.data.reading.parsing.names import counted_period, is_date_name, part_of, parts_of
 from forecast_platform.data.reading.parsing.numbers import MISSING
 from forecast_platform.data.reading.table import Table, as_text, encode
+from forecast_platform.data.reading.time.clocks import (
+    NO_TIME,
+    add_clock,
+    as_floats,
+    as_whole,
+    clock_part,
+    is_clock,
+    midnight_offsets,
+    split_clock,
+)
 from forecast_platform.data.reading.time.date_order import ORDERS, choose_way
 from forecast_platform.data.reading.time.date_repair import repair, unswap, untouched
 from forecast_platform.data.reading.time.zones import (
-    NO_OFFSET,
-    offset_of,
-    offsets_at,
     zone_in_name,
-    zone_named,
 )
 from forecast_platform.data.spec import DataSpec
-from forecast_platform.errors import InputError
 
-NO_TIME = dates.NO_DAY
 _EXCEL_EPOCH = 25569
-_CLOCK_RANGE = r"([ T]\d\d?:\d\d)-(\d\d?:\d\d)$"
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ def _from_start_date(table: Table, name: str, notes: Notes) -> Times | None:
     (day,) = dates.candidates(["-".join(starts[-1])])[0][""]
     if day == NO_TIME:
         return None
-    counts = _whole(_floats(as_text(table.columns[name])))
+    counts = as_whole(as_floats(as_text(table.columns[name])))
     known = (counts >= 0) & (counts < 1e6)
     counts, start = counts * known, np.array([day * DAY])
     if period == "month":
@@ -89,48 +92,25 @@ def _from_columns(
 ) -> Times:
     """Several columns are a date's parts, then the time of day or its parts."""
     parts = parts_of(names)
-    clocks = [name for name in names[1:] + names[:1] if _is_clock(table, name, parts[name])][: len(names) - 1]
+    clocks = [name for name in names[1:] + names[:1] if is_clock(table, name, parts[name])][: len(names) - 1]
     days = [name for name in names if name not in clocks]
     cells = table.columns[days[0]] if len(days) == 1 else _joined(table, days, notes)
     if len(clocks) == 1 and looks_like_clock(table.columns[clocks[0]]):
         day = _from_columns(table, tuple(days), spec, like, notes)
         codes, texts = encode(table.columns[clocks[0]])
-        rest, clock, offsets = _split_clock(with_colons(texts))
+        rest, clock, offsets = split_clock(with_colons(texts))
         clock[pc.binary_length(rest).to_numpy() > 0] = NO_TIME
         clock[pc.binary_length(texts).to_numpy() == 0] = NO_TIME
-        wall = _add(np.where(day.wall == NO_TIME, NO_TIME, day.wall // DAY * DAY), clock[codes])
+        wall = add_clock(np.where(day.wall == NO_TIME, NO_TIME, day.wall // DAY * DAY), clock[codes])
         return Times(wall, None if offsets is None else offsets[codes], day.zone)
     times = _column(cells, days[0], spec, like, notes)
     for name in clocks:
-        clock = _clock_part(table, name, parts[name], like, notes)
-        offsets = _midnight_offsets(times.wall, clock, name, spec, like) if len(clocks) == 1 else None
+        clock = clock_part(table, name, parts[name], like, notes)
+        offsets = midnight_offsets(times.wall, clock, name, spec, like) if len(clocks) == 1 else None
         times = replace(
-            times, wall=_add(times.wall, clock), offsets=times.offsets if offsets is None else offsets
+            times, wall=add_clock(times.wall, clock), offsets=times.offsets if offsets is None else offsets
         )
     return times
-
-
-def _midnight_offsets(days: Ints, clock: Ints, name: str, spec: DataSpec, like: Panel | None) -> Ints | None:
-    """For hours or periods numbered through each day, so that a day has fewer or more when clocks change."""
-    valid = (days != NO_TIME) & (clock != NO_TIME)
-    last = pd.Series(clock[valid]).groupby(days[valid]).max()
-    if len(last) < 2:
-        return None
-    usual = last[last <= DAY].max()
-    zone = like.calendar.zone if like else spec.timezone and zone_named(spec.timezone)
-    if not zone:
-        if like is None and (long := last[(last == usual + HOUR) & (last > DAY)]).size:
-            raise InputError(
-                f"{name!r} counts an hour more than a day has on {moment(long.index[0])}, as when clocks go "
-                "back. Give the zone with --timezone, such as Europe/London."
-            )
-        return None
-    midnights = last.index.to_numpy()
-    offsets = offsets_at(midnights, zone)
-    change = offsets - offsets_at(midnights + DAY, zone)
-    if not change.any() or (last.to_numpy() - change != last[change == 0].max())[change != 0].any():
-        return None
-    return offsets[last.index.get_indexer(days)]
 
 
 def _filled_down(codes: Ints, years: pa.Array, name: str, notes: Notes) -> Ints:
@@ -142,45 +122,6 @@ def _filled_down(codes: Ints, years: pa.Array, name: str, notes: Notes) -> Ints:
     return codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))]
 
 
-def _is_clock(table: Table, name: str, part: str | None) -> bool:
-    cells = table.columns[name]
-    if part in ("hour", "minute", "second") or looks_like_clock(cells):
-        return True
-    numeric = all(re.fullmatch(r"\d{1,4}|0?\.\d+|", cell) for cell in as_text(cells[:20]).to_pylist())
-    return part is None and numeric and re.search(r"time|period|interval|zeit", name, re.I) is not None
-
-
-def _add(wall: Ints, clock: Ints) -> Ints:
-    return np.where((wall == NO_TIME) | (clock == NO_TIME), NO_TIME, wall + clock)
-
-
-def _clock_part(table: Table, name: str, part: str | None, like: Panel | None, notes: Notes) -> Ints:
-    codes, texts = encode(table.columns[name])
-    texts = pc.replace_substring_regex(texts, r"(?i)^(?:he|h|hr|hour)[ _]?", "")
-    numbers = _floats(texts)
-    top = np.nanmax(numbers, initial=0)
-    step = like.calendar.grid.step if like else None
-    if part in ("minute", "second"):
-        clock = numbers * (MINUTE if part == "minute" else SECOND)
-    elif top <= 1 and (numbers % 1 > 0).any():
-        clock = np.rint(numbers * 86400) * SECOND
-    elif re.search("period|interval", name, re.I):
-        step = step or (
-            HOUR if top <= 25 else 30 * MINUTE if top <= 50 else 15 * MINUTE if top <= 100 else 5 * MINUTE
-        )
-        clock = (numbers - (not (numbers == 0).any())) * step
-        notes.append(
-            f"Read {name!r} as the {step // MINUTE}-minute periods of the day, each dated by its start."
-        )
-    elif top <= 25 and (part == "hour" or (not mostly(texts, r"^\d{3}", 1) and (step or HOUR) >= HOUR)):
-        clock = numbers * HOUR
-        if top >= 24:
-            notes.append(f"Hour 24 in {name!r} is the midnight that ends its day.")
-    else:
-        clock = np.where(numbers % 100 < 60, numbers // 100 * HOUR + numbers % 100 * MINUTE, np.nan)
-    return _whole(clock)[codes]
-
-
 def _joined(table: Table, names: list[str], notes: Notes) -> pa.Array:
     """The parts of a date as one text, in an order and with letters that leave no doubt."""
     rank = {"year": 0, "quarter": 1, "month": 1, "week": 1, "doy": 1, "day": 2, "weekday": 2}
@@ -190,8 +131,9 @@ def _joined(table: Table, names: list[str], notes: Notes) -> pa.Array:
     pieces = []
     for name in names:
         codes, texts = encode(table.columns[name])
-        if parts[name] == "year":
+        if parts[name] == "year" or (name == names[0] and mostly(texts, f"^{dates.YEAR}$", 1)):
             codes = _filled_down(codes, texts, name, notes)
+        if parts[name] == "year":
             texts = pc.replace_substring_regex(texts, r"^([0-4]\d)$", r"20\1")
             texts = pc.replace_substring_regex(texts, r"^([5-9]\d)$", r"19\1")
         elif parts[name] == "doy" or (parts[name] == "day" and len(names) == 2 and "year" in parts.values()):
@@ -213,7 +155,7 @@ def _column(cells: pa.Array, name: str, spec: DataSpec, like: Panel | None, note
         )
     codes, texts = encode(cells)
     filled = ~pc.is_in(pc.utf8_lower(texts), pa.array(sorted(MISSING))).to_numpy(zero_copy_only=False)
-    numbers = _floats(texts)
+    numbers = as_floats(texts)
     words = texts.filter(filled & np.isnan(numbers))
     if np.isfinite(numbers).sum() > filled.sum() / 2 and not _among_dates(texts, words):
         times = _from_numbers(numbers, texts, name, spec, like, notes)
@@ -221,7 +163,7 @@ def _column(cells: pa.Array, name: str, spec: DataSpec, like: Panel | None, note
         times = _from_text(texts, name, spec, like, notes)
         if (times.wall == NO_TIME).all():
             numbered = pc.replace_substring_regex(texts, dates.NUMBERED, "")
-            times = Times(_whole(_floats(numbered)), dated=False)
+            times = Times(as_whole(as_floats(numbered)), dated=False)
     if times.dated and times.offsets is None:
         times = replace(times, wall=unswap(times.wall, name, notes))
     return times.take(codes)
@@ -234,17 +176,6 @@ def _among_dates(texts: pa.Array, words: pa.Array) -> bool:
     return mostly(texts, f"^{dates.YEAR_MONTH_DAY}$", 1) and all(
         mostly(texts, pattern, 0) for pattern in (r"^\d{4}$", r"^\d{6}")
     )
-
-
-def _floats(texts: pa.Array) -> Floats:
-    numeric = pc.match_substring_regex(texts, dates.PLAIN_NUMBER)
-    plain = pc.if_else(numeric, pc.replace_substring(texts, ",", "."), None)
-    return plain.cast(pa.float64()).to_numpy(zero_copy_only=False)
-
-
-def _whole(numbers: Floats) -> Ints:
-    usable = abs(numbers) < 2.5e17
-    return np.where(usable, np.rint(np.where(usable, numbers, 0)).astype(np.int64), NO_TIME)
 
 
 def _from_numbers(
@@ -283,15 +214,15 @@ def _from_numbers(
                 len(present) < 3 or np.ptp(present) * size >= 1000 * (len(present) - 1)
             ):
                 notes.append(f"Read {name!r} as {unit} since 1970, in UTC.")
-                return Times(_whole(np.round(numbers * size, -3)), np.zeros(len(numbers), np.int64), "UTC")
+                return Times(as_whole(np.round(numbers * size, -3)), np.zeros(len(numbers), np.int64), "UTC")
         if low >= 10_000 and high < 80_000 and (is_date_name(name) or part_of(name) or like is not None):
             notes.append(f"Read {name!r} as Excel's date numbers.")
-            return Times(_whole(np.rint((numbers - _EXCEL_EPOCH) * 86400) * SECOND))
+            return Times(as_whole(np.rint((numbers - _EXCEL_EPOCH) * 86400) * SECOND))
     if not whole:
         step = np.median(np.diff(np.unique(present))) if len(present) > 1 else 1.0
         notes.append(f"{name!r} is not a date, and was counted in steps of {step:g}.")
         numbers = numbers / step
-    return Times(_whole(numbers), dated=False)
+    return Times(as_whole(numbers), dated=False)
 
 
 def _from_years(years: Floats) -> Ints:
@@ -307,45 +238,11 @@ def _from_years(years: Floats) -> Ints:
     return np.where(known, days * DAY, NO_TIME)
 
 
-def _ends_intervals(sample: list[str]) -> bool:
-    """Whether the -01:00 in `00:00-01:00` is the end of an interval: unlike an offset, it keeps changing."""
-    ends = [found[2] for cell in sample if (found := re.search(_CLOCK_RANGE, cell))]
-    return len(set(ends)) > 4 and not any(re.search(r"\+\d\d:\d\d$|Z$", cell) for cell in sample)
-
-
-def _split_clock(texts: pa.Array) -> tuple[pa.Array, Ints, Ints | None]:
-    """The text of the date, the time of day, and the offsets if there are any."""
-    sample = texts.take(np.linspace(0, len(texts) - 1, 200).astype(int)).to_pylist()
-    if _ends_intervals(sample):
-        texts = pc.replace_substring_regex(texts, _CLOCK_RANGE, r"\1")
-    # The hour that clocks repeat may be written 2A:00 and 2B:00. Its rows go by their order.
-    texts = pc.replace_substring_regex(texts, r"(\d)[AB](:\d\d)|(:\d\d) ?[AB]\b($| -)", r"\1\2\3\4")
-    for pattern, replacement in dates.REWRITES:
-        if any(re.match(pattern, cell[:100]) for cell in sample):
-            texts = pc.replace_substring_regex(texts, pattern, replacement)
-    found = pc.extract_regex(texts, dates.CLOCK)
-    part = {key.name: pc.struct_field(found, key.name).fill_null("") for key in found.type}
-    hour, minute, second = (np.nan_to_num(_floats(part[key])) for key in ("hour", "minute", "second"))
-    half = pc.utf8_lower(pc.binary_join_element_wise(part["half"], part["alone"], ""))
-    morning, evening = (pc.starts_with(half, letter).to_numpy(zero_copy_only=False) for letter in "ap")
-    hour = np.where(morning, hour % 12, np.where(evening, hour % 12 + 12, hour))
-    clock = _whole(hour * HOUR + minute * MINUTE + second * SECOND)
-    clock[(clock > DAY) | (minute > 59) | (second >= 61)] = NO_TIME
-    rest = pc.utf8_trim_whitespace(pc.binary_join_element_wise(part["date"], part["rest"], " "))
-    codes, zones = encode(part["zone"])
-    offsets = np.array([offset_of(zone) for zone in zones.to_pylist()], np.int64)
-    return (
-        pc.if_else(found.is_valid(), rest, texts),
-        clock,
-        offsets[codes] if (offsets != NO_OFFSET).any() else None,
-    )
-
-
 def _from_text(texts: pa.Array, name: str, spec: DataSpec, like: Panel | None, notes: Notes) -> Times:
     try:
         return Times(texts.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy())
     except pa.ArrowInvalid:
-        rest, clock, offsets = _split_clock(_without_serials(texts, name, notes))
+        rest, clock, offsets = split_clock(_without_serials(texts, name, notes))
     codes, distinct = encode(rest)
     written = distinct.to_pylist()
     options, lengths = dates.candidates(written)
@@ -371,7 +268,9 @@ def _from_text(texts: pa.Array, name: str, spec: DataSpec, like: Panel | None, n
     days, spans = days[codes], _spans_of_ranges(texts, days[codes], spans[codes], way)
     mixed = len(np.unique(spans[days != NO_TIME])) > 1
     return Times(
-        _add(np.where(days == NO_TIME, NO_TIME, days * DAY), clock), offsets, spans=spans if mixed else None
+        add_clock(np.where(days == NO_TIME, NO_TIME, days * DAY), clock),
+        offsets,
+        spans=spans if mixed else None,
     )
 
 
@@ -381,7 +280,7 @@ def _without_serials(texts: pa.Array, name: str, notes: Notes) -> pa.Array:
     if not 0 < pc.sum(serial).as_py() < len(texts):
         return texts
     notes.append(f"Read the numbers among the dates in {name!r} as Excel's date numbers.")
-    seconds = np.rint((_floats(texts.filter(serial)) - _EXCEL_EPOCH) * 86400).astype(np.int64)
+    seconds = np.rint((as_floats(texts.filter(serial)) - _EXCEL_EPOCH) * 86400).astype(np.int64)
     return pc.replace_with_mask(texts, serial, pa.array(seconds, pa.timestamp("s")).cast(pa.string()))
 
 
