@@ -137,6 +137,7 @@ STACKED = {
     "other names": (CLEAN + "\nMonth,barley,maize\n" + rows(100), 17),
     "no gap": (CLEAN + "Month,barley,maize\n" + rows(100), 16),
     "same names": ("North\n" + CLEAN + "\nSouth\n" + HEADER + rows(100), 19),
+    "same metadata": ("".join(HEADER + "Decimals,1,1\nNotes\n" + rows(base) for base in (0, 100)), 18),
     "same names, no titles": (CLEAN + HEADER + rows(100), 16),
     "same names, later dates": (
         "North\n" + CLEAN.replace("202", "201") + "\nSouth\n" + HEADER + rows(100),

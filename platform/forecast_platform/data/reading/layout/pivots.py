@@ -53,7 +53,10 @@ def unpivot(table: Table, spec: DataSpec, notes: Notes) -> Table:
     groups, periods = zip(*map(_parted, across), strict=True)
     source = np.repeat(np.arange(len(across)), len(table))
     made = {"(group)": pa.array(groups).take(source)} if any(groups) else {}
-    made |= {part: pa.array(periods).take(source), "value": pa.concat_arrays(values)}
+    made |= {
+        part: pa.array(map(unmarked, periods), pa.string()).take(source),
+        "value": pa.concat_arrays(values),
+    }
     notes.append(
         f"The periods run across the columns, from {across[0]!r} to {across[-1]!r}, and were turned into the "
         f"columns {part!r} and 'value'." + (f" Left out {listed(sums)}." if sums else "")

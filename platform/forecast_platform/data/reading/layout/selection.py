@@ -30,7 +30,8 @@ def join_pages(cells: Cells, blocks: list[Block], spec: DataSpec) -> list[Block]
         first = next((each for each in reversed(joined[-3:]) if each.header), None)
         if first and block.header and _names_of(block) == _names_of(first):
             between = joined[joined.index(first) + 1 :]
-            labelled = "text" in first.kinds and first.is_timed
+            minor = all(each.size <= _FEW and each.kinds[0] == "text" for each in between)
+            labelled = "text" in first.kinds and first.is_timed and minor
             same = not between and _subjects(block) <= _subjects(first)
             last = range(first.skipped[-1].stop if first.skipped else first.start, first.stop)
             if (same and (spec.duplicates or spec.total)) or (
