@@ -180,6 +180,11 @@ def _add_run(cells: Cells, blocks: list[Block], gap: Rows, start: int, stop: int
             return
         if block.header:
             break
+    if blocks and not header and not apart and kinds[0] in ("date", "year"):
+        # Metadata with numbers in it may stand between a header and its values.
+        above = blocks[-1]
+        if above.header and above.kinds[0] == "text" and not above.periods and above.size <= 20:
+            run.header, run.titles = above.header, blocks.pop().titles | run.titles
     blocks.append(run)
 
 
