@@ -11,7 +11,7 @@ from pathlib import Path
 
 import steps
 from forecast_platform import Forecaster
-from harness import ETT, PLATFORM, made_up, peer, platform, spread
+from harness import ETT, PLATFORM, ROOT, made_up, peer, platform, spread
 
 
 def fit(file: Path, scratch: Path) -> None:
@@ -28,21 +28,33 @@ def fit(file: Path, scratch: Path) -> None:
 
 
 def workers(file: Path, scratch: Path) -> None:
-    """Two workers against one. A search draws other trials each time, so this one's all cost the same."""
-    space = scratch / "even.yaml"
-    space.write_text("format: 1\nmodel: weits\nsettings:\n  alpha: {low: 0.2, high: 0.5}\n")
-    even = [file, *ETT, "--max-steps", 600, "--set", "check_every=300"]
-    commands = {"search": ["--space", space, "--trials", 20], "ensemble": ["--n", 20]}
-    for command, flags in commands.items():
-        one, two = (platform(scratch, command, *even, *flags, "--workers", count) for count in (1, 2))
-        kind = "trials" if command == "search" else "replicas"
-        spans = [_span(measured.attempts(kind)) for measured in (one, two)]
-        jobs = [statistics.mean(a["seconds"] for a in measured.attempts(kind)) for measured in (one, two)]
-        print(
-            f"{command}: {one.seconds:.0f} s and {two.seconds:.0f} s, {one.seconds / two.seconds:.2f}×; "
-            f"from its first job to its last, {spans[0] / spans[1]:.2f}×; "
-            f"a job took {jobs[0]:.1f} s and {jobs[1]:.1f} s"
-        )
+    """A bag on two workers against one, over the whole command."""
+    flags = [file, *ETT, "--lookback", 336, "--n", 40, "--max-steps", 800, "--set", "check_every=400"]
+    one, two = (platform(scratch, "ensemble", *flags, "--workers", count) for count in (1, 2))
+    work = [sum(replica["seconds"] for replica in measured.attempts("replicas")) for measured in (one, two)]
+    print(
+        f"{one.seconds:.0f} s and {two.seconds:.0f} s, {one.seconds / two.seconds:.2f}×; "
+        f"the packs took {work[0]:.0f} s and {work[1]:.0f} s in all"
+    )
+
+
+def trials(_: Path, scratch: Path) -> None:
+    """What Tune costs: a search of 40 short trials that all cost the same."""
+    (space := scratch / "even.yaml").write_text("model: weits\nsettings:\n  alpha: {low: 0.2, high: 0.5}\n")
+    flags = ["--space", space, "--trials", 40, "--lookback", 96, "--max-steps", 40, "--set", "check_every=20"]
+    measured = platform(scratch, "search", "example:taylor", *flags, "--workers", 2)
+    done = measured.attempts("trials")
+    idle = (2 * _span(done) - sum(trial["seconds"] for trial in done)) / len(done)
+    print(f"{measured.seconds:.1f} s, peak {measured.gigabytes:.2f} GB; a worker idles {idle:.2f} s a trial")
+
+
+def demo(_: Path, scratch: Path) -> None:
+    """The command of `make demo`."""
+    line = next(line for line in (ROOT / "Makefile").read_text().splitlines() if "/platform run" in line)
+    measured = platform(scratch, *line.split()[1:])
+    blend = ", ".join(f"{member['weight']:.2f} {member['model']}" for member in measured.result["members"])
+    print(f"{measured.seconds:.0f} s, peak {measured.gigabytes:.2f} GB; {blend}")
+    print({part: measured.result[part][measured.result["metric"]] for part in ("validation", "test")})
 
 
 def busy(file: Path, scratch: Path) -> None:
@@ -102,7 +114,7 @@ def _span(attempts: list[dict]) -> float:
 
 
 MEASURES = {"steps": steps.measure} | {
-    one.__name__: one for one in (fit, workers, busy, latency, memory, growth)
+    one.__name__: one for one in (fit, workers, trials, demo, busy, latency, memory, growth)
 }
 
 
