@@ -7,6 +7,7 @@ from forecast_platform.errors import InputError
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.models.weits.convolution import BatchNorm, CausalConvolution, Pooling
+from made_up import COVARIATES, problem_of, shops, trained
 
 SMALL = {
     "stacks": 3,
@@ -208,3 +209,12 @@ def test_a_variant_records_what_it_fixes():
 def test_settings_that_cannot_be_met_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         Recipe.of("weits", settings)
+
+
+def test_it_learns_the_known_covariates_unless_told_not_to():
+    problem = problem_of(shops(), data=COVARIATES, metric="mae")
+    usual, paper = (
+        trained(problem, "weits", max_steps=100, lookback=14, **own).attempt
+        for own in ({}, {"covariates": False})
+    )
+    assert usual.job.settings["covariates"] and usual.score < 0.5 * paper.score

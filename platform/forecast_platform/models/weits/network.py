@@ -8,17 +8,19 @@ from pydantic import Field, field_validator, model_validator
 from torch import Tensor, nn
 
 from forecast_platform.errors import suggest
-from forecast_platform.models.inputs import Batch, Shape
+from forecast_platform.models.inputs import Batch, Shape, project_by_replica
 from forecast_platform.models.layers import by_replica
-from forecast_platform.models.network import PackableNetwork
+from forecast_platform.models.network import Input, PackableNetwork
 from forecast_platform.models.settings import Count, Rate, Settings
 from forecast_platform.models.weits.convolution import BatchNorm, CausalConvolution, Pooling
 from forecast_platform.models.weits.stacks import DenseStack, InformerStack
 from forecast_platform.models.weits.wavelets import WAVELETS, Mode, WaveletBands
 
 _LONG_LOOKBACK = 120
+_EFFECT_GAIN = 10.0
+"""An effect is one weight, which would otherwise take thousands of steps to grow."""
 _FIXED_BY_VARIANT: dict[int, tuple[str, float]] = {2: ("stacks", 2), 4: ("alpha", 1.0)}
-_ADDED_SETTINGS = {"ridge": False}
+_ADDED_SETTINGS = {"ridge": False, "covariates": False}
 """The settings that format 1 lacks, each with the value that gives the network of that time."""
 
 
@@ -63,6 +65,8 @@ class WeitsConfig(Settings):
     """Encoder layers of an Informer stack."""
     decoder_layers: Count = 1
     """Decoder layers of an Informer stack."""
+    covariates: bool = True
+    """Learn an effect for each known covariate, which the paper does not."""
 
     @model_validator(mode="before")
     @classmethod
@@ -98,6 +102,7 @@ class Weits(PackableNetwork):
     """[L, H] Ridge's map of the look-back. Its columns sum to 1, so it holds under any normalisation."""
 
     Config = WeitsConfig
+    uses = frozenset({"known"})
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "paper": {
             "lookback": 720,
@@ -120,6 +125,7 @@ class Weits(PackableNetwork):
             "epochs": 100,
             "patience": 50,
             "averaging": 0.0,
+            "covariates": False,
         }
     }
 
@@ -130,31 +136,54 @@ class Weits(PackableNetwork):
         self.convolutions = nn.ModuleList(_convolution(config, shape, i) for i in range(config.stacks))
         self.stacks = nn.ModuleList(_stack(config, shape, i) for i in range(config.stacks))
         self.register_buffer("ridge", torch.zeros(shape.lookback, shape.horizon) if config.ridge else None)
+        self.effects = nn.Parameter(torch.zeros(shape.known, 1)) if shape.known else None
+
+    @classmethod
+    def inputs(cls, config: WeitsConfig) -> frozenset[Input]:
+        return cls.uses if config.covariates else frozenset()
 
     @classmethod
     def can_pack(cls, config: WeitsConfig) -> bool:
         return config.variant in (1, 4)
 
     def forward(self, batch: Batch) -> Tensor:
-        first, *others = self._run(batch.history)[1]
+        adjusted, effect = self._without_effect(batch)
+        first, *others = self._run(adjusted)[1]
         forecast = sum(others, first).mT
         if self.ridge is not None:
-            history = batch.history.reshape(*forecast.shape[:2], -1)
+            history = adjusted.reshape(*forecast.shape[:2], -1)
             with torch.autocast("cuda" if history.is_cuda else "cpu", enabled=False):
                 forecast = torch.baddbmm(forecast, history, by_replica(self.ridge, 2))
-        return forecast.reshape(*batch.history.shape[:2], -1)
+        forecast = forecast.reshape(*adjusted.shape[:2], -1)
+        return forecast if effect is None else forecast + effect
 
     def explain(self, batch: Batch) -> dict[str, Tensor]:
         """The wavelet `bands`, which sum to the look-back, and the `stacks`, which sum to the forecast.
 
         Each stack is credited with ridge's forecast from its band.
+        The first of each also holds the covariates' effect.
         """
-        bands, forecasts = self._run(batch.history)
+        history, effect = self._without_effect(batch)
+        bands, forecasts = self._run(history)
         parts = {"bands": bands, "stacks": torch.stack(forecasts)}
         if self.ridge is not None:
             parts["stacks"] = parts["stacks"] + self.ridge.mT @ bands
         sizes = (*batch.history.shape[:2], len(bands), -1)
-        return {name: part.permute(1, 3, 0, 2).reshape(sizes) for name, part in parts.items()}
+        parts = {name: part.permute(1, 3, 0, 2).reshape(sizes) for name, part in parts.items()}
+        if effect is not None:
+            parts["bands"][:, :, 0] += batch.history - history
+            parts["stacks"][:, :, 0] += effect
+        return parts
+
+    def _without_effect(self, batch: Batch) -> tuple[Tensor, Tensor | None]:
+        """The look-back less the known covariates' effect, and that effect over the horizon."""
+        if self.effects is None or batch.known is None:
+            return batch.history, None
+        weights = _EFFECT_GAIN * by_replica(self.effects, 2)
+        effect = project_by_replica(batch.known, lambda rows: torch.bmm(rows, weights), len(weights))[..., 0]
+        before, ahead = effect.to(batch.history.dtype).tensor_split([batch.history.shape[-1]], -1)
+        mean = before.mean(-1, keepdim=True)
+        return batch.history - before + mean, ahead - mean
 
     def _run(self, history: Tensor) -> tuple[Tensor, list[Tensor]]:
         """Each stack's band [stacks, R, L, M] and forecast [R, H, M]."""
