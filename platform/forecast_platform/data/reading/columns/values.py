@@ -230,7 +230,7 @@ class Numbers:
                 return None
             cells = pc.replace_substring(cells, ",", ".")
         try:
-            values = _floats(cells)
+            values = _floats(_empty_as_null(cells))
         except pa.ArrowInvalid:
             try:
                 values = _floats(pc.if_else(pc.is_in(pc.ascii_lower(cells), self._missing), None, cells))
@@ -344,6 +344,14 @@ def _is_float(cell: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+def _empty_as_null(cells: pa.Array) -> pa.Array:
+    """Without a copy of the text. A cast that fails on an empty cell takes longer than one that succeeds."""
+    _, offsets, data = cells.buffers()
+    bounds = np.frombuffer(offsets, np.int32)[: cells.offset + len(cells) + 1]
+    valid = pa.py_buffer(np.packbits(bounds[1:] > bounds[:-1], bitorder="little"))
+    return pa.StringArray.from_buffers(len(cells), offsets, data, valid, offset=cells.offset)
 
 
 def _floats(cells: pa.Array) -> Floats:

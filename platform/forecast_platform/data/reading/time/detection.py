@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -54,16 +55,15 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
     free = [name for name in table.columns if name not in taken]
     parts = {part: name for name, part in reversed(names.parts_of(free).items()) if part}
     dated = [name for name in date_columns(table) if name not in taken]
+    distinct = cache(lambda name: _distinct(table.columns[name]))
     # A column with one date throughout is more likely the day of the export.
-    if all(_distinct(table.columns[name]) == 1 < len(table) for name in dated):
+    if all(distinct(name) == 1 < len(table) for name in dated):
         coded = [name for name in free if name not in dated and _holds_dates(table, name)]
         dated = coded or ([] if "year" in parts else dated)
     chosen: list[str] = []
     if dated:
-        finest = max(_distinct(table.columns[name]) for name in dated)
-        fine = [
-            name for name in dated if _distinct(table.columns[name]) >= 0.9 * finest or fold(name) == "ds"
-        ]
+        finest = max(map(distinct, dated))
+        fine = [name for name in dated if distinct(name) >= 0.9 * finest or fold(name) == "ds"]
         chosen = [min(fine, key=lambda name: (fold(name) != "ds", names.is_end_name(name)))]
     elif "year" in parts and _holds_times(table, parts["year"]):
         finer = next(
