@@ -3,7 +3,6 @@
 import argparse
 import os
 import platform as system
-import statistics
 import subprocess
 import tempfile
 import time

@@ -1,5 +1,7 @@
 """The commands. Each calls the Python verb of the same name, with flags made from that verb's options."""
 
+import atexit
+import gc
 import inspect
 import json
 import sys
@@ -133,6 +135,9 @@ _MOVED = {"from_": "Bagging", "refit": "Training", "register": "Storage and trac
 
 def main() -> None:
     interrupt_on_signals()
+    # The collector would walk all of torch's objects many times as they load, and again at the exit.
+    gc.set_threshold(100_000, 20, 20)
+    atexit.register(gc.freeze)
     application([word for word in sys.argv[1:] if word in COMMANDS])(
         list(_completed(sys.argv[1:])), prog_name="platform"
     )

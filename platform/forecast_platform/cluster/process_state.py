@@ -1,5 +1,6 @@
 """Keep Ray out of the caller's terminal, and leave the caller's process as it was found."""
 
+import gc
 import logging
 import os
 import random
@@ -70,6 +71,11 @@ def process_kept() -> Iterator[None]:
         logging.setLogRecordFactory(factory)
         random.setstate(python_state)
         np.random.set_state(numpy_state)
+
+
+def collect_garbage_rarely() -> None:
+    """For a process of our own: while torch is imported, the collector takes a fifth of the time."""
+    gc.set_threshold(100_000, 20, 20)
 
 
 class _LogFile(logging.FileHandler):

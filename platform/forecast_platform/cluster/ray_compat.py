@@ -87,6 +87,10 @@ def scheduler_option(scheduler: object, name: str) -> Any:
     return getattr(scheduler, f"_{name}", None)
 
 
+TUNE_RUNTIME_ENV = {"env_vars": {"PL_DISABLE_FORK": "1"}}
+"""What Tune gives its actors. A task with the same leaves a process that an actor can take over."""
+
+
 def beside_driver() -> dict[str, Any]:
     """Ray's options for a helper that takes no CPU and shares the fate of the driver's machine."""
     return {"num_cpus": 0, "label_selector": {"ray.io/node-id": ray.get_runtime_context().get_node_id()}}

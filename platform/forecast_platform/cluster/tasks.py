@@ -1,5 +1,6 @@
 """Work that is neither searched nor bagged, as plain Ray tasks. Ray retries one whose worker dies."""
 
+import importlib
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -8,6 +9,8 @@ import ray
 from ray import cloudpickle
 
 from forecast_platform.cluster.connection import Cluster
+from forecast_platform.cluster.process_state import collect_garbage_rarely
+from forecast_platform.cluster.ray_compat import TUNE_RUNTIME_ENV
 from forecast_platform.cluster.shipping import by_value, unpack_networks
 from forecast_platform.cluster.worker import MOST_CRASHES, Loss, WorkerConfig, start_failure, with_node
 from forecast_platform.errors import WorkError
@@ -50,7 +53,9 @@ class JobTasks:
             ray.cancel(task, force=True)
 
     def _submit(self) -> None:
-        task = ray.remote(num_cpus=1, num_gpus=self._config.gpus, max_retries=MOST_CRASHES - 1)(_run_job)
+        task = ray.remote(
+            num_cpus=1, num_gpus=self._config.gpus, max_retries=MOST_CRASHES - 1, runtime_env=TUNE_RUNTIME_ENV
+        )(_run_job)
         while self._waiting and len(self._running) < self._cluster.slots:
             job = self._waiting.pop(0)
             self._running[task.remote(self._config, job, self._seconds)] = job, time.time()
@@ -63,6 +68,20 @@ def _run_job(config: WorkerConfig, job: Job, seconds: float) -> Outcome:
     except Exception as error:
         raise start_failure(f"{type(error).__name__}: {error}") from error
     return with_node(trainer.run(job, seconds=seconds))
+
+
+def warm_up(cluster: Cluster) -> None:
+    """Have this machine's workers import what trials need, while the driver is busy with the baselines."""
+    if cluster.embedded and cluster.workers_per_trial == 1:
+        task = ray.remote(num_cpus=1, runtime_env=TUNE_RUNTIME_ENV)(_import_for_trials)
+        for _ in range(cluster.slots):
+            task.remote()
+
+
+def _import_for_trials() -> None:
+    collect_garbage_rarely()
+    for module in ("forecast_platform.members.trainer", "ray.tune"):
+        importlib.import_module(module)
 
 
 def call_on_gpu(cluster: Cluster, problem: object, function: Callable[..., _Result], *args: Any) -> _Result:

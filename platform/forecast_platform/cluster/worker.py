@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import ray
 
+from forecast_platform.cluster.process_state import collect_garbage_rarely
 from forecast_platform.errors import WorkError
 from forecast_platform.training.records import Outcome
 from forecast_platform.version import __version__
@@ -38,6 +39,7 @@ class WorkerConfig:
             )
         if self.home is not None:
             os.environ["HOME"] = self.home
+        collect_garbage_rarely()
         import torch
 
         from forecast_platform.cluster.device import worker_device

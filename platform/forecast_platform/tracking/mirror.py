@@ -1,6 +1,7 @@
 """The process that keeps MLflow in step with a command, and ends its runs however the command ends."""
 
 import contextlib
+import gc
 import hashlib
 import os
 import queue
@@ -192,6 +193,8 @@ def _leave_deleted_directory() -> None:
 
 
 if __name__ == "__main__":
+    # While MLflow is imported, the collector would take a fifth of the time.
+    gc.set_threshold(100_000, 20, 20)
     with contextlib.suppress(StopIteration):
         Mirror(ParentProcess()).run()
     # Tearing down MLflow's modules takes most of a second, and there is nothing left to save.

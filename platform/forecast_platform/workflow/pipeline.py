@@ -83,6 +83,10 @@ def _connect(session: Session, logs: Path) -> Iterator[Cluster | None]:
         if waited >= 5:
             uncharged = ", which the time budget does not count" * session.budget.limited
             session.note(f"The cluster's first worker came after {waited:.0f} s{uncharged}.")
+        if trials_wanted(session.experiment):
+            from forecast_platform.cluster.tasks import warm_up
+
+            warm_up(cluster)
         yield cluster
 
 
