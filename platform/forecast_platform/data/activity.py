@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from forecast_platform.data.gaps import fill_forward, last_observed
+from forecast_platform.data.gaps import fill_forward, gap_rows, last_unmarked
 from forecast_platform.data.panel import Ints, Panel
 
 LAUNCH_STEPS = 8
@@ -16,6 +16,8 @@ def long_run(season: int) -> int:
 
 def leading_zeros(panel: Panel) -> Ints:
     """The steps before each series' first value other than 0."""
+    if (np.abs(panel.values[panel.offsets[:-1]]) > 0).all():
+        return np.zeros(len(panel), np.int64)
     rows = np.append(np.flatnonzero(np.abs(panel.values) > 0), len(panel.values))
     return np.minimum(rows[np.searchsorted(rows, panel.offsets[:-1])] - panel.offsets[:-1], panel.lengths)
 
@@ -30,13 +32,21 @@ def launches(panel: Panel, ends: Ints, season: int) -> Ints:
     return np.where((first >= long_run(season)) & (first < ends) & steady, first, 0)
 
 
-def run_lengths(panel: Panel) -> Ints:
-    """For each row, the steps from the last change of value to the latest observed value, both included."""
-    filled = fill_forward(panel.values, panel.offsets)
-    changes = np.append(True, filled[1:] != filled[:-1])
-    changes[panel.offsets[:-1]] = True
-    began = np.maximum.accumulate(np.where(changes, np.arange(len(filled)), 0))
-    return last_observed(panel.values, panel.offsets) - began + 1
+class Runs:
+    """A panel's runs of equal values, held as the rows that repeat the one before: in most data, few."""
+
+    def __init__(self, panel: Panel) -> None:
+        filled = fill_forward(panel.values, panel.offsets)
+        repeats = np.append(False, filled[1:] == filled[:-1])
+        repeats[panel.offsets[:-1]] = False
+        self.repeats, self._gaps = np.flatnonzero(repeats), gap_rows(panel.values, panel.offsets)
+
+    def began(self, rows: Ints) -> Ints:
+        return last_unmarked(self.repeats, rows)
+
+    def lengths(self, rows: Ints) -> Ints:
+        """At each row, the steps from the last change of value to the latest observed one, inclusive."""
+        return last_unmarked(self._gaps, rows) - self.began(rows) + 1
 
 
 def idle_after(panel: Panel, ends: Ints, season: int) -> Ints:
@@ -44,18 +54,17 @@ def idle_after(panel: Panel, ends: Ints, season: int) -> Ints:
 
     A pause is a run that came to an end, other than the one with which the series begins.
     """
-    runs, starts = run_lengths(panel), panel.offsets[:-1]
-    steps = np.arange(len(runs)) - np.repeat(starts, panel.lengths)
-    changes = (runs == 1) & ~np.isnan(panel.values)
-    ordinal = np.cumsum(changes)
-    ordinal -= np.repeat(ordinal[starts], panel.lengths)
-    paused = np.append(changes[1:], False) & (ordinal > 0) & (steps + 1 < np.repeat(ends, panel.lengths))
-    return np.maximum(3 * np.maximum.reduceat(runs * paused, starts), long_run(season))
+    runs, longest = Runs(panel), np.zeros(len(panel), np.int64)
+    last = runs.repeats[np.diff(runs.repeats, append=-1) != 1]
+    series = np.searchsorted(panel.offsets, last, side="right") - 1
+    starts = panel.offsets[series]
+    paused = (runs.began(last) > starts) & (last + 1 < starts + ends[series])
+    np.maximum.at(longest, series[paused], runs.lengths(last[paused]))
+    return np.maximum(3 * longest, long_run(season))
 
 
 def active_steps(panel: Panel, ends: Ints, season: int, idle: Ints) -> tuple[Ints, Ints]:
     """The first step and the end of each series' active stretch before `ends`. A constant has none."""
-    last = panel.offsets[:-1] + ends - 1
-    run = run_lengths(panel)[last]
-    began = last_observed(panel.values, panel.offsets)[last] - panel.offsets[:-1] + 1 - run
-    return launches(panel, ends, season), np.where((run >= idle) | (began == 0), began, ends)
+    runs, last = Runs(panel), panel.offsets[:-1] + ends - 1
+    began = runs.began(last) - panel.offsets[:-1]
+    return launches(panel, ends, season), np.where((runs.lengths(last) >= idle) | (began == 0), began, ends)

@@ -1,7 +1,5 @@
 """Filling the gaps of series from their own past, so that a look-back keeps its seasonal pattern."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
@@ -10,16 +8,36 @@ _EVIDENCE = 1024
 """The fewest latest steps from which a series' period is judged, where it has them."""
 
 
-def last_observed(values: Floats, offsets: Ints) -> Ints:
-    """For each row, the latest observed row of its series up to it; failing that, the series' first."""
+def last_unmarked(marked: Ints, rows: Ints) -> Ints:
+    """For each of `rows`, the latest row up to it that is not among the `marked`, which are sorted."""
+    if not len(marked):
+        return rows
+    firsts = np.maximum.accumulate(np.where(np.diff(marked, prepend=-2) > 1, marked, 0))
+    places = np.minimum(np.searchsorted(marked, rows), len(marked) - 1)
+    return np.where(marked[places] == rows, firsts[places] - 1, rows)
+
+
+def gap_rows(values: Floats, offsets: Ints) -> Ints:
+    """The missing rows, but for any that is its series' first."""
     missing = np.isnan(values)
     missing[offsets[:-1]] = False
-    return np.maximum.accumulate(np.where(missing, 0, np.arange(len(values))))
+    return np.flatnonzero(missing)
+
+
+def last_observed(values: Floats, offsets: Ints) -> Ints:
+    """For each row, the latest observed row of its series up to it; failing that, the series' first."""
+    rows, gaps = np.arange(len(values)), gap_rows(values, offsets)
+    rows[gaps] = last_unmarked(gaps, gaps)
+    return rows
 
 
 def fill_forward(values: Floats, offsets: Ints) -> Floats:
     """Each gap takes the last value before it in its own series. A gap at the start stays."""
-    return values[last_observed(values, offsets)] if np.isnan(values).any() else values
+    if not len(gaps := gap_rows(values, offsets)):
+        return values
+    filled = values.copy()
+    filled[gaps] = values[last_unmarked(gaps, gaps)]
+    return filled
 
 
 def fit_periods(panel: Panel, first: Ints, ends: Ints, season: int) -> tuple[Ints, Floats]:
@@ -67,7 +85,8 @@ def fill_seasonally(panel: Panel, periods: Ints, persistence: Floats) -> Floats:
     """
     values = panel.values
     filled = fill_forward(values, panel.offsets)
-    for series, gaps, same_phase, last, before_last in _sources(panel, periods):
+    series, gaps, same_phase, last, before_last = _sources(panel, periods)
+    if len(gaps):
         departure = (values[last] - values[before_last]) * persistence[series] ** (gaps - last)
         floor = np.where(np.minimum(values[same_phase], values[last]) >= 0, 0, -np.inf)
         filled[gaps] = np.maximum(values[same_phase] + departure, floor)
@@ -77,35 +96,29 @@ def fill_seasonally(panel: Panel, periods: Ints, persistence: Floats) -> Floats:
 def earliest_source(panel: Panel, periods: Ints, first: Ints) -> Ints:
     """For each series, the earliest step that filling its gaps from step `first` on reads."""
     earliest = panel.offsets[:-1] + first
-    wanted = earliest.copy()
-    for series, gaps, same_phase, _, before_last in _sources(panel, periods):
-        needed = gaps >= wanted[series]
-        np.minimum.at(earliest, series[needed], np.minimum(same_phase, before_last)[needed])
+    series, gaps, same_phase, _, before_last = _sources(panel, periods)
+    needed = gaps >= earliest[series]
+    np.minimum.at(earliest, series[needed], np.minimum(same_phase, before_last)[needed])
     return earliest - panel.offsets[:-1]
 
 
-def _sources(panel: Panel, periods: Ints) -> Iterator[tuple[Ints, Ints, Ints, Ints, Ints]]:
-    """Period by period, for each gap whose phase was observed: its series, its row, the latest observed row
-    of its phase, the latest observed row, and the one before that in its own phase, or else itself again.
+def _sources(panel: Panel, periods: Ints) -> tuple[Ints, Ints, Ints, Ints, Ints]:
+    """For each gap whose phase was observed: its series, its row, the latest observed row of its phase, the
+    latest observed row, and the one before that in its own phase, or else itself again.
     """
-    missing = np.isnan(panel.values)
-    if not missing.any():
-        return
-    gapped = np.logical_or.reduceat(missing, panel.offsets[:-1]) & (periods > 1)
-    latest = last_observed(panel.values, panel.offsets)
-    for period in np.unique(periods[gapped]):
-        chosen = np.flatnonzero(gapped & (periods == period))
-        lengths = panel.lengths[chosen]
-        rows, series = ranges(panel.offsets[chosen], lengths), np.repeat(chosen, lengths)
-        # In a table of `period` columns, each series from a line of its own, a column is a phase.
-        lines = offsets_of(-(-lengths // period))
-        cells = ranges(lines[:-1] * period, lengths)
-        table = np.full((lines[-1] + 1, period), -1)
-        table.ravel()[cells + period] = np.where(missing[rows], -1, rows)
-        earlier = np.full(len(missing), -1)
-        earlier[rows] = np.maximum.accumulate(table).ravel()[cells]
-        earlier[rows[earlier[rows] < panel.offsets[series]]] = -1
-        found = missing[rows] & (earlier[rows] >= 0)
-        gaps = rows[found]
-        last = latest[gaps]
-        yield series[found], gaps, earlier[gaps], last, np.where(earlier[last] >= 0, earlier[last], last)
+    gaps = np.flatnonzero(np.isnan(panel.values))
+    series = np.searchsorted(panel.offsets, gaps, side="right") - 1
+    period, start = periods[series], panel.offsets[series]
+    # In this order, a gap follows the one that lies a period before it.
+    order = np.lexsort((gaps % period, series))
+    follows = (np.diff(gaps[order], prepend=-1) == period[order]) & (np.diff(series[order], prepend=-1) == 0)
+    same_phase = np.empty_like(gaps)
+    same_phase[order] = (
+        gaps[order][np.maximum.accumulate(np.where(follows, 0, np.arange(len(gaps))))] - period[order]
+    )
+
+    last = np.maximum(last_unmarked(gaps, gaps), start)
+    places = np.minimum(np.searchsorted(gaps, last - period), len(gaps) - 1)
+    before = np.where(gaps[places] == last - period, same_phase[places], last - period)
+    before_last, found = np.where(before >= start, before, last), (same_phase >= start) & (period > 1)
+    return series[found], gaps[found], same_phase[found], last[found], before_last[found]

@@ -21,6 +21,8 @@ class WindowSteps:
 
     def irregular(self, indices: WindowIndex, before: int, after: int) -> Ints:
         """Which windows need `steps`, for the stretch from `before` their origin to `after` it."""
+        if not (self._clock or self._launched):
+            return np.flatnonzero(indices.origins < before)
         short = indices.origins - before < self.starts(indices)
         return np.flatnonzero(short | self._across_change(indices, before, after))
 
@@ -44,7 +46,7 @@ class WindowSteps:
     def target_steps(self, indices: WindowIndex) -> Ints | None:
         """[windows, H] The step ahead that each step by the origin's clock stands for; None if itself."""
         horizon = self._problem.horizon
-        if not self._across_change(indices, 1, horizon).any():
+        if not (self._clock and self._across_change(indices, 1, horizon).any()):
             return None
         return self.steps(indices, 0, horizon) - indices.origins[:, None]
 
@@ -59,7 +61,7 @@ class WindowSteps:
 
     def starts(self, indices: WindowIndex) -> Ints:
         """The step at which each window's series begins, or was launched."""
-        if self._problem.plain:
+        if not self._launched:
             return np.zeros(len(indices), np.int64)
         launch = self._launches[indices.series]
         return np.where(indices.origins >= launch + LAUNCH_STEPS, launch, 0)
@@ -74,6 +76,10 @@ class WindowSteps:
             return np.zeros(len(indices), bool)
         first = indices.origins - max(before, 1)
         return self._clock.changes_within(indices.series, first, indices.origins + after)
+
+    @cached_property
+    def _launched(self) -> bool:
+        return not self._problem.plain and bool(self._launches.any())
 
     @cached_property
     def _launches(self) -> Ints:

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from forecast_platform.data.activity import LAUNCH_STEPS, run_lengths
+from forecast_platform.data.activity import LAUNCH_STEPS, Runs
 from forecast_platform.data.holidays import holiday_features
 from forecast_platform.data.panel import Ints, offsets_of, ranges
 from forecast_platform.data.problem import Part, Problem
@@ -220,7 +220,7 @@ class WindowDataset:
 
     @cached_property
     def _run_lengths(self) -> Ints:
-        return run_lengths(self.panel)
+        return Runs(self.panel).lengths(np.arange(len(self.panel.values)))
 
     @cached_property
     def _all_active(self) -> bool:
