@@ -88,7 +88,7 @@ def test_block_is_torchs_encoder_layer():
     ours, theirs = block.attention, oracle.self_attn
     theirs.in_proj_weight.data = torch.cat([ours.query.weight, ours.key_value.weight]).data
     theirs.in_proj_bias.data = torch.cat([ours.query.bias, ours.key_value.bias]).data
-    theirs.out_proj, oracle.linear1, oracle.linear2 = ours.output, *block.dataset_forward[::2]
+    theirs.out_proj, oracle.linear1, oracle.linear2 = ours.output, *block.feed_forward[::2]
     tokens = torch.randn(3, 5, 8)
     torch.testing.assert_close(block(tokens), oracle(tokens))
 
