@@ -53,7 +53,7 @@ def test_an_experiment_lists_forecasts_scores_and_reports(experiment):
     scores = fp.evaluate(**place).test
     assert {name: scores[name] for name in stored["test"]} == pytest.approx(stored["test"], rel=1e-3)
     result = fp.resume("experiment", **place)
-    assert (result.test, len(result.leaderboard)) == (stored["test"], 5)
+    assert (result.test, len(result.leaderboard)) == (stored["test"], len(stored["ranking"]))
     assert "Leaderboard" in Path(fp.report(**place)).read_text()
 
 
@@ -68,7 +68,9 @@ def test_an_interrupted_experiment_is_finished_from_its_records(experiment):
         }
 
     def replicas(bundle):
-        return {file.read_bytes() for file in (experiment / bundle).glob("weights-1-*")}
+        bags = json.loads((experiment / bundle / "manifest.json").read_text())["bags"]
+        place = [bag["model"] for bag in bags].index("weits")
+        return {file.read_bytes() for file in (experiment / bundle).glob(f"weights-{place}-*")}
 
     stored, before = pd.read_csv(experiment / "forecast.csv", parse_dates=["ds"]), records()
     bagged = {bundle: replicas(bundle) for bundle in ("bundle", "scored_bundle")}

@@ -220,7 +220,7 @@ def test_the_verdict_compares_and_keeps_the_refit_and_the_routine_notes_apart(ba
     page, result = written(bagged).read_text(), bagged[1]
     verdict, _, rest = text_of(page).partition("The next 6 steps")
     ratio = result.test["scaled_mse"] / min(b["test"]["scaled_mse"] for b in result.baselines.values())
-    assert f"{ratio:,.1f} times the error of the best baseline" in verdict
+    assert f"{1 - ratio:.1%} less error than the best baseline" in verdict
     assert f"80% interval held {result.test['coverage_80']:.1%}" in verdict
     assert "165 past forecasts of 6 steps, for 3 series" in verdict and "comes from a refit" in verdict
     assert "looks odd" in verdict and "separator" not in verdict and "separator" in rest

@@ -31,7 +31,8 @@ def result(workspace):
 
 
 def test_the_result_counts_windows_and_steps_and_compares_with_the_baselines(result):
-    assert result.windows == {"train": 3 * (280 - 120 - 5), "validation": 3 * 35, "test": 3 * 75}
+    # In so short a series, training starts once there is a season to pad the look-back with.
+    assert result.windows == {"train": 3 * (280 - 24 - 5), "validation": 3 * 35, "test": 3 * 75}
     assert (result.steps, result.replicas, result.bundle) == (30, 1, result.scored_bundle)
     values = waves().iloc[:, 1:].to_numpy()
     errors = [(values[o : o + 6] - values[o - 24 : o - 18]) / values[:280].std(0) for o in range(320, 395)]

@@ -49,8 +49,7 @@ class JobTasks:
                 self._observer.ended(outcome)
 
     def cancel(self) -> None:
-        for task in self._running:
-            ray.cancel(task, force=True)
+        _cancel(list(self._running))
 
     def _submit(self) -> None:
         task = ray.remote(
@@ -101,7 +100,13 @@ def call_on_gpu(cluster: Cluster, problem: object, function: Callable[..., _Resu
     except ray.exceptions.RayError as error:
         raise WorkError(f"The work was lost with its worker, several times over: {error}") from error
     finally:
-        ray.cancel(pending, force=True)
+        _cancel([pending])
+
+
+def _cancel(tasks: list[ray.ObjectRef]) -> None:
+    """Ray can abort the driver if it is asked to cancel a task that has returned."""
+    for task in ray.wait(tasks, num_returns=len(tasks), timeout=0)[1] if tasks else []:
+        ray.cancel(task, force=True)
 
 
 def _call(config: WorkerConfig, call: bytes) -> Any:

@@ -22,7 +22,7 @@ def fit_baselines(session: Session) -> dict[str, Scores]:
     scores = baseline_scores(experiment, session.trainer.dataset, "validation")
     # The blend's own sums cost about as much, and both are taken again on the test part.
     session.budget.reserve((time.time() - began) * (1 + 2 * session.test_share))
-    if experiment.plan.command == "run":
+    if experiment.plan.command == "run" and not experiment.bags_chosen:
         _fit_other_ridges(session)
     return scores
 

@@ -34,10 +34,8 @@ def members_fitting(session: Session, cluster: Cluster | None) -> Iterator[Calla
 
 
 def _open_jobs(session: Session) -> list[Job]:
-    """They bear on which trials are bagged, so an experiment that has chosen those goes on without."""
-    experiment = session.experiment
-    plan, allocation = experiment.plan, experiment.allocation()
-    if plan.command != "run" or (allocation and allocation.round == plan.round):
+    experiment, plan = session.experiment, session.experiment.plan
+    if plan.command != "run" or experiment.bags_chosen:
         return []
     done = {attempt.job.number for attempt in experiment.attempts("baseline")}
     jobs = planned_jobs(experiment.problem, seed=plan.seed, refit=plan.refit, budget=plan.budget)

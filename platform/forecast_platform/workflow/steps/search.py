@@ -25,8 +25,8 @@ _JOURNAL_SECONDS = 5.0
 
 
 def trials_wanted(experiment: Experiment) -> int:
-    plan, allocation = experiment.plan, experiment.allocation()
-    if not plan.spaces or (allocation and allocation.round == plan.round):
+    plan = experiment.plan
+    if not plan.spaces or experiment.bags_chosen:
         return 0
     return max(0, (plan.trials or 10**6) - len(experiment.attempts("trial")))
 

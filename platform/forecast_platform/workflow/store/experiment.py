@@ -102,6 +102,12 @@ class Experiment:
             self._read(_ALLOCATION, Allocation.model_validate_json) if self.folder.has(_ALLOCATION) else None
         )
 
+    @property
+    def bags_chosen(self) -> bool:
+        """The search and the other members bear on that choice, so they end with it."""
+        allocation = self.allocation()
+        return allocation is not None and allocation.round == self.plan.round
+
     def record_allocation(self, allocation: Allocation) -> None:
         self.folder.write(_ALLOCATION, allocation.model_dump_json(indent=1))
 
