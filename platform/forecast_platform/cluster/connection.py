@@ -42,6 +42,8 @@ class Cluster:
     embedded: bool
     callers: bool = False
     """Whether the calling process had started Ray, which then outlives the command."""
+    job_folder: Path | None = field(default_factory=lambda: Path.cwd() if is_submitted_job() else None)
+    """The working directory of a submitted job."""
     worker_timeout: float = DEFAULT_TIMEOUT
     say: Callable[[str], None] = lambda _: None
     _shared: dict[int, tuple[object, Any]] = field(default_factory=dict)

@@ -1,11 +1,13 @@
 """Run a search: a `tune.Tuner` with an Optuna searcher and a Tune scheduler, on reused actors."""
 
+import os
 import signal
 import threading
 import uuid
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import ray
@@ -65,6 +67,10 @@ def search(
 
     with ExitStack() as stack:
         stack.enter_context(environment(_VARIABLES))
+        if cluster.job_folder:
+            # Tune needs a working directory, and Ray replaces a job's when nodes that share a disk fetch it.
+            stack.callback(_return_to, cluster.job_folder)
+            os.chdir(cluster.scratch)
         groups = [
             stack.enter_context(worker_group(cluster, worker, ranks, data_parallel=True))
             for _ in range(lanes if ranks > 1 else 0)
@@ -99,6 +105,11 @@ def search(
     if recorder.error:
         raise recorder.error
     recorder.abandon()
+
+
+def _return_to(folder: Path) -> None:
+    with suppress(OSError):
+        os.chdir(folder)
 
 
 class _Stopper(tune.Stopper):
