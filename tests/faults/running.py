@@ -150,4 +150,4 @@ def assert_mirrored(uri, experiment):
         for number, record in stored(experiment, kind).items()
     ]
     found = [(run.data.tags["platform.run"], run.info.status) for run in runs_of(uri, experiment)]
-    assert sorted(found) == sorted(expected)
+    assert sorted(found) == sorted(expected), set(found) ^ set(expected)

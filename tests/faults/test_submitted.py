@@ -91,11 +91,11 @@ def jobs(folder, bucket, tracking):
             one.until(lambda: orders.begun() == 2)
             orders.allow_all()
             one.ends()
+        with submit("fit", f"{bucket}/data.csv", *TINY, "--model", "dlinear", "--name", "one") as fit:
+            fit.ends()
         unset = ["--runtime-env-json", json.dumps({"env_vars": {"PLATFORM_STORAGE": ""}})]
         with submit("ensemble", "--n", 4, "--json") as two, submit("search", options=unset) as three:
             two.ends(), three.ends(1)
-        with submit("fit", f"{bucket}/data.csv", *TINY, "--model", "dlinear", "--name", "one") as four:
-            four.ends()
         session = cluster.home / "session_latest"
         return SimpleNamespace(
             search=one.out + one.errors,

@@ -78,7 +78,7 @@ def test_no_trial_starts_that_has_no_time():
 def test_a_resumed_search_repeats_nothing_but_the_defaults_that_were_lost():
     lost, *done = run(SPACES, 9)
     more = run(SPACES, 15, done=done)
-    assert [attempt.job.number for attempt in more] == list(range(9, 16))
+    assert [attempt.job.number for attempt in more] == [0, *range(9, 15)]
     assert len(points(done + more)) == 15
     assert points([lost]) <= points(more)
     assert run(SPACES, 8, done=done) == []

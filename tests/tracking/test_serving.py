@@ -243,5 +243,6 @@ def test_the_manuals_request_is_answered(workspace, serving):
     result = fp.fit("example:taylor", model="ridge", workspace=workspace)
     post = serving(result.model_uri, result.tracking_uri)
     answer = post(pd.DataFrame(request["dataframe_records"]), **request["params"])
-    assert list(answer.columns) == ["unique_id", "ds", "forecast", "lo-80", "hi-80", "lo-95", "hi-95"]
+    assert list(answer.columns) == ["unique_id", "ds", "forecast", "lo-80", "hi-80", "lo-95", "hi-95", "p90"]
+    assert answer["p90"].equals(answer["hi-80"])
     assert (len(answer), answer["ds"][0]) == (48, "2000-08-28T01:00:00")

@@ -1,6 +1,7 @@
 """Tune's searcher. Tune's own `OptunaSearch` holds one study, and a search has one for each model."""
 
 import copy
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,11 +27,13 @@ class OptunaSearcher(Searcher):
     ) -> None:
         super().__init__(metric="score", mode="min")
         self._budget, self._seed = budget, seed
-        self._number = max((attempt.job.number + 1 for attempt in done), default=0)
+        # A trial that was interrupted leaves its number, and with it its MLflow run, to the next.
+        taken = {attempt.job.number for attempt in done}
+        self._numbers = (number for number in itertools.count() if number not in taken)
         # A sampler keeps state for one study, so each further model gets a copy.
         samplers = [sampler, *(copy.deepcopy(sampler) for _ in spaces[1:])]
         self._studies = {
-            space.model: Study(space, own, seed + self._number, affordable)
+            space.model: Study(space, own, seed + len(done), affordable)
             for space, own in zip(spaces, samplers, strict=True)
         }
         for attempt in done:
@@ -44,10 +47,10 @@ class OptunaSearcher(Searcher):
         ranked = [self._studies[model] for model in self._budget.ranked()]
         for study in ranked:
             if (point := study.ask()) is not None:
-                return self._config(trial_id, study, point, self._seed)
+                return self._config(trial_id, study, point, repeat=False)
         # Where every point has been tried, a count of trials is made up with new seeds.
         if ranked and self._budget.counted:
-            return self._config(trial_id, ranked[0], ranked[0].best, self._seed + self._number)
+            return self._config(trial_id, ranked[0], ranked[0].best, repeat=True)
         return Searcher.FINISHED
 
     def tell(self, trial_id: str, attempt: Attempt) -> None:
@@ -65,9 +68,9 @@ class OptunaSearcher(Searcher):
     def __getstate__(self) -> dict[str, Any]:
         return {}
 
-    def _config(self, trial_id: str, study: Study, point: dict[str, Any], seed: int) -> dict[str, Any]:
-        space, number = study.space, self._number
-        self._number += 1
+    def _config(self, trial_id: str, study: Study, point: dict[str, Any], *, repeat: bool) -> dict[str, Any]:
+        space, number = study.space, next(self._numbers)
+        seed = self._seed + number * repeat
         settings, searched = space.settings_at(point), space.searched_at(point)
         job = Job(
             kind="trial", number=number, model=space.model, settings=settings, searched=searched, seed=seed
