@@ -31,6 +31,9 @@ class Network(nn.Module):
     """Named groups of settings."""
     search_space: ClassVar[Mapping[str, Any] | None] = None
     """For a user's network: the `settings` part of a search space."""
+    forecast_parts: ClassVar[Mapping[str, str]] = {}
+    """The entries of `explain` that together add up to the point forecast, each with what one of its parts
+    is called in the table of components. `{}` stands for the part's number."""
 
     def __init__(self, config: Any, shape: Shape) -> None:
         super().__init__()

@@ -72,6 +72,7 @@ class TreeDRNet(PackableNetwork):
     uses = frozenset({"known", "past", "static"})
     emits_quantiles = True
     gains_from_bf16 = True
+    forecast_parts: ClassVar[Mapping[str, str]] = {"levels": "level_{}"}
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "paper": _PAPER,
         "paper_quantiles": _PAPER | {"loss": "quantile", "quantiles": (0.5, 0.9)},
@@ -79,7 +80,7 @@ class TreeDRNet(PackableNetwork):
 
     def __init__(self, config: TreeDRNetConfig, shape: Shape) -> None:
         super().__init__(config, shape)
-        self.horizon = shape.horizon
+        self.horizon, self.median = shape.horizon, shape.quantiles.index(0.5)
         self.mix = _Mix(shape) if shape.known + shape.past + shape.static else None
         length = shape.lookback + (shape.horizon if shape.known else 0)
         outputs = len(shape.quantiles) * shape.horizon
@@ -93,13 +94,31 @@ class TreeDRNet(PackableNetwork):
         return cls.uses if config.covariates else frozenset()
 
     def forward(self, batch: Batch) -> Tensor:
+        first, *others = self._by_level(batch)
+        return sum(others, first).mT.reshape(*batch.history.shape[:2], -1, self.horizon)
+
+    def explain(self, batch: Batch) -> dict[str, Tensor]:
+        """The `levels`, which sum to the point forecast: the quantile in the median's place, once sorted."""
+        sizes = (*batch.history.shape[:2], 1, -1, self.horizon)
+        levels = torch.cat([forecast.mT.reshape(sizes) for forecast in self._by_level(batch)], 2)
+        median = levels.sum(2, keepdim=True).argsort(-2).narrow(-2, self.median, 1)
+        return {"levels": levels.take_along_dim(median, -2).squeeze(-2)}
+
+    def covariate_weights(self) -> Tensor:
+        """[C] A lone network's weights of the known, past and static columns, where the target's is 1."""
+        if (mix := self.mix) is None:
+            return torch.empty(0)
+        return torch.cat([w[:, 0] for w in (mix.known, mix.past, mix.static) if w is not None]) / mix.target
+
+    def _by_level(self, batch: Batch) -> list[Tensor]:
+        """Each level's forecast [R, Q × H, M]."""
         x = batch.history if self.mix is None else self.mix(batch)
         replicas = len(by_replica(self.get_parameter("levels.0.forecasts.0.bias"), 3))
         remaining, forecasts = x.reshape(replicas, 1, -1, x.shape[-1]).mT.contiguous(), []
         for level in self.levels:
             remaining, forecast = level(remaining)
             forecasts.append(forecast)
-        return sum(forecasts[1:], forecasts[0]).mT.reshape(*x.shape[:2], -1, self.horizon)
+        return forecasts
 
 
 class _Mix(nn.Module):

@@ -102,14 +102,20 @@ class WindowDataset:
 
         It follows a change of the clock, an idle series stays at its value, and nothing is below `floor`.
         """
-        if (steps := self.window_steps.forecast_steps(indices)) is not None:
-            forecast = forecast.gather(-1, self.tensor(steps).unsqueeze(-2).expand_as(forecast))
+        forecast = self.by_the_clock(forecast, indices)
         if (idle := self.idle(indices)).any():
             last = self.history(indices, 1).unsqueeze(-1)
             forecast = torch.where(self.tensor(idle).view(-1, 1, 1), last, forecast)
         # A comparison, not a maximum, so that a forecast of minus infinity is still caught.
         floor = self.floor(indices).unsqueeze(-1)
         return torch.where((forecast < floor) & (forecast > -torch.inf), floor, forecast)
+
+    def by_the_clock(self, forecast: Tensor, indices: WindowIndex) -> Tensor:
+        """[..., windows, Q, H], with the steps after a change of the clock moved to their time of day."""
+        steps = self.window_steps.forecast_steps(indices)
+        if steps is None:
+            return forecast
+        return forecast.gather(-1, self.tensor(steps).unsqueeze(-2).expand_as(forecast))
 
     def idle(self, indices: WindowIndex) -> NDArray[np.bool_]:
         """[windows] Whether a series has kept one value for so long that it is expected to stay there.

@@ -1,6 +1,6 @@
 """Forecasts of chosen windows, in standardised units. Checks, scores and bundles all come through here."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,9 @@ _PASS_VALUES = {"cpu": 2**18, "cuda": 2**21}
 _LEAST_WINDOWS = 128
 """For each replica of a pack, as in a training step. With fewer, reading its weights takes the time."""
 
+Output = Callable[[Model, Batch], Tensor]
+"""What is asked of a model: [B, N, Q, steps] in the units of the batch, as its forecast is."""
+
 
 def pass_size(shape: Shape, device: torch.device) -> int:
     """The windows in one pass through a model, over all its replicas."""
@@ -37,6 +40,16 @@ def history_needed(model: Model, problem: Problem | None = None) -> int:
 @torch.no_grad()
 def predict(models: Sequence[Model], dataset: WindowDataset, indices: WindowIndex) -> Tensor:
     """[replicas, windows, Q, H], from models of one shape in eval mode, each lone or a pack."""
+    forecast = outputs(models, dataset, indices, lambda model, batch: model(batch))
+    short = np.flatnonzero(indices.origins < history_needed(models[0], dataset.problem))
+    if len(short):
+        forecast[:, dataset.tensor(short)] = _fallback(dataset, indices[short]).unsqueeze(-2)
+    return dataset.constrained(forecast, indices)
+
+
+@torch.no_grad()
+def outputs(models: Sequence[Model], dataset: WindowDataset, indices: WindowIndex, output: Output) -> Tensor:
+    """[replicas, windows, Q, steps], with no fallback and no constraints."""
     shape, panel = models[0].shape, dataset.panel
     group = len(panel) if shape.group > 1 and panel.aligned else 1
     asked = indices
@@ -47,31 +60,27 @@ def predict(models: Sequence[Model], dataset: WindowDataset, indices: WindowInde
     size = pass_size(shape, dataset.device)
     size = max(size // models[0].replicas, min(size, _LEAST_WINDOWS))
     chunks = asked.chunks(max(1, size // group) * group)
-    forecast = torch.cat([_forward(models, dataset, chunk, group) for chunk in chunks], 1)
-    if group > 1:
-        forecast = forecast[:, dataset.tensor(place * group + indices.series)]
-
-    short = np.flatnonzero(indices.origins < history_needed(models[0], dataset.problem))
-    if len(short):
-        forecast[:, dataset.tensor(short)] = _fallback(dataset, indices[short]).unsqueeze(-2)
-    return dataset.constrained(forecast, indices)
+    forecast = torch.cat([_forward(models, dataset, chunk, group, output) for chunk in chunks], 1)
+    return forecast[:, dataset.tensor(place * group + indices.series)] if group > 1 else forecast
 
 
-def _forward(models: Sequence[Model], dataset: WindowDataset, indices: WindowIndex, group: int) -> Tensor:
+def _forward(
+    models: Sequence[Model], dataset: WindowDataset, indices: WindowIndex, group: int, output: Output
+) -> Tensor:
     """A series whose scale training could not learn is standardised by its look-back."""
     batch = dataset.batch(indices, models[0].shape, group)
     if not (unscaled := dataset.unscaled(indices)).any():
-        return torch.cat([_by_replica(model, batch) for model in models])
+        return torch.cat([_by_replica(model, batch, output) for model in models])
     which = dataset.tensor(unscaled).view(-1, group, 1)
     centre = batch.history.mean(-1, keepdim=True) * which
     spread = spread_of(batch.history).where(which, 1.0)
     batch = replace(batch, history=(batch.history - centre) / spread)
-    forecast = torch.cat([_by_replica(model, batch) for model in models])
+    forecast = torch.cat([_by_replica(model, batch, output) for model in models])
     return forecast * spread.view(-1, 1, 1) + centre.view(-1, 1, 1)
 
 
-def _by_replica(model: Model, batch: Batch) -> Tensor:
-    forecast = model(repeated(batch, model))
+def _by_replica(model: Model, batch: Batch, output: Output) -> Tensor:
+    forecast = output(model, repeated(batch, model))
     return forecast.reshape(model.replicas, -1, *forecast.shape[2:])
 
 

@@ -103,6 +103,7 @@ class Weits(PackableNetwork):
 
     Config = WeitsConfig
     uses = frozenset({"known"})
+    forecast_parts: ClassVar[Mapping[str, str]] = {"stacks": "stack_{}", "covariates": "covariates"}
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "paper": {
             "lookback": 720,
@@ -158,10 +159,10 @@ class Weits(PackableNetwork):
         return forecast if effect is None else forecast + effect
 
     def explain(self, batch: Batch) -> dict[str, Tensor]:
-        """The wavelet `bands`, which sum to the look-back, and the `stacks`, which sum to the forecast.
+        """The wavelet `bands` sum to the look-back; the `stacks` and any `covariates`, to the forecast.
 
         Each stack is credited with ridge's forecast from its band.
-        The first of each also holds the covariates' effect.
+        The first band also holds the covariates' effect on the look-back.
         """
         history, effect = self._without_effect(batch)
         bands, forecasts = self._run(history)
@@ -172,7 +173,7 @@ class Weits(PackableNetwork):
         parts = {name: part.permute(1, 3, 0, 2).reshape(sizes) for name, part in parts.items()}
         if effect is not None:
             parts["bands"][:, :, 0] += batch.history - history
-            parts["stacks"][:, :, 0] += effect
+            parts["covariates"] = effect.unsqueeze(2)
         return parts
 
     def _without_effect(self, batch: Batch) -> tuple[Tensor, Tensor | None]:
