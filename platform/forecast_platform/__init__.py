@@ -11,6 +11,7 @@ from forecast_platform.version import __version__
 
 if TYPE_CHECKING:
     from forecast_platform.forecaster import Forecaster
+    from forecast_platform.forecaster.explanation import Explanation
     from forecast_platform.models.inputs import Batch, Shape
     from forecast_platform.models.network import Network
     from forecast_platform.models.registry import register
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from forecast_platform.workflow.api.doctor import doctor
     from forecast_platform.workflow.api.ensemble import ensemble
     from forecast_platform.workflow.api.evaluate import evaluate
+    from forecast_platform.workflow.api.explain import explain
     from forecast_platform.workflow.api.fit import fit
     from forecast_platform.workflow.api.forecast import forecast
     from forecast_platform.workflow.api.inspect import Inspection, inspect
@@ -38,6 +40,7 @@ _HOMES = {
     "workflow.diagnosis.result": ("Diagnosis",),
     "workflow.results": ("Result", "Evaluation"),
     "forecaster": ("Forecaster",),
+    "forecaster.explanation": ("Explanation",),
     "models.inputs": ("Batch", "Shape"),
     "models.network": ("Network",),
     "models.registry": ("register",),
@@ -49,6 +52,7 @@ __all__ = [
     "Batch",
     "Diagnosis",
     "Evaluation",
+    "Explanation",
     "Forecaster",
     "InputError",
     "Inspection",
@@ -62,6 +66,7 @@ __all__ = [
     "doctor",
     "ensemble",
     "evaluate",
+    "explain",
     "fit",
     "forecast",
     "inspect",

@@ -224,7 +224,7 @@ def test_the_verdict_compares_and_keeps_the_refit_and_the_routine_notes_apart(ba
     assert f"80% interval held {result.test['coverage_80']:.1%}" in verdict
     assert "165 past forecasts of 6 steps, for 3 series" in verdict and "comes from a refit" in verdict
     assert "looks odd" in verdict and "separator" not in verdict and "separator" in rest
-    assert set(data_of(page)["figures"]) == {"coverage", "steps", "replicas", "bands"}
+    assert set(data_of(page)["figures"]) == {"coverage", "steps", "replicas", "components-0"}
     assert SCRIPT not in page and page.count("plotly.js v") == 1 and "default-src 'none'" in page
 
 
@@ -251,16 +251,32 @@ def test_past_forecasts_are_those_that_evaluate_writes(bagged, tmp_path):
         np.testing.assert_array_equal(segment.actual[-6:], rows["actual"])
 
 
-def test_bands_add_up_to_the_history_and_stacks_to_the_replicas_forecast(bagged, table):
+def test_bands_add_up_to_the_history_and_components_to_the_bags_forecast(bagged, table):
     content = content_of(bagged)
-    bag = content.scored.blend.bags[0]
-    one = replace(content.scored.blend, bags=(bag.restore(bag.recipe, bag.shape, bag.member.save()[:1]),))
-    content = replace(content, scored=replace(content.scored, blend=one))
     dataset = WindowDataset(content.problem)
-    parts = explanations.decomposition(content, dataset)
-    segment = next(s for s in segments.past(content, dataset) if dataset.panel.ids[s.series] == parts.series)
-    np.testing.assert_allclose(parts.bands.sum(0), table[parts.series].ffill()[-30:-6], atol=1e-3)
-    np.testing.assert_allclose(parts.stacks.sum(0), segment.forecast[0, -6:], atol=1e-3)
+    (split,) = explanations.splits_of(content, dataset)
+    segment = next(s for s in segments.past(content, dataset) if dataset.panel.ids[s.series] == split.series)
+    wholes = {"Look-back": table[split.series].ffill()[-30:-6], "Forecast": segment.forecast[0, -6:]}
+    for name, whole in wholes.items():
+        total, *parts = (one["y"] for one in split.figure["data"] if one["name"] == name)
+        assert len(parts) == 5
+        np.testing.assert_allclose([total, np.sum(parts, 0)], [whole, whole], atol=1e-3)
+
+
+def test_it_draws_the_tables_that_explain_gives(tmp_path):
+    table = shops(120, ahead=6).rename(columns={"price": MARKUP})
+    problem = problem_of(table, data=COVARIATES | {"known": (MARKUP, "event")})
+    configuration = {"model": "treedrnet", "settings": TINY}
+    made = concluded(tmp_path, problem, "fit", configuration=configuration, replicas=1)
+    made[0].record_result(made[1])
+    figures, explanation = data_of(written(made).read_text())["figures"], fp.explain(tmp_path)
+    tables = {"covariates": explanation.importance, "covariate-weights": explanation.covariate_weights}
+    for chart, rows in tables.items():
+        names = figures[chart]["layout"]["yaxis"]["ticktext"]
+        drawn = dict(zip(map(unescape, names), figures[chart]["data"][0]["x"], strict=True))
+        assert drawn == pytest.approx(dict(rows.iloc[:, -2:].to_numpy()), rel=1e-5)
+        assert MARKUP in drawn and not re.search("[<%]", "".join(names))
+    assert figures["components-0"]["layout"]["yaxis4"]["title"]["text"] == "Level 2"
 
 
 def test_past_the_cap_the_worst_and_a_spread_are_kept_and_it_says_so(tmp_path, monkeypatch):

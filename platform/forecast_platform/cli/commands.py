@@ -79,6 +79,14 @@ COMMANDS = {
         _MODEL,
         tables=("data",),
     ),
+    "explain": _Command(
+        "Split a forecast into components, and measure each covariate's importance.",
+        "explain",
+        "explanation",
+        kinds.ExplainOptions,
+        _MODEL,
+        tables=("data", "future"),
+    ),
     "resume": _Command(
         "Finish an interrupted experiment, or extend a search.",
         "resume",

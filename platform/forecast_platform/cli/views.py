@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from forecast_platform.cli.display import printable
 from forecast_platform.data.export import csv_bytes
 from forecast_platform.data.task import point_metric
 from forecast_platform.workflow.results import PARTS, Evaluation, Result, Scored
+
+if TYPE_CHECKING:
+    from forecast_platform.forecaster.explanation import Explanation
 
 Options = dict[str, Any]
 _LEADERS = 10
@@ -167,6 +170,38 @@ def _forecast_json(table: pd.DataFrame, options: Options) -> dict[str, Any]:
     return {"rows": len(table), "notes": table.attrs["notes"], **content}
 
 
+def _explanation(explanation: "Explanation", options: Options) -> None:
+    if len(components := explanation.components):
+        values = components["value"].groupby(components["component"], sort=False)
+        summary = values.agg(["mean", "min", "max"])
+        _table("Components, over all series and steps", ["", *summary.columns], summary.itertuples())
+    if explanation.score is not None:
+        importance, score = explanation.importance, explanation.score
+        shown = importance.head(2 * _LEADERS)
+        title = f"Growth of {explanation.metric} from {score:.4g} when a covariate is shuffled"
+        title += f" (the first {len(shown)} of {len(importance):,})" * (len(shown) < len(importance))
+        rows = (
+            [name, growth, f"{growth / score:+,.1%}" if score else None]
+            for name, growth in shown.itertuples(index=False)
+        )
+        _table(title, ["", "importance", "relative"], rows)
+    files = ", ".join(f"{name}.csv" for name in explanation.tables)
+    _say(f"\nWrote {files} in {options['out']}" if "out" in options else f"\n--out DIR writes {files}.")
+
+
+def _explanation_json(explanation: "Explanation", options: Options) -> dict[str, Any]:
+    """The components can be millions of rows, so they are left out where they went into a file."""
+    tables, about = explanation.tables, {"metric": explanation.metric, "score": explanation.score}
+    if "out" in options:
+        del tables["components"]
+    about |= {"out": options.get("out")}
+    return {
+        **{key: value for key, value in about.items() if value is not None},
+        "notes": list(explanation.notes),
+        **{name: _records(table) for name, table in tables.items()},
+    }
+
+
 def _experiments(table: pd.DataFrame, _: Options) -> None:
     if table.empty:
         _say("There are no experiments here yet. 'platform run' makes one.")
@@ -223,6 +258,7 @@ VIEWS = {
     "evaluation": View(_evaluation),
     "inspection": View(lambda inspection, _: _say(str(inspection))),
     "forecast": View(_forecast, _forecast_json),
+    "explanation": View(_explanation, _explanation_json),
     "experiments": View(_experiments, lambda table, _: {"experiments": _records(table)}),
     "models": View(_models, lambda table, _: {"models": _records(table)}),
     "benchmark": View(_benchmark, lambda table, _: {"cells": _records(table), **table.attrs}),

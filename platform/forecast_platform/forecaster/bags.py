@@ -27,6 +27,15 @@ def combined(forecasts: Tensor, how: Combine) -> Tensor:
     return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2 + 0 * forecasts.sum(0)
 
 
+def replica_weights(forecasts: Tensor, how: Combine) -> Tensor:
+    """What each forecast counts for in `combined`. A median is the mean of the middle one or two."""
+    count = len(forecasts)
+    if how == "mean":
+        return forecasts.new_tensor(1 / count).expand_as(forecasts)
+    middle = forecasts.argsort(dim=0, stable=True)[(count - 1) // 2 : count // 2 + 1]
+    return torch.zeros_like(forecasts).scatter_(0, middle, 1 / len(middle))
+
+
 @dataclass(frozen=True)
 class Bag:
     """A member, with all its replicas, and its weight in a blend."""
@@ -61,6 +70,20 @@ class Blend:
     @property
     def replicas(self) -> int:
         return sum(bag.replicas for bag in self.bags if not bag.recipe.is_baseline)
+
+    @property
+    def labels(self) -> list[str]:
+        """Each bag's model; numbered, as in `weits#2`, where several bags have the same."""
+        models = [bag.recipe.model for bag in self.bags]
+        return [
+            f"{model}#{models[: place + 1].count(model)}" if models.count(model) > 1 else model
+            for place, model in enumerate(models)
+        ]
+
+    @property
+    def joint(self) -> bool:
+        """Whether any member forecasts the series together."""
+        return any(bag.shape.group > 1 for bag in self.bags)
 
     @property
     def quantiles(self) -> tuple[float, ...]:

@@ -10,7 +10,7 @@ from forecast_platform.data.encoding import Encoding
 from forecast_platform.data.history import continued, recent, select, steps_to_keep
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import Source, read_panel
+from forecast_platform.data.reading import Source, read_panel, with_future
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.split import Parts
 from forecast_platform.data.task import Task
@@ -77,6 +77,15 @@ class Fitted:
                 notes.append(f"The series are not aligned, so {model} treats each one alone.")
         return panel, notes
 
+    def given(self, data: Table | None, future: Table | None, spec: DataSpec) -> tuple[Panel, list[str]]:
+        """The panel to forecast from: `data` or else the stored history, with the covariates of `future`."""
+        panel, notes = (self.history, []) if data is None else self.read(data, spec)
+        if future is not None:
+            about: list[str] = []
+            panel = with_future(panel, future, spec, about)
+            notes += [f"{note} (In the future's table.)" for note in about]
+        return panel, notes
+
     def index_of(self, panel: Panel) -> Ints:
         """Each series' place in training, or -1."""
         return pd.Index(self.history.ids).get_indexer(pd.Index(panel.ids)).astype(np.int64)
@@ -94,13 +103,31 @@ class Fitted:
         tail = self._recent(panel, encoding, int(unlogged.max()))
         return Problem(tail, self.task, Parts(tail.lengths, tail.lengths, tail.lengths), encoding)
 
-    def held_out(self, panel: Panel) -> Problem:
+    def own_split(self, panel: Panel) -> Problem | None:
+        """The task's own split, if the model was fitted to these very steps, and not refitted."""
+        if panel.ids != self.history.ids or not np.array_equal(panel.ends, self.history.ends):
+            return None
+        try:
+            problem = Problem.of(panel, self.task)
+        except InputError:
+            return None
+        if self.refitted or not np.array_equal(panel.starts + problem.parts.validation, self.seen):
+            return None
+        return replace(problem, encoding=self.encoding)
+
+    def last_fifth(self, panel: Panel) -> Problem:
+        """The problem whose test part is the last fifth of each series, and a horizon at least."""
+        return self._tested_from(panel, self._last_fifth_starts(panel))
+
+    def unseen(self, panel: Panel) -> Problem:
         """The problem whose test part is what the model never saw; of a new series, the last fifth."""
-        index, horizon = self.index_of(panel), self.task.horizon
-        own = panel.lengths - np.maximum(panel.lengths // 5, horizon)
-        start = np.clip(np.where(index >= 0, self.seen[index] - panel.starts, own), 1, panel.lengths)
-        encoding = self._adapted(panel, start)
-        problem = Problem(panel, self.task, Parts(start, start, panel.lengths), encoding)
+        index = self.index_of(panel)
+        start = np.where(index >= 0, self.seen[index] - panel.starts, self._last_fifth_starts(panel))
+        return self._tested_from(panel, start)
+
+    def held_out(self, panel: Panel) -> Problem:
+        """`unseen`, which must hold a window."""
+        problem, horizon = self.unseen(panel), self.task.horizon
         if not len(problem.windows("test")):
             raise InputError(
                 f"No series has a whole horizon ({horizon:,} steps) after the rows that this model was "
@@ -136,6 +163,13 @@ class Fitted:
             "steps. Where that is too few for a model, the fallback stands in: the last season, or else the "
             "last value."
         ]
+
+    def _last_fifth_starts(self, panel: Panel) -> Ints:
+        return panel.lengths - np.maximum(panel.lengths // 5, self.task.horizon)
+
+    def _tested_from(self, panel: Panel, start: Ints) -> Problem:
+        start = np.clip(start, 1, panel.lengths)
+        return Problem(panel, self.task, Parts(start, start, panel.lengths), self._adapted(panel, start))
 
     def _adapted(self, panel: Panel, ends: Ints) -> Encoding:
         season = None if self.task.preprocessing == 1 else self.task.season

@@ -2,24 +2,31 @@
 
 import os
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Self
 
 import numpy as np
 import pandas as pd
 import torch
 
-from forecast_platform.data.reading import with_future
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
-from forecast_platform.evaluation.scores import NotFinite
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.adaptation import adapted
 from forecast_platform.forecaster.example import example_table
+from forecast_platform.forecaster.explanation import Explanation, explanation_of
 from forecast_platform.forecaster.fitted import Fitted, Table
 from forecast_platform.forecaster.notes import early_ends
-from forecast_platform.forecaster.prediction import DEFAULT_LEVELS, Prediction, levels_of, quantiles_of
+from forecast_platform.forecaster.prediction import (
+    DEFAULT_LEVELS,
+    Prediction,
+    check_finite,
+    in_chunks,
+    levels_of,
+    quantiles_of,
+)
 from forecast_platform.training.dataset import WindowDataset
 
 
@@ -70,6 +77,17 @@ class Forecaster:
         """
         return forecast_table(self._fitted, data, future, level, self._fitted.task.data, quantiles)
 
+    def explain(
+        self, data: Table | None = None, *, future: Table | None = None, seed: int = 0
+    ) -> Explanation:
+        """The components of the forecast that `predict` gives, and how much each covariate matters.
+
+        That is measured on `data`, by shuffles that follow `seed`. With no `data` it is left empty.
+        """
+        if not isinstance(seed, Integral) or seed < 0:
+            raise InputError(f"The seed cannot be {seed!r}. Give a whole number from 0 up.")
+        return explanation_of(self._fitted, data, future, self._fitted.task.data, seed)
+
     def example(self) -> pd.DataFrame:
         """A small table that `predict` accepts as its `data`."""
         return example_table(self._fitted)
@@ -84,11 +102,7 @@ def forecast_table(
     quantiles: float | Sequence[float] | None = None,
 ) -> pd.DataFrame:
     levels, asked = levels_of(level), quantiles_of(quantiles)
-    panel, notes = (fitted.history, []) if data is None else fitted.read(data, spec)
-    if future is not None:
-        about: list[str] = []
-        panel = with_future(panel, future, spec, about)
-        notes += [f"{note} (In the future's table.)" for note in about]
+    panel, notes = fitted.given(data, future, spec)
     known = fitted.known_ahead(panel)
     if known.refusal:
         raise InputError(known.refusal)
@@ -96,13 +110,11 @@ def forecast_table(
     indices = WindowIndex(np.arange(len(panel)), dataset.panel.lengths)[~known.withheld]
     since = fitted.unlogged_from(panel) - dataset.panel.starts
     calibration = adapted(fitted.calibration, fitted.blend, dataset, since, indices)
-    joint = any(bag.shape.group > 1 for bag in fitted.blend.bags)
     tables = []
-    for chunk in indices.chunks(len(indices) if joint else 2048):
+    for chunk in in_chunks(fitted.blend, indices):
         with torch.inference_mode():
             prediction = Prediction.of(fitted.blend, dataset, chunk, calibration, levels, asked)
-        if not prediction.point.isfinite().all():
-            raise NotFinite("The forecast is not finite. Check the latest values for a huge outlier.")
+        check_finite(prediction.point)
         tables.append(prediction.table(dataset))
     table = pd.concat(tables, ignore_index=True)
     table.attrs["notes"] = [*notes, *known.notes, *early_ends(panel), *fitted.fallback_note(dataset.problem)]

@@ -1,8 +1,8 @@
 """A blend's forecast of some windows with its quantiles, and the table that shows it in the data's units."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from forecast_platform.evaluation.calibration import Calibration, Forecasts
 from forecast_platform.evaluation.conformal import SymmetricCalibration
 from forecast_platform.evaluation.distribution import bounds_of
 from forecast_platform.evaluation.quantile_scores import Quantile
+from forecast_platform.evaluation.scores import NotFinite
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.lookbacks import lookbacks_of
@@ -112,12 +113,13 @@ class Prediction:
         """A row for each window and step. With `past`, also the last stamp seen and the actual value."""
         panel, horizon = dataset.panel, dataset.problem.horizon
         series = np.repeat(self.indices.series, horizon)
-        origins = np.repeat(self.indices.origins, horizon)
-        steps = origins + np.tile(np.arange(horizon), len(self.indices))
-        ids = np.array(panel.ids, object)[series]
-        columns = {"unique_id": ids, "ds": panel.calendar.stamps(panel.starts[series] + steps, ids)}
+        columns = row_labels(dataset, self.indices)
         if past:
-            columns["cutoff"] = panel.calendar.stamps(panel.starts[series] + origins - 1, ids)
+            origins = np.repeat(self.indices.origins, horizon)
+            steps = origins + np.tile(np.arange(horizon), len(self.indices))
+            columns["cutoff"] = panel.calendar.stamps(
+                panel.starts[series] + origins - 1, columns["unique_id"]
+            )
             columns["actual"] = panel.values[panel.offsets[series] + steps]
 
         columns |= {
@@ -129,10 +131,33 @@ class Prediction:
         return pd.DataFrame(columns)
 
 
+def in_chunks(blend: Blend, indices: WindowIndex) -> Iterator[WindowIndex]:
+    """The windows of a delivered forecast, one for each series."""
+    return indices.chunks(len(indices) if blend.joint else 2048)
+
+
+def check_finite(forecast: Tensor) -> None:
+    if not forecast.isfinite().all():
+        raise NotFinite("The forecast is not finite. Check the latest values for a huge outlier.")
+
+
+def row_labels(dataset: WindowDataset, indices: WindowIndex) -> dict[str, Any]:
+    """The `unique_id` and `ds` of each window and step."""
+    panel, horizon = dataset.panel, dataset.problem.horizon
+    ids = np.repeat(np.array(panel.ids, object)[indices.series], horizon)
+    positions = (panel.starts[indices.series] + indices.origins)[:, None] + np.arange(horizon)
+    return {"unique_id": ids, "ds": panel.calendar.stamps(positions.ravel(), ids)}
+
+
 def in_units(dataset: WindowDataset, series: np.ndarray, scaled: Tensor) -> np.ndarray:
-    """Standardised rows in the data's units, rounded so that float32's noise does not show as digits."""
+    """Standardised rows in the data's units, `rounded`."""
     mean, std = (dataset.problem.encoding.series[name][series, None] for name in ("mean", "std"))
-    values = scaled.cpu().numpy().astype(np.float64) * std + mean
+    return rounded(dataset, series, scaled.cpu().numpy().astype(np.float64) * std + mean)
+
+
+def rounded(dataset: WindowDataset, series: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Rows in the data's units, rounded so that float32's noise does not show as digits."""
+    mean, std = (dataset.problem.encoding.series[name][series, None] for name in ("mean", "std"))
     # A flat series is scaled by 1 whatever its size, so its size sets the precision.
     size = np.where((std == 1) & (mean != 0), np.minimum(1, np.abs(mean)), 4 * std)
     unit = 10.0 ** np.clip(_DIGITS - 2 - np.floor(np.log10(size)), -300, 300)

@@ -19,6 +19,8 @@ class Located:
     bundle: Folder
     scored: Folder
     experiment: Experiment | None
+    by_name: bool = False
+    """Whether the experiment was asked for, and not a bundle in its folder."""
 
     @classmethod
     def of(cls, name: Name, workspace: Workspace) -> Self:
@@ -28,7 +30,7 @@ class Located:
             parent = Folder(folder.location.rpartition("/")[0] or "/")
             return cls(folder, folder, Experiment(parent) if parent.has(PLAN) else None)
         experiment, result = concluded(target, workspace)
-        return cls(Folder(result.bundle), Folder(result.scored_bundle), experiment)
+        return cls(Folder(result.bundle), Folder(result.scored_bundle), experiment, by_name=True)
 
 
 def concluded(name: str | os.PathLike[str] | None, workspace: Workspace) -> tuple[Experiment, Result]:

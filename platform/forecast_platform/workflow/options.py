@@ -209,6 +209,11 @@ class EvaluateOptions(UsingOptions, total=False):
     every: Annotated[int, Flag("N", "Write only every Nth cutoff. The scores still use all.", least=1)]
 
 
+class ExplainOptions(ReadingOptions, PlaceOptions, ImportOptions, total=False):
+    out: Annotated[Location, Flag("DIR", "Write the tables here, as components.csv and so on.")]
+    seed: Annotated[int, Flag("N", "Of the shuffles. Default: 0.", least=0)]
+
+
 class ReportOptions(PlaceOptions, TrackingOptions, ImportOptions, total=False):
     out: Annotated[Location, Flag("FILE", "Write a copy of the report here.")]
 

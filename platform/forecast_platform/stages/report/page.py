@@ -28,7 +28,7 @@ _WORST = 10
 def render(content: Content) -> bytes:
     problem, dataset = content.problem, WindowDataset(content.problem)
     latest, past = segments.latest(content), segments.past(content, dataset)
-    parts, importances = explanations.decomposition(content, dataset), charts.importances(content)
+    splits, importances = explanations.splits_of(content, dataset), charts.importances(content)
     candidates = {
         "coverage": charts.coverage(content),
         "steps": charts.by_step(content),
@@ -36,7 +36,9 @@ def render(content: Content) -> bytes:
         "progress": charts.progress(content),
         "replicas": charts.by_replicas(content),
         "weights": charts.weights(content),
-        "bands": explanations.bands_figure(parts) if parts else None,
+        **{f"components-{place}": split.figure for place, split in enumerate(splits)},
+        "covariates": explanations.importance(content),
+        "covariate-weights": explanations.covariate_weights(content),
         "tree": explanations.tree(content),
     } | {f"importance-{place}": chart for place, chart in enumerate(importances.values())}
     figures = {name: chart for name, chart in candidates.items() if chart}
@@ -62,7 +64,7 @@ def render(content: Content) -> bytes:
         statuses=Counter(row["status"] for row in content.ranking if row["trial"] is not None),
         colours=charts.colours(content),
         important=list(importances),
-        decomposition=parts,
+        splits=splits,
         figures=figures,
         data={"figures": figures, "viewers": viewers},
         style=_asset("report.css"),

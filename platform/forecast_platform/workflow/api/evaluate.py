@@ -1,21 +1,20 @@
 """Backtest a fitted model. This needs neither Ray nor MLflow."""
 
 import time
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from forecast_platform.data.export import check_destination, write_table
-from forecast_platform.data.panel import Floats, Panel
-from forecast_platform.data.problem import Part, Problem
+from forecast_platform.data.panel import Floats
+from forecast_platform.data.problem import Part
 from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.backtest import backtest, scores_to_compare
 from forecast_platform.forecaster.bags import Bag, Blend
-from forecast_platform.forecaster.fitted import Fitted, Table
+from forecast_platform.forecaster.fitted import Table
 from forecast_platform.forecaster.prediction import Prediction
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import WindowDataset
@@ -48,7 +47,7 @@ def evaluate(
     else:
         raise InputError("A bundle holds no data to score. Give it some with --data.")
 
-    problem = _own_split(fitted, panel)
+    problem = fitted.own_split(panel)
     if problem is None:
         problem = fitted.held_out(panel)
         notes.append("Only rows after those that the model was trained and chosen on are scored.")
@@ -109,19 +108,6 @@ def evaluate(
         forecasts_file=str(Folder.at(given["out"])) if past else None,
         notes=tuple(notes),
     )
-
-
-def _own_split(fitted: Fitted, panel: Panel) -> Problem | None:
-    """The task's own split, if the model was fitted to these very steps, and not refitted."""
-    if panel.ids != fitted.history.ids or not np.array_equal(panel.ends, fitted.history.ends):
-        return None
-    try:
-        problem = Problem.of(panel, fitted.task)
-    except InputError:
-        return None
-    if fitted.refitted or not np.array_equal(panel.starts + problem.parts.validation, fitted.seen):
-        return None
-    return replace(problem, encoding=fitted.encoding)
 
 
 def _baselines(experiment: Experiment | None, dataset: WindowDataset, part: Part) -> dict[str, Any]:

@@ -1,0 +1,141 @@
+"""A forecast as a sum: each member's share, split further where its network names its parts."""
+
+from collections.abc import Iterable
+from typing import TypeGuard
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from forecast_platform.data.panel import Floats
+from forecast_platform.data.windows import WindowIndex
+from forecast_platform.errors import InputError
+from forecast_platform.forecaster.bags import Blend, Combine, combined, replica_weights
+from forecast_platform.forecaster.prediction import check_finite, in_chunks, in_units, rounded, row_labels
+from forecast_platform.members.base import Member
+from forecast_platform.members.network_bag import NetworkBag
+from forecast_platform.models.inputs import Batch
+from forecast_platform.models.model import Model
+from forecast_platform.training import inference
+from forecast_platform.training.dataset import WindowDataset
+
+COLUMNS = ("unique_id", "ds", "component", "value")
+OFFSET, ADJUSTMENT = "offset", "adjustment"
+_NOISE = 1e-4
+"""A relative difference below this is float32's, from summing in another order."""
+
+
+def splits(member: Member) -> TypeGuard[NetworkBag]:
+    return isinstance(member, NetworkBag) and bool(member.models[0].network.forecast_parts)
+
+
+def components_table(blend: Blend, dataset: WindowDataset, indices: WindowIndex) -> pd.DataFrame:
+    """A row for each window, step and component. Every step has the same components."""
+    chunks = [_components(blend, dataset, chunk) for chunk in in_chunks(blend, indices)]
+    columns = {name: np.concatenate([chunk[name] for chunk in chunks]).ravel() for name in chunks[0]}
+    names = [name for name, values in columns.items() if values.any() or not name.endswith(f"/{ADJUSTMENT}")]
+    steps = pd.DataFrame(row_labels(dataset, indices))
+    table = steps.iloc[np.repeat(np.arange(len(steps)), len(names))].reset_index(drop=True)
+    table["component"] = np.tile(np.array(names, object), len(steps))
+    table["value"] = np.stack([columns[name] for name in names], 1).ravel()
+    return table
+
+
+def lookback_parts(member: NetworkBag, dataset: WindowDataset, indices: WindowIndex, key: str) -> Floats:
+    """[windows, 1 + parts, L] The offset, and an entry of `explain` that adds up to the rest of a look-back.
+
+    They are in the data's units, and the mean over the replicas.
+    """
+
+    def output(model: Model, batch: Batch) -> Tensor:
+        seen, centre, spread = model.normalise(batch)
+        return _running_totals([model.network.explain(seen)[key]], centre, spread)
+
+    totals = inference.outputs(member.models, dataset, indices, output).mean(0)
+    return _parts_in_units(dataset, indices, totals)
+
+
+@torch.no_grad()
+def _components(blend: Blend, dataset: WindowDataset, indices: WindowIndex) -> dict[str, Floats]:
+    """Each is [windows, H] in the data's units. Their sum is the forecast, as its table rounds it."""
+    members = blend.members(dataset, indices)
+    check_finite(forecast := blend.forecast(members))
+    components = {}
+    for label, bag, forecasts in zip(blend.labels, blend.bags, members, strict=True):
+        points = forecasts[:, :, bag.member.median]
+        if splits(bag.member):
+            parts, values = _split(bag.member, points, blend.combine, dataset, indices)
+            names = [f"{label}/{part}" for part in parts]
+        else:
+            whole = combined(points, blend.combine).unsqueeze(1)
+            names, values = [label], _parts_in_units(dataset, indices, whole)
+        for place, name in enumerate(names):
+            components[name] = rounded(dataset, indices.series, bag.weight * values[:, place])
+    # What rounding leaves over goes to each step's largest component.
+    table = np.stack(list(components.values()))
+    left = in_units(dataset, indices.series, forecast) - table.sum(0)
+    table += left * (np.arange(len(table))[:, None, None] == np.abs(table).argmax(0))
+    return dict(zip(components, rounded(dataset, indices.series, table), strict=True))
+
+
+def _split(
+    member: NetworkBag, points: Tensor, how: Combine, dataset: WindowDataset, indices: WindowIndex
+) -> tuple[list[str], Floats]:
+    """The names of a bag's parts, and their values [windows, parts, H], from `points` [replicas, windows, H].
+
+    They pass through `inference` as running totals, which unlike parts are scaled back as a forecast is.
+    """
+    names: list[str] = []
+
+    def output(model: Model, batch: Batch) -> Tensor:
+        seen, centre, spread = model.normalise(batch)
+        parts = _named_parts(model, seen, member.recipe.model)
+        totals = _running_totals(parts.values(), centre, spread)
+        if type(model) is Model:
+            names[:] = OFFSET, *parts
+            return totals
+        names[:] = OFFSET, *parts, "refinement"
+        return torch.cat([totals, model(batch).narrow(2, model.median, 1)], 2)
+
+    totals = points.new_zeros(())
+    for model, weights in zip(member.models, replica_weights(points, how), strict=True):
+        own = dataset.by_the_clock(inference.outputs([model], dataset, indices, output)[0], indices)
+        totals = totals + weights.unsqueeze(1) * own
+    forecast = combined(points, how).unsqueeze(1)
+    unused = dataset.idle(indices) | (
+        indices.origins < inference.history_needed(member.models[0], dataset.problem)
+    )
+    last = totals[:, -1:]
+    adjusted = (forecast - last).abs() > _NOISE * (1 + totals.abs().amax(1, keepdim=True))
+    parts = _parts_in_units(dataset, indices, torch.cat([totals, forecast.where(adjusted, last)], 1))
+    parts[unused, :-1], parts[unused, -1:] = 0, _parts_in_units(dataset, indices, forecast)[unused]
+    return [*names, ADJUSTMENT], parts
+
+
+def _named_parts(model: Model, batch: Batch, name: str) -> dict[str, Tensor]:
+    """Each is [B, N, 1, H]."""
+    explained, parts = model.network.explain(batch), dict[str, Tensor]()
+    for key, pattern in model.network.forecast_parts.items():
+        entry = explained.get(key)
+        if entry is not None and entry.dim() == 4 and entry.shape[-1] == model.shape.horizon:
+            pattern = pattern if "{}" in pattern or entry.shape[2] == 1 else pattern + "_{}"
+            parts |= {pattern.format(place): part for place, part in enumerate(entry.split(1, 2), 1)}
+        elif entry is not None or not explained.keys() & model.network.forecast_parts.keys():
+            raise InputError(
+                f"The model {name!r} names {key!r} in its forecast_parts. Make its explain return that "
+                "entry, with the shape [examples, series, parts, horizon]."
+            )
+    return parts
+
+
+def _running_totals(parts: Iterable[Tensor], centre: Tensor, spread: Tensor) -> Tensor:
+    """[B, N, 1 + parts, steps] From the centre on, in the units of the batch."""
+    totals = torch.nn.functional.pad(torch.cat(list(parts), 2), (0, 0, 1, 0)).cumsum(2)
+    return totals * spread.unsqueeze(2) + centre.unsqueeze(2)
+
+
+def _parts_in_units(dataset: WindowDataset, indices: WindowIndex, totals: Tensor) -> Floats:
+    """Standardised running totals [windows, parts, steps] as the parts themselves, in the data's units."""
+    mean, std = (dataset.problem.encoding.series[k][indices.series, None, None] for k in ("mean", "std"))
+    return np.diff(totals.cpu().double().numpy() * std + mean, axis=1, prepend=0)

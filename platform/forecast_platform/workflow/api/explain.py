@@ -1,0 +1,40 @@
+"""Explain a fitted model's forecast. This needs neither Ray nor MLflow."""
+
+from typing import Unpack
+
+from forecast_platform.forecaster import bundle
+from forecast_platform.forecaster.explanation import Explanation, explanation_of
+from forecast_platform.forecaster.explanation.tables import destination
+from forecast_platform.forecaster.fitted import Table
+from forecast_platform.workflow import validation
+from forecast_platform.workflow.lookup import Located, Name
+from forecast_platform.workflow.options import ExplainOptions
+from forecast_platform.workflow.progress import listener
+from forecast_platform.workflow.store.workspace import Workspace
+
+
+def explain(
+    name: Name = None,
+    *,
+    data: Table | None = None,
+    future: Table | None = None,
+    **options: Unpack[ExplainOptions],
+) -> Explanation:
+    """The components of the forecast that `forecast` gives, and how much each covariate matters.
+
+    An experiment measures that on its validation part. A bundle does on `data`.
+    """
+    given = validation.checked(ExplainOptions, options)
+    if "out" in given:
+        destination(given["out"])
+    found = Located.of(name, Workspace.of(given))
+    fitted, scored = bundle.read(found.bundle), None
+    if found.experiment and (found.by_name or data is None):
+        scored = fitted if found.scored == found.bundle else bundle.read(found.scored), found.experiment.panel
+    spec = validation.data_spec(given, fitted.task.data)
+    explanation = explanation_of(fitted, data, future, spec, given.get("seed", 0), scored)
+    for note in explanation.notes:
+        listener().note(note)
+    if "out" in given:
+        explanation.save(given["out"])
+    return explanation
