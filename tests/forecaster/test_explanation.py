@@ -118,6 +118,7 @@ def test_weits_offset_is_the_look_backs_mean_and_its_covariates_follow_a_plan(pr
     before = components_of(forecaster)
     means = table.dropna().groupby("unique_id")["y"].apply(lambda values: values[-24:].mean())
     np.testing.assert_allclose(before["weits/offset"], np.repeat(means, 6), atol=1e-3)
+    assert before["weits/offset"].nunique() == 3
     plan = table[table["y"].isna()][["unique_id", "ds", *NOISE["known"]]].assign(price=3.0)
     change = (components_of(forecaster, future=plan) - before).abs().max()
     assert change["weits/covariates"] > 0.1 and change.drop("weits/covariates").max() < 1e-3

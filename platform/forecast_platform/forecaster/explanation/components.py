@@ -72,10 +72,11 @@ def _components(blend: Blend, dataset: WindowDataset, indices: WindowIndex) -> d
             names, values = [label], _parts_in_units(dataset, indices, whole)
         for place, name in enumerate(names):
             components[name] = rounded(dataset, indices.series, bag.weight * values[:, place])
-    # What rounding leaves over goes to each step's largest component.
+    # What rounding leaves over goes to each step's largest component, but not to an offset, which is level.
     table = np.stack(list(components.values()))
     left = in_units(dataset, indices.series, forecast) - table.sum(0)
-    table += left * (np.arange(len(table))[:, None, None] == np.abs(table).argmax(0))
+    sizes = np.abs(table) * np.array([not name.endswith(f"/{OFFSET}") for name in components])[:, None, None]
+    table += left * (np.arange(len(table))[:, None, None] == sizes.argmax(0))
     return dict(zip(components, rounded(dataset, indices.series, table), strict=True))
 
 

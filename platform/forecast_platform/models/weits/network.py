@@ -162,7 +162,7 @@ class Weits(PackableNetwork):
         """The wavelet `bands` sum to the look-back; the `stacks` and any `covariates`, to the forecast.
 
         Each stack is credited with ridge's forecast from its band.
-        The first band also holds the covariates' effect on the look-back.
+        With covariates, their effect on the look-back follows the bands, as one more.
         """
         history, effect = self._without_effect(batch)
         bands, forecasts = self._run(history)
@@ -172,7 +172,7 @@ class Weits(PackableNetwork):
         sizes = (*batch.history.shape[:2], len(bands), -1)
         parts = {name: part.permute(1, 3, 0, 2).reshape(sizes) for name, part in parts.items()}
         if effect is not None:
-            parts["bands"][:, :, 0] += batch.history - history
+            parts["bands"] = torch.cat([parts["bands"], (batch.history - history).unsqueeze(2)], 2)
             parts["covariates"] = effect.unsqueeze(2)
         return parts
 

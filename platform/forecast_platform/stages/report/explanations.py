@@ -1,12 +1,13 @@
 """The charts of the tables that `platform explain` writes, for the model that was scored."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from forecast_platform.data.panel import Floats
 from forecast_platform.data.task import point_metric
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.forecaster.bags import Bag, Blend
@@ -111,14 +112,14 @@ def _split(
     """A row for the member's forecast, then one for each component. WEITS' stacks follow their bands."""
     table = components_table(Blend((Bag(member),), blend.combine), dataset, window)
     parts = table.groupby(table["component"].str.partition("/")[2], sort=False)["value"]
-    rows = {str(name): values.to_numpy() for name, values in parts}
-    rows = {"sum": sum(rows.values())} | rows
+    names = [str(name) for name, _ in parts][1:]
+    rows = _rows(names, np.stack([values.to_numpy() for _, values in parts]))
     series, origin, shape = int(window.series[0]), int(window.origins[0]), member.shape
     values = dataset.panel.series(series)
-    lookbacks = {"sum": values[max(origin - shape.lookback, 0) : origin]}
     if has_bands := isinstance(member.models[0].network, Weits):
-        bands = lookback_parts(member, dataset, window, "bands")[0]
-        lookbacks = dict(zip(rows, [bands.sum(0), *bands], strict=False))
+        lookbacks = _rows(names, lookback_parts(member, dataset, window, "bands")[0])
+    else:
+        lookbacks = {"sum": values[:origin][-max(2 * shape.horizon, 24) :]}
 
     after, mode = list(range(1, shape.horizon + 1)), "lines" if shape.horizon > 1 else "markers"
     traces, axes = list[dict[str, Any]](), dict[str, Any]()
@@ -145,6 +146,11 @@ def _split(
     steps = axis("Steps from the last value seen", showgrid=False, anchor=f"y{len(rows)}")
     chart = figure(traces, 80 + 100 * len(rows), xaxis=steps, **axes)
     return Split(label, dataset.panel.ids[series], chart, has_bands)
+
+
+def _rows(names: Sequence[str], parts: Floats) -> dict[str, Floats]:
+    """The sum, then each part. The first of `parts` is the offset, which is level, and joins the next."""
+    return {"sum": parts.sum(0)} | dict(zip(names, [parts[0] + parts[1], *parts[2:]], strict=False))
 
 
 def _bars(names: pd.Series, values: pd.Series, title: str) -> Figure | None:
