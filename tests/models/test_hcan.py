@@ -9,6 +9,9 @@ from forecast_platform.models.hcan import evidence
 from forecast_platform.models.inputs import Batch, Shape, Target
 from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe, fields_of
+from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.learner import Learner
+from made_up import problem_of, waves
 
 NAN = float("nan")
 
@@ -170,3 +173,14 @@ def test_wrapper_keeps_the_backbones_settings_and_help():
     config = Recipe.of("hcan+patchtst", {"patch": 4}, "paper").config
     assert (config.patch, config.hcan.hidden_size, config.default_lookback(999, 96)) == (4, 512, 336)
     assert all(field.description for field in fields_of(type(config)).values())
+
+
+def test_the_classifiers_learn_at_the_default_weights():
+    dataset = WindowDataset(problem_of(waves(noise=0.1)))
+    recipe = Recipe.of("hcan+dlinear", {"lookback": 24, "hcan.hidden_size": 16, "learning_rate": 1e-2})
+    learner = Learner(recipe, dataset, [0])
+    for _ in range(80):
+        learner.step()
+    model, (batch, target) = learner.model, learner.draw()
+    guess = model.levels[-1].evidence(model._forecast_and_features(batch)[1][-1]).argmax(-2, keepdim=True)
+    assert (guess == evidence.classify(target.values, model.bounds[batch.series])).float().mean() > 0.5

@@ -30,7 +30,7 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
         "hcan.levels": 3,
         "hcan.branching": 2,
         "hcan.hidden_size": 512,
-        "hcan.classification": 1e-4,
+        "hcan.classification": 1.0,
         "hcan.alpha": 1.0,
         "hcan.beta": 1.0,
         "hcan.gamma": 1.0,
@@ -45,7 +45,7 @@ class HcanConfig(Frozen):
     """Into how many classes the finest level splits each class of the level above."""
     hidden_size: Count = 512
     """The width of each level's features."""
-    classification: float = Field(default=1e-4, ge=0)
+    classification: float = Field(default=1.0, ge=0)
     """The weight of the uncertainty-aware classification loss; 0 leaves it out."""
     alpha: float = Field(default=1.0, ge=0)
     """The weight of the loss on the offset within a class; 0 leaves it out."""
