@@ -7,10 +7,12 @@ import torch
 from torch.nn import functional as F
 
 from forecast_platform.errors import InputError
+from forecast_platform.models.backbones.autoformer import AutoCorrelation
 from forecast_platform.models.backbones.informer import InformerCore
 from forecast_platform.models.inputs import Batch, Shape, Steps
 from forecast_platform.models.layers.attention import Block, ProbSparse
 from forecast_platform.models.recipe import Recipe
+from forecast_platform.training.optimiser import learning_rate
 
 
 @pytest.fixture(autouse=True)
@@ -117,3 +119,50 @@ def test_informer_core_is_deterministic_in_eval(backcast):
     core, values = InformerCore(61, 68, backcast=backcast, **sizes).eval(), torch.randn(3, 61)
     assert core(values).shape == (3, 68)
     assert torch.equal(core(values), core(values))
+
+
+@pytest.mark.parametrize("keys", [7, 12, 15])
+def test_auto_correlation_adds_the_values_rolled_by_the_best_delays(keys):
+    query, (key, value) = torch.randn(12, 3), torch.randn(2, keys, 3)
+    fitted_key, fitted_value = (F.pad(x, (0, 0, 0, 12 - keys)) for x in (key, value))
+    correlation = torch.stack([(query * fitted_key.roll(delay, 0)).mean() for delay in range(12)])
+    best, delays = correlation.topk(int(2 * math.log(12)))
+    expected = sum(w * fitted_value.roll(int(d), 0) for w, d in zip(best.softmax(0), delays, strict=True))
+    torch.testing.assert_close(AutoCorrelation(2)(query, key, value), expected)
+
+
+@pytest.mark.parametrize("lookback", [16, 21])
+def test_scinet_is_a_tree_of_blocks_taken_one_by_one(lookback):
+    net = network("scinet", Shape(lookback, 3), levels=2, hidden_size=2, kernel=4)
+
+    def own(interaction, half, x):
+        first, second, rows = interaction[1], interaction[4], slice(2 * half, 2 * half + 2)
+        hidden = F.conv1d(F.pad(x[None], (2, 3), mode="replicate"), first.weight[rows], first.bias[rows])
+        return F.conv1d(F.leaky_relu(hidden), second.weight[[half]], second.bias[[half]])[0].tanh()
+
+    def tree(x, depth=0, block=0):
+        if depth == 2:
+            return x
+        level, even, odd, left, right = net.levels[depth], x[::2], x[1::2], 2 * block, 2 * block + 1
+        even, odd = even * own(level.scale, right, odd).exp(), odd * own(level.scale, left, even).exp()
+        even, odd = even + own(level.shift, right, odd), odd + own(level.shift, left, even)
+        return torch.stack([tree(even, depth + 1, left), tree(odd, depth + 1, right)], 1).flatten()
+
+    x = torch.randn(lookback)
+    expected = net.head(x + tree(torch.cat([x[:1].expand(-lookback % 4), x]))[-lookback:])
+    torch.testing.assert_close(net(batch_of(x.view(1, 1, -1)))[0, 0], expected)
+
+
+def test_the_papers_schedule_halves_the_rate_after_each_epoch_but_the_first():
+    config = Recipe.of("dlinear", {"epochs": 4}, "paper").config
+    rates = [learning_rate(config, step, 8) / config.learning_rate for step in range(8)]
+    assert rates == [1, 1, 1, 1, 0.5, 0.5, 0.25, 0.25]
+
+
+@pytest.mark.parametrize("backcast", [False, True])
+def test_a_patched_informer_gives_each_step_its_own_place_in_a_token(backcast):
+    sizes = {"hidden_size": 8, "heads": 2, "encoder_layers": 1, "decoder_layers": 1, "dropout": 0.0}
+    core = InformerCore(10, 5 + 10 * backcast, backcast=backcast, patch=4, **sizes)
+    core.head.weight.data.zero_()
+    core.head.bias.data = torch.arange(4.0)
+    assert core(torch.randn(1, 10))[0].tolist() == [step % 4 for step in range(-10 * backcast, 5)]

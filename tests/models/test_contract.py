@@ -36,11 +36,14 @@ CASES = [
         for name in ("tide", "treedrnet", "hcan+treedrnet")
     ),
 ]
+SLOW = [f"hcan+{name}" for name in ("fits", "patchtst", "itransformer", "informer", "autoformer", "scinet")]
+CASES += [(name, {"hcan.hidden_size": 16}) for name in SLOW]
 
 
 def each(cases):
     names = ["-".join([model, *map(str, list(settings.values())[:1])]) for model, settings in cases]
-    return pytest.mark.parametrize(("model", "settings"), cases, ids=names)
+    marked = [pytest.param(*case, marks=[pytest.mark.slow] * (case[0] in SLOW)) for case in cases]
+    return pytest.mark.parametrize(("model", "settings"), marked, ids=names)
 
 
 every_network = each(CASES)

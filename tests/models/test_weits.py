@@ -191,6 +191,15 @@ def test_only_variant_4_has_independent_stacks(variant, independent):
     assert torch.equal(network.explain(batch)["stacks"][:, :, 1:], before[:, :, 1:]) == independent
 
 
+@pytest.mark.parametrize(
+    ("lookback", "season", "patch"),
+    [(504, 24, 24), (720, 96, 24), (104, 52, 13), (48, 24, 12), (40, 1, 10), (3, 7, 1)],
+)
+def test_an_informers_token_is_an_equal_part_of_the_season(lookback, season, patch):
+    network = Recipe.of("weits", {"variant": 2}).build(Shape(lookback, 4, season=season)).network
+    assert network.stacks[0].core.patch == patch
+
+
 def test_a_variant_records_what_it_fixes():
     assert Recipe.of("weits", {"variant": 4}, "paper").settings["alpha"] == 1
     assert Recipe.of("weits").with_settings(variant=2).with_settings(dropout=0).settings["stacks"] == 2

@@ -25,6 +25,8 @@ _BUILT_IN = {
     "patchtst": "backbones.patchtst.PatchTST",
     "itransformer": "backbones.itransformer.ITransformer",
     "informer": "backbones.informer.Informer",
+    "autoformer": "backbones.autoformer.Autoformer",
+    "scinet": "backbones.scinet.SCINet",
     "ridge": "baselines.Ridge",
     "seasonal_naive": "baselines.SeasonalNaive",
     "naive": "baselines.Naive",

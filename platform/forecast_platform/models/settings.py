@@ -34,8 +34,8 @@ class Settings(Frozen):
     """Adam's peak learning rate."""
     weight_decay: float = Field(default=0.0, ge=0)
     """Decoupled weight decay."""
-    schedule: Literal["constant", "linear", "cosine"] = "constant"
-    """How the learning rate falls after the warm-up."""
+    schedule: Literal["constant", "linear", "cosine", "halving"] = "constant"
+    """How the learning rate falls after the warm-up; `halving` halves it at every check but the first."""
     warmup: Rate = 0.0
     """The share of the steps over which the learning rate rises from 0."""
     batch_size: Count = 128

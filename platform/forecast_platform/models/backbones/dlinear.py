@@ -2,6 +2,7 @@
 
 from torch import Tensor, nn
 
+from forecast_platform.models.backbones.presets import paper_preset
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.layers import moving_average
 from forecast_platform.models.network import Network
@@ -17,6 +18,7 @@ class DLinear(Network):
     """Splits the look-back by a moving average and maps each part linearly to the horizon."""
 
     Config = DLinearConfig
+    presets = paper_preset(lookback=336, learning_rate=5e-3)
 
     def __init__(self, config: DLinearConfig, shape: Shape) -> None:
         super().__init__(config, shape)

@@ -6,6 +6,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
+from forecast_platform.models.backbones.presets import paper_preset
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.network import Network
 from forecast_platform.models.settings import Settings
@@ -23,6 +24,7 @@ class Fits(Network):
     """One complex linear layer maps the look-back's spectrum to that of look-back and horizon together."""
 
     Config = FitsConfig
+    presets = paper_preset(lookback=96, revin=True, learning_rate=5e-3)
 
     def __init__(self, config: FitsConfig, shape: Shape) -> None:
         super().__init__(config, shape)

@@ -1,13 +1,16 @@
 """Informer (Zhou et al., 2021): sparse attention, a distilling encoder and a one-pass decoder."""
 
+import math
+
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from forecast_platform.models.backbones.presets import FULL_TRANSFORMER, paper_preset
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.layers import Dropout
-from forecast_platform.models.layers.attention import Block, ProbSparse, TransformerSettings
+from forecast_platform.models.layers.attention import Block, ProbSparse, TransformerSettings, with_neighbours
 from forecast_platform.models.network import Input, Network
 from forecast_platform.models.settings import Count
 
@@ -41,6 +44,7 @@ class Informer(Network):
 
     Config = InformerConfig
     uses = frozenset({"calendar"})
+    presets = paper_preset(**FULL_TRANSFORMER)
 
     def __init__(self, config: InformerConfig, shape: Shape) -> None:
         super().__init__(config, shape)
@@ -75,7 +79,7 @@ class InformerCore(nn.Module):
 
     The decoder reads the later half of the look-back, then a zero for each step ahead. With `backcast`
     it reads the whole look-back, and the first `lookback` outputs stand for those steps. `marks` is
-    [M, lookback + steps ahead, marks].
+    [M, lookback + steps ahead, marks]. A token holds `patch` steps; there are no marks for longer ones.
     """
 
     positions: Tensor
@@ -95,13 +99,19 @@ class InformerCore(nn.Module):
         factor: int = 5,
         distil: bool = True,
         backcast: bool = False,
+        patch: int = 1,
     ) -> None:
         super().__init__()
-        self.lookback, self.outputs = lookback, outputs
-        self.ahead, self.start = (outputs - lookback, 0) if backcast else (outputs, lookback // 2)
-        self.register_buffer("positions", _sinusoids(lookback + self.ahead, hidden_size), persistent=False)
-        self.encoder_embedding = nn.Linear(3 + marks, hidden_size)
-        self.decoder_embedding = nn.Linear(3 + marks, hidden_size)
+        ahead = outputs - lookback if backcast else outputs
+        self.patch, self.past = patch, math.ceil(lookback / patch)
+        self.start = 0 if backcast else self.past // 2
+        self.padding = -lookback % patch, ahead + -ahead % patch
+        end = (self.past - self.start) * patch + ahead
+        self.outputs = slice(end - outputs, end)
+        tokens = self.past + math.ceil(ahead / patch)
+        self.register_buffer("positions", _sinusoids(tokens, hidden_size), persistent=False)
+        self.encoder_embedding = nn.Linear(3 * patch + marks, hidden_size)
+        self.decoder_embedding = nn.Linear(3 * patch + marks, hidden_size)
         self.dropout = Dropout(dropout)
         sizes = hidden_size, heads, expansion, dropout
         self.encoder = nn.Sequential()
@@ -112,18 +122,18 @@ class InformerCore(nn.Module):
         self.decoder = nn.ModuleList(
             Block(*sizes, attend=ProbSparse(factor, causal=True), cross=True) for _ in range(decoder_layers)
         )
-        self.head = nn.Linear(hidden_size, 1)
+        self.head = nn.Linear(hidden_size, patch)
 
     def forward(self, values: Tensor, marks: Tensor | None = None) -> Tensor:
-        steps = _with_neighbours(F.pad(values, (0, self.ahead)).unsqueeze(-1))
+        steps = with_neighbours(F.pad(values, self.padding).unflatten(1, (-1, self.patch)))
         if marks is not None:
             steps = torch.cat([steps, marks], -1)
-        past = self.encoder_embedding(steps[:, : self.lookback]) + self.positions[: self.lookback]
+        past = self.encoder_embedding(steps[:, : self.past]) + self.positions[: self.past]
         memory = self.encoder(self.dropout(past))
         tokens = self.dropout(self.decoder_embedding(steps[:, self.start :]) + self.positions[self.start :])
         for block in self.decoder:
             tokens = block(tokens, memory)
-        return self.head(tokens[:, -self.outputs :]).squeeze(-1)
+        return self.head(tokens).flatten(1)[:, self.outputs]
 
 
 class _Distil(nn.Module):
@@ -134,14 +144,8 @@ class _Distil(nn.Module):
         self.convolution = nn.Linear(3 * width, width)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        features = F.elu(self.convolution(_with_neighbours(tokens)))
+        features = F.elu(self.convolution(with_neighbours(tokens)))
         return F.max_pool1d(features.transpose(1, 2), 3, stride=2, padding=1).transpose(1, 2)
-
-
-def _with_neighbours(tokens: Tensor) -> Tensor:
-    """[M, T, D] to [M, T, 3 D], on which a linear layer is a convolution of size 3."""
-    padded = F.pad(tokens, (0, 0, 1, 1))
-    return torch.cat([padded[:, :-2], tokens, padded[:, 2:]], -1)
 
 
 def _sinusoids(length: int, width: int) -> Tensor:

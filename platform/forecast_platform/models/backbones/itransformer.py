@@ -5,6 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
+from forecast_platform.models.backbones.presets import paper_preset
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.layers import Dropout
 from forecast_platform.models.layers.attention import Block, TransformerSettings
@@ -30,6 +31,9 @@ class ITransformer(Network):
     Config = ITransformerConfig
     uses = frozenset({"calendar"})
     joint = "optional"
+    presets = paper_preset(
+        lookback=96, revin=True, hidden_size=256, heads=8, expansion=1, batch_size=32, learning_rate=1e-4
+    )
 
     def __init__(self, config: ITransformerConfig, shape: Shape) -> None:
         super().__init__(config, shape)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from forecast_platform.models.backbones.presets import paper_preset
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.layers import Dropout
 from forecast_platform.models.layers.attention import Block, TransformerSettings
@@ -35,6 +36,17 @@ class PatchTST(Network):
     """Embeds overlapping patches, encodes them, and maps all the tokens linearly to the horizon."""
 
     Config = PatchTSTConfig
+    presets = paper_preset(
+        lookback=336,
+        revin=True,
+        depth=3,
+        expansion=8,
+        dropout=0.3,
+        learning_rate=1e-4,
+        schedule="cosine",
+        epochs=100,
+        patience=10,
+    )
 
     def __init__(self, config: PatchTSTConfig, shape: Shape) -> None:
         super().__init__(config, shape)

@@ -1,4 +1,4 @@
-"""The transformer blocks that PatchTST, iTransformer and Informer share.
+"""The transformer blocks that PatchTST, iTransformer, Informer and Autoformer share.
 
 Tokens are [M, T, D]: M sequences of T tokens of width D.
 """
@@ -38,15 +38,23 @@ class TransformerSettings(Settings):
         return self
 
 
+def with_neighbours(tokens: Tensor) -> Tensor:
+    """[M, T, D] to [M, T, 3 D], on which a linear layer is a convolution of size 3."""
+    padded = F.pad(tokens, (0, 0, 1, 1))
+    return torch.cat([padded[:, :-2], tokens, padded[:, 2:]], -1)
+
+
 class Attention(nn.Module):
     """Multi-head attention from tokens to a memory."""
 
-    def __init__(self, width: int, heads: int, attend: Attend = F.scaled_dot_product_attention) -> None:
+    def __init__(
+        self, width: int, heads: int, attend: Attend = F.scaled_dot_product_attention, bias: bool = True
+    ) -> None:
         super().__init__()
         self.heads, self.attend = heads, attend
-        self.query = nn.Linear(width, width)
-        self.key_value = nn.Linear(width, 2 * width)
-        self.output = nn.Linear(width, width)
+        self.query = nn.Linear(width, width, bias)
+        self.key_value = nn.Linear(width, 2 * width, bias)
+        self.output = nn.Linear(width, width, bias)
 
     def forward(self, tokens: Tensor, memory: Tensor) -> Tensor:
         parts = (self.query(tokens), *self.key_value(memory).chunk(2, -1))

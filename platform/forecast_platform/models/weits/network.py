@@ -17,10 +17,11 @@ from forecast_platform.models.weits.stacks import DenseStack, InformerStack
 from forecast_platform.models.weits.wavelets import WAVELETS, Mode, WaveletBands
 
 _LONG_LOOKBACK = 120
+_LONGEST_PATCH = 24
 _EFFECT_GAIN = 10.0
 """An effect is one weight, which would otherwise take thousands of steps to grow."""
 _FIXED_BY_VARIANT: dict[int, tuple[str, float]] = {2: ("stacks", 2), 4: ("alpha", 1.0)}
-_ADDED_SETTINGS = {"ridge": False, "covariates": False}
+_ADDED_SETTINGS = {"ridge": False, "covariates": False, "informer_patch": 1}
 """The settings that format 1 lacks, each with the value that gives the network of that time."""
 
 
@@ -59,6 +60,8 @@ class WeitsConfig(Settings):
     """Add the forecast of a ridge regression that is fitted first, so that the stacks learn the rest."""
     informer_size: Count = 32
     """The width of an Informer stack."""
+    informer_patch: Count | None = None
+    """Steps in an Informer stack's token; null takes a season or an equal part of one, up to 24 steps."""
     heads: Count = 4
     """Attention heads of an Informer stack."""
     encoder_layers: Count = 2
@@ -217,12 +220,19 @@ def _convolution(config: WeitsConfig, shape: Shape, index: int) -> nn.Module:
     return nn.Sequential(layer, BatchNorm()) if config.batch_norm else layer
 
 
+def _patch(shape: Shape) -> int:
+    """Where a patch divides the season, a step keeps its place in the token from one season to the next."""
+    most = max(1, min(_LONGEST_PATCH, shape.lookback // 4))
+    return max((steps for steps in range(2, most + 1) if shape.season % steps == 0), default=most)
+
+
 def _stack(config: WeitsConfig, shape: Shape, index: int) -> nn.Module:
     backcast = config.alpha < 1 and index < config.stacks - 1
     if config.variant == 2 or (config.variant == 3 and index == 0):
         return InformerStack(
             shape,
             backcast=backcast,
+            patch=config.informer_patch or _patch(shape),
             hidden_size=config.informer_size,
             heads=config.heads,
             encoder_layers=config.encoder_layers,
