@@ -8,10 +8,11 @@ import pytest
 
 import forecast_platform as fp
 from forecast_platform.cli.views import VIEWS
+from forecast_platform.workflow.api.benchmarking.papers import chosen_rows
 from forecast_platform.workflow.api.benchmarking.protocol import COLUMNS, HeldOutTask
 from forecast_platform.workflow.api.benchmarking.suite import read_suite
 from forecast_platform.workflow.api.benchmarking.tasks import geometric_means
-from made_up import shops
+from made_up import shops, waves
 
 
 def task_of(horizon, windows, season, **series):
@@ -87,3 +88,64 @@ def test_a_suite_of_tasks_trains_once_without_the_test_rows_and_then_only_report
     assert [mean["blend"] for mean in means[1:]] == pytest.approx([row["mase"] / 2, row["sql"] / 4])
     VIEWS["benchmark"].show(first, {})
     assert f"{row['sql'] / 4:.4g}" in capsys.readouterr().out
+
+
+def test_every_row_of_the_papers_has_valid_options_and_brings_the_row_that_it_is_set_against():
+    rows = read_suite("papers")[1].rows
+    assert len({row.paper for row in chosen_rows(rows, {}).values()}) == 5
+    assert all(row.table for row in rows.values() if row.published)
+    assert list(chosen_rows(rows, {"only": ["catn-ablation-t*"]})) == [
+        "catn-3-ridge",
+        "catn-3",
+        "catn-ablation-tree",
+    ]
+    with pytest.raises(fp.InputError, match="Did you mean 'tide-etth1'"):
+        chosen_rows(rows, {"only": ["tide-eth1"]})
+    with pytest.raises(fp.InputError, match="Leave out --time-budget"):
+        chosen_rows(rows, {"time_budget": "1m"})
+
+
+def papers_of(folder, rows):
+    waves().to_csv(folder / "waves.csv", index=False)
+    rows = {name: {"paper": "Paper", "file": "waves.csv", **row} for name, row in rows.items()}
+    (folder / "mine.yaml").write_text(json.dumps({"format": 1, "rows": rows}))
+    return fp.benchmark(folder / "mine.yaml", data_dir=folder, workspace=folder)
+
+
+def test_rows_that_train_the_same_share_an_experiment_and_are_judged_by_their_figures(tmp_path, capsys):
+    fit = {"model": "dlinear", "horizon": 6, "max_steps": 20}
+    rows = {
+        "missed": {"options": fit, "published": 1e-6},
+        "met": {"options": fit | {"settings": {"kernel": 25}}, "published": 9.0, "against": "missed"},
+        "elsewhere": {
+            "options": fit,
+            "metric": "wape",
+            "published": 9.0,
+            "same_data": False,
+            "note": "Ours.",
+        },
+    }
+    table = papers_of(tmp_path, rows)
+    pd.testing.assert_frame_equal(table, papers_of(tmp_path, rows))
+    (name,) = fp.list(workspace=tmp_path)["name"]
+    test = fp.evaluate(name, workspace=tmp_path).test
+    assert table["ours"].tolist() == pytest.approx([test["scaled_mse"]] * 2 + [test["wape"]])
+    assert table["verdict"].tolist() == ["missed", "reproduced", "other data"]
+    cell = json.loads(json.dumps(VIEWS["benchmark"].as_json(table, {}), allow_nan=False))["cells"][1]
+    assert (cell["gain_by_seed"], cell["published_gain"]) == ([0], pytest.approx(-9))
+    VIEWS["benchmark"].show(table, {})
+    assert "elsewhere: Ours." in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_row_takes_its_seeds_and_a_smaller_bag_comes_from_the_larger(tmp_path):
+    fit = {"model": "weits", "horizon": 6, "lookback": 24, "max_steps": 5}
+    rows = {
+        "seeds": {"options": fit, "seeds": 2},
+        "all": {"options": fit | {"n": 11}, "against": "seeds"},
+        "ten": {"options": fit | {"n": 11}, "replicas": 10},
+    }
+    seeds, whole, ten = papers_of(tmp_path, rows).itertuples()
+    assert len(set(seeds.by_seed)) == 2 and seeds.ours == pytest.approx(np.mean(seeds.by_seed))
+    assert whole.gain == pytest.approx(seeds.ours - whole.ours)
+    assert ten.experiments == whole.experiments and ten.ours != whole.ours

@@ -108,7 +108,7 @@ COMMANDS = {
         "benchmark",
         "benchmark",
         kinds.BenchmarkOptions,
-        ("SUITE", "A YAML file, tasks or long-horizon."),
+        ("SUITE", "A YAML file, tasks, long-horizon or papers."),
         required=True,
     ),
     "models": _Command(

@@ -218,7 +218,28 @@ def _tasks(table: pd.DataFrame) -> None:
     _table("Our score over theirs, by geometric mean: under 1 is better", columns, means)
 
 
+def _papers(table: pd.DataFrame) -> None:
+    def seeds(scores: list[float] | None) -> list[str]:
+        return [f"{score:.4f}" for score in scores] if scores and len(scores) > 1 else []
+
+    table = table.assign(
+        by_seed=table["by_seed"].map(seeds), gain_by_seed=table["gain_by_seed"].map(seeds)
+    ).round({"seconds": 0, "gain": 4})
+    scores = ["row", "metric", "ours", "by_seed", "published", "table", "verdict", "seconds"]
+    gains = ["row", "against", "gain", "gain_by_seed", "published_gain"]
+    for paper, rows in table.groupby("paper", sort=False):
+        compared = rows[rows["against"].notna()]
+        for title, shown in ((f"{paper}, on test", rows[scores]), ("Gain in the score", compared[gains])):
+            if len(shown):
+                _table(title, [key.replace("_", " ") for key in shown.columns], shown.itertuples(index=False))
+        for note, noted in rows[rows["note"] != ""].groupby("note", sort=False):
+            _say(f"{', '.join(noted['row'])}: {note}")
+
+
 def _benchmark(table: pd.DataFrame, _: Options) -> None:
+    if "verdict" in table:
+        _papers(table)
+        return
     if "geometric_means" in table.attrs:
         _tasks(table)
         return

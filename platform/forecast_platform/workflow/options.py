@@ -230,7 +230,9 @@ class DoctorOptions(ClusterOptions, PlaceOptions, TrackingOptions, total=False):
 class BenchmarkOptions(PretrainedOptions, SessionOptions, total=False):
     data_dir: Annotated[Location, Flag("DIR", "Where the suite's files are, at any depth.")]
     name: Annotated[str, Flag("NAME", "Begins each experiment's name. Default: the suite's.")]
-    only: Annotated[Names, Flag("A,B", "Run only these entries of the suite.", True)]
+    only: Annotated[
+        Names, Flag("A,B", "Run only these entries. For papers, also a pattern such as 'hcan-*'.", True)
+    ]
     time_budget: Annotated[str | float, Flag("TIME", "For each file and horizon. Default: the suite's.")]
     shift: Annotated[
         int, Flag("N", "Move each task's test windows back N times, into its training rows.", least=0)

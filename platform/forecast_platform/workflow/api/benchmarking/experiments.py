@@ -7,11 +7,14 @@ from forecast_platform.errors import InputError
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.checkpoints import source_of
 from forecast_platform.workflow import validation
+from forecast_platform.workflow.api.ensemble import ensemble
+from forecast_platform.workflow.api.fit import fit
 from forecast_platform.workflow.api.resume import resume
 from forecast_platform.workflow.api.run import run
 from forecast_platform.workflow.options import SessionOptions
 from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import Result, stored_result
+from forecast_platform.workflow.store.experiment import Experiment
 from forecast_platform.workflow.store.workspace import Workspace
 from forecast_platform.workflow.validation import Options
 
@@ -19,11 +22,10 @@ from forecast_platform.workflow.validation import Options
 def result_of(name: str, data: Table, options: Options, given: Options) -> Result:
     """`options` are the suite's keywords of `run`. `given` are the user's, and come first."""
     options = options | {key: given[key] for key in ("time_budget", "seed", "pretrained") if key in given}
-    session = {key: given[key] for key in SessionOptions.__annotations__ if key in given}
     earlier = Workspace.of(given).named(name)
     listener().began = time.time()
     if earlier is None:
-        keywords: Any = {**options, **session, "name": name}
+        keywords: Any = {**options, **_session(given), "name": name}
         return run(data, **keywords)
     asked = options.get("seed", 0), validation.seconds(options["time_budget"]) or earlier.plan.budget
     if (*asked, source_of(options.get("pretrained"))) != (
@@ -34,5 +36,26 @@ def result_of(name: str, data: Table, options: Options, given: Options) -> Resul
         raise InputError(
             f"{name!r} was begun with another seed, budget or --pretrained. Give this suite another --name."
         )
-    result = stored_result(earlier)
-    return result if result and earlier.finished else resume(name, **session)
+    return _finished(earlier, given)
+
+
+def fitted(name: str, data: Table, options: Options, given: Options) -> Result:
+    """As `result_of`, for keywords of `fit` or, with `n`, of `ensemble`. The name must follow from them."""
+    listener().began = time.time()
+    if earlier := Workspace.of(given).named(name):
+        return _finished(earlier, given)
+    keywords: Any = {**options, **_session(given), "name": name}
+    if "n" in options:
+        return ensemble(data, **keywords)
+    # To `fit`, workers share each batch, which would change what is trained.
+    keywords.pop("workers", None)
+    return fit(data, **keywords)
+
+
+def _session(given: Options) -> Options:
+    return {key: given[key] for key in SessionOptions.__annotations__ if key in given}
+
+
+def _finished(experiment: Experiment, given: Options) -> Result:
+    result = stored_result(experiment)
+    return result if result and experiment.finished else resume(experiment.name, **_session(given))

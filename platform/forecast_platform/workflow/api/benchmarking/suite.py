@@ -15,6 +15,7 @@ from pydantic import (
     model_validator,
 )
 
+from forecast_platform.data.task import Metric
 from forecast_platform.errors import InputError
 from forecast_platform.version import refuse_newer
 
@@ -62,16 +63,51 @@ class TaskEntry(_Strict):
     peers: dict[str, PeerScores] = {}
 
 
+class Row(_Strict):
+    """One configuration, scored on its experiments' test part."""
+
+    paper: str
+    table: str | None = None
+    """Where the paper prints its figure."""
+    file: str
+    options: dict[str, Any]
+    """Keywords of `fit` or, with `n`, of `ensemble`."""
+    seeds: PositiveInt = 1
+    metric: Metric = "scaled_mse"
+    replicas: PositiveInt | None = None
+    """Score only the first so many of the bag."""
+    published: PositiveFloat | None = None
+    same_data: bool = True
+    """Whether the published figure is of this file."""
+    against: str | None = None
+    """An earlier row, over which this one's gain is given."""
+    note: str = ""
+
+    @property
+    def model(self) -> str:
+        return str(self.options["model"]).strip().lower()
+
+    @model_validator(mode="after")
+    def _names_its_model(self) -> Self:
+        if not {"model", "horizon"} <= self.options.keys():
+            raise ValueError("options must hold a model and a horizon")
+        return self
+
+
 class Suite(_Strict):
     format: int
     time_budget: str | float | None = None
     entries: dict[str, Entry] = {}
     tasks: dict[str, TaskEntry] = {}
+    rows: dict[str, Row] = {}
 
     @model_validator(mode="after")
     def _of_one_kind(self) -> Self:
-        if bool(self.entries) == bool(self.tasks):
-            raise ValueError("give either entries or tasks")
+        if sum(map(bool, (self.entries, self.tasks, self.rows))) != 1:
+            raise ValueError("give either entries, tasks or rows")
+        for place, (name, row) in enumerate(self.rows.items()):
+            if row.against not in (None, *list(self.rows)[:place]):
+                raise ValueError(f"{name} is set against {row.against}, which must be an earlier row")
         return self
 
 
