@@ -92,6 +92,9 @@ class _Live(Listener):
             self.progress.remove_task(self._jobs.pop(job.number))
         if job.kind != "replica" or attempt.status == "failed":
             super().ended(attempt)
+        if job.kind == "baseline":
+            # Some end during the search, and are not its trials.
+            return
         self._done += job.kind != "replica" or attempt.status == "finished"
         if attempt.status == "finished" and attempt.score is not None:
             self._best = min(self._best, attempt.score)

@@ -46,6 +46,8 @@ class Cluster:
     """The working directory of a submitted job."""
     worker_timeout: float = DEFAULT_TIMEOUT
     say: Callable[[str], None] = lambda _: None
+    meanwhile: Callable[[], None] = lambda: None
+    """A search calls it often, for the work that runs beside it."""
     _shared: dict[int, tuple[object, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

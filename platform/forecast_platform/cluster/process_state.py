@@ -1,5 +1,6 @@
 """Keep Ray out of the caller's terminal, and leave the caller's process as it was found."""
 
+import ctypes
 import gc
 import logging
 import os
@@ -76,6 +77,12 @@ def process_kept() -> Iterator[None]:
 def collect_garbage_rarely() -> None:
     """For a process of our own: while torch is imported, the collector takes a fifth of the time."""
     gc.set_threshold(100_000, 20, 20)
+
+
+def release_memory() -> None:
+    """glibc keeps what a stage has freed, while the next stage's workers take their own."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class _LogFile(logging.FileHandler):

@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from pkgutil import resolve_name
+from types import SimpleNamespace
 from typing import Any
 
 import ray
@@ -54,8 +55,10 @@ def environment_reread() -> Iterator[None]:
 @contextmanager
 def without_services() -> Iterator[None]:
     """No dashboard process, which even with `include_dashboard=False` asks which cloud it is in; and neither
-    the autoscaler nor the log relay, two more Python processes that one machine has no use for."""
+    the autoscaler nor the log relay, two more Python processes that one machine has no use for. The
+    dashboard's agent must run, and takes half the memory when told that its libraries are missing."""
     with ExitStack() as stack:
+        stack.enter_context(_patched("ray._private.utils", "get_dashboard_dependency_error", ImportError))
         for name in ("start_api_server", "start_monitor", "start_log_monitor"):
             guards = name == "start_api_server"
             stack.enter_context(_patched("ray._private.node:Node", name, _nothing, guards=guards))
@@ -87,31 +90,40 @@ def scheduler_option(scheduler: object, name: str) -> Any:
     return getattr(scheduler, f"_{name}", None)
 
 
-TUNE_RUNTIME_ENV = {"env_vars": {"PL_DISABLE_FORK": "1"}}
-"""What Tune gives its actors. A task with the same leaves a process that an actor can take over."""
-
-
 def beside_driver() -> dict[str, Any]:
     """Ray's options for a helper that takes no CPU and shares the fate of the driver's machine."""
     return {"num_cpus": 0, "label_selector": {"ray.io/node-id": ray.get_runtime_context().get_node_id()}}
 
 
+def _without_synchronization_actor() -> None:
+    """In Train's controller. The actor takes 125 MB, and serves only reports, barriers and broadcasts."""
+    group, state = (f"{_TRAIN}.worker_group.{module}" for module in ("worker_group", "state"))
+    if _private(f"{group}:SynchronizationActor") and _private(f"{state}:_shutdown_sync_actor"):
+        never_started = SimpleNamespace(remote=lambda *_, **__: "no actor")
+        _private(group).SynchronizationActor = SimpleNamespace(options=lambda **_: never_started)
+        _private(state)._shutdown_sync_actor = _nothing
+
+
 def fit_in_background(
-    trainer: Any, variables: dict[str, str], *, one_machine: bool
+    trainer: Any, variables: dict[str, str], *, one_machine: bool, collectives: bool
 ) -> tuple[ray.ObjectRef, Callable[[], object]]:
     """Start a `TorchTrainer`. Returns what is ready once it has ended, and a function that aborts it.
 
     The public way is to call `fit` in a task. With the helpers that Train starts for Ray Data, for cleaning
     up and for the autoscaler, that is four more processes of 200 MB or more, each taking seconds to start.
     """
-    options: dict[str, Any] = beside_driver() | {"runtime_env": {"env_vars": variables}}
-    controller_class = _private(f"{_TRAIN}.controller:TrainController")
+    options, controller_class = beside_driver(), _private(f"{_TRAIN}.controller:TrainController")
     if controller_class is None or not hasattr(trainer, "_initialize_and_run_controller"):
+        options["runtime_env"] = {"env_vars": variables}
         task = ray.remote(**options, max_retries=0)(lambda: trainer.fit()).remote()
         return task, lambda: ray.cancel(task)
 
     class Controller(controller_class):  # type: ignore[misc, valid-type]
         def __init__(self, **arguments: Any) -> None:
+            # A process with a `runtime_env` starts through another, which takes half a second.
+            os.environ.update(variables)
+            if one_machine and not collectives:
+                _without_synchronization_actor()
             # Train reserves machines for three minutes, and a resume would wait that long for a dead job's.
             if client := _private(f"{_TRAIN}.scaling_policy.autoscaling_coordinator_client"):
                 client.AUTOSCALING_REQUESTS_EXPIRE_TIME_S, client.AUTOSCALING_REQUESTS_INTERVAL_S = 15, 3

@@ -29,6 +29,13 @@ for pid in sys.argv[2:]:
         os.kill(int(pid), getattr(signal, "SIGKILL", signal.SIGTERM))
 shutil.rmtree(sys.argv[1], ignore_errors=True)
 """
+_NO_SPARE_WORK = {
+    # Tune's and Train's actors cannot take over the workers that Ray would start ahead of need.
+    "RAY_enable_worker_prestart": "0",
+    "RAY_prestart_worker_first_driver": "0",
+    # Only the dashboard reads these.
+    "RAY_task_events_report_interval_ms": "0",
+}
 
 
 @contextmanager
@@ -62,7 +69,7 @@ def embedded(scratch: Path, log: Path, workers: int | None) -> Iterator[None]:
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     with loopback_only():
         try:
-            with lean_head(scratch), environment(threads):
+            with lean_head(scratch), environment(threads | _NO_SPARE_WORK):
                 _init(
                     address="local",
                     num_cpus=cpus,

@@ -1,16 +1,13 @@
 """Work that is neither searched nor bagged, as plain Ray tasks. Ray retries one whose worker dies."""
 
-import importlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import ray
 from ray import cloudpickle
 
 from forecast_platform.cluster.connection import Cluster
-from forecast_platform.cluster.process_state import collect_garbage_rarely
-from forecast_platform.cluster.ray_compat import TUNE_RUNTIME_ENV
 from forecast_platform.cluster.shipping import by_value, unpack_networks
 from forecast_platform.cluster.worker import MOST_CRASHES, Loss, WorkerConfig, start_failure, with_node
 from forecast_platform.errors import WorkError
@@ -21,66 +18,64 @@ _Result = TypeVar("_Result")
 
 
 class JobTasks:
-    """The first jobs start at once, so that the driver can work meanwhile."""
+    """The jobs start at once, on at most half of the workers, so that a search can have the others.
+
+    A process takes seconds to start, and Ray lets no actor take over a task's. So a task runs several jobs.
+    """
 
     def __init__(
         self, cluster: Cluster, config: WorkerConfig, jobs: Sequence[Job], seconds: float, observer: Observer
     ) -> None:
-        self._cluster, self._config, self._observer = cluster, config, observer
-        self._waiting, self._seconds = list(jobs), seconds
-        self._running: dict[ray.ObjectRef, tuple[Job, float]] = {}
-        self._submit()
+        self._cluster, self._config, self._seconds, self._observer = cluster, config, seconds, observer
+        self._running: dict[Any, tuple[Sequence[Job], float]] = {}
+        """By task: the jobs that have not ended, and when the first of them began."""
+        tasks = min(len(jobs), max(1, cluster.slots // 2))
+        for first in range(tasks):
+            self._start(jobs[first::tasks])
 
     def wait(self, most: int = 0) -> None:
-        """Until all the jobs have started, and at `most` so many are running."""
+        """Until at `most` so many workers are taken."""
         watch = self._cluster.watch()
-        while self._waiting or len(self._running) > most:
+        while len(self._running) > most:
             watch(watch.has_node())
-            for task in ray.wait(list(self._running), timeout=0.5)[0]:
-                job, started = self._running.pop(task)
-                try:
-                    outcome = ray.get(task)
-                except WorkError as error:
-                    raise getattr(error, "cause", error) from None
-                except ray.exceptions.RayError as error:
-                    reason = f"Its worker died. {Loss.of(str(error)).reason}"
-                    outcome = Outcome(Attempt(job=job, status="failed", reason=reason, started=started))
-                self._submit()
-                self._observer.ended(outcome)
+            self.collect(0.5)
+
+    def collect(self, seconds: float = 0) -> None:
+        """Pass on an outcome, if one comes within `seconds`."""
+        for task in ray.wait(list(self._running), timeout=seconds)[0] if self._running else []:
+            (job, *later), started = self._running.pop(task)
+            try:
+                outcome = ray.get(next(task))
+            except WorkError as error:
+                raise getattr(error, "cause", error) from None
+            except ray.exceptions.RayError as error:
+                task, reason = None, f"Its worker died. {Loss.of(str(error)).reason}"
+                outcome = Outcome(Attempt(job=job, status="failed", reason=reason, started=started))
+            if later:
+                self._start(later, task)
+            self._observer.ended(outcome)
 
     def cancel(self) -> None:
-        _cancel(list(self._running))
+        _cancel([task.completed() for task in self._running])
 
-    def _submit(self) -> None:
-        task = ray.remote(
-            num_cpus=1, num_gpus=self._config.gpus, max_retries=MOST_CRASHES - 1, runtime_env=TUNE_RUNTIME_ENV
-        )(_run_job)
-        while self._waiting and len(self._running) < self._cluster.slots:
-            job = self._waiting.pop(0)
-            self._running[task.remote(self._config, job, self._seconds)] = job, time.time()
-            self._observer.started(job)
+    def _start(self, jobs: Sequence[Job], task: Any = None) -> None:
+        """In a new task, unless one is going on to them. Its process ends with it, which frees its memory."""
+        if task is None:
+            remote = ray.remote(
+                num_cpus=1, num_gpus=self._config.gpus, max_retries=MOST_CRASHES - 1, max_calls=1
+            )
+            task = remote(_run_jobs).remote(self._config, jobs, self._seconds)
+        self._running[task] = jobs, time.time()
+        self._observer.started(jobs[0])
 
 
-def _run_job(config: WorkerConfig, job: Job, seconds: float) -> Outcome:
+def _run_jobs(config: WorkerConfig, jobs: Sequence[Job], seconds: float) -> Iterator[Outcome]:
     try:
         trainer = config.trainer()
     except Exception as error:
         raise start_failure(f"{type(error).__name__}: {error}") from error
-    return with_node(trainer.run(job, seconds=seconds))
-
-
-def warm_up(cluster: Cluster) -> None:
-    """Have this machine's workers import what trials need, while the driver is busy with the baselines."""
-    if cluster.embedded and cluster.workers_per_trial == 1:
-        task = ray.remote(num_cpus=1, runtime_env=TUNE_RUNTIME_ENV)(_import_for_trials)
-        for _ in range(cluster.slots):
-            task.remote()
-
-
-def _import_for_trials() -> None:
-    collect_garbage_rarely()
-    for module in ("forecast_platform.members.trainer", "ray.tune"):
-        importlib.import_module(module)
+    for job in jobs:
+        yield with_node(trainer.run(job, seconds=seconds))
 
 
 def call_on_gpu(cluster: Cluster, problem: object, function: Callable[..., _Result], *args: Any) -> _Result:

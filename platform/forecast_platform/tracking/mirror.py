@@ -6,6 +6,7 @@ import hashlib
 import os
 import queue
 import signal
+import sys
 import tempfile
 import threading
 import time
@@ -195,6 +196,8 @@ def _leave_deleted_directory() -> None:
 if __name__ == "__main__":
     # While MLflow is imported, the collector would take a fifth of the time.
     gc.set_threshold(100_000, 20, 20)
+    # MLflow imports these if it can, for kinds of data that it is never given here.
+    sys.modules.update(dict.fromkeys(("polars", "scipy")))  # type: ignore[arg-type]
     with contextlib.suppress(StopIteration):
         Mirror(ParentProcess()).run()
     # Tearing down MLflow's modules takes most of a second, and there is nothing left to save.

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from forecast_platform.cluster import Cluster, connect
+from forecast_platform.cluster.process_state import release_memory
 from forecast_platform.cluster.submitted import is_submitted_job
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.workflow.finalize import conclude
@@ -38,10 +39,12 @@ def run_pipeline(session: Session, logs: Path) -> Result:
         with members_fitting(session, cluster) as await_free_worker:
             baselines = fit_baselines(session)
             fit_pretrained(session)
+            release_memory()
             await_free_worker()
             if cluster and trials_wanted(experiment) and budget.allows_a_stage():
                 run_search(session, cluster)
         refuse_failed_search(experiment)
+        release_memory()
 
         if plan.command == "fit":
             run_fit(session, cluster)
@@ -83,10 +86,6 @@ def _connect(session: Session, logs: Path) -> Iterator[Cluster | None]:
         if waited >= 5:
             uncharged = ", which the time budget does not count" * session.budget.limited
             session.note(f"The cluster's first worker came after {waited:.0f} s{uncharged}.")
-        if trials_wanted(session.experiment):
-            from forecast_platform.cluster.tasks import warm_up
-
-            warm_up(cluster)
         yield cluster
 
 

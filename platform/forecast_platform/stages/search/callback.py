@@ -2,6 +2,7 @@
 
 import re
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -29,9 +30,15 @@ class RecordTrials(tune.Callback):
     kept in `error`, and `should_stop` then ends the search."""
 
     def __init__(
-        self, searcher: OptunaSearcher, observer: Observer, watch: WorkerWait, cutoff: float
+        self,
+        searcher: OptunaSearcher,
+        observer: Observer,
+        watch: WorkerWait,
+        cutoff: float,
+        meanwhile: Callable[[], None],
     ) -> None:
         self._searcher, self._observer, self._watch, self._cutoff = searcher, observer, watch, cutoff
+        self._meanwhile = meanwhile
         self._started: dict[str, _Started] = {}
         self.error: BaseException | None = None
 
@@ -46,6 +53,7 @@ class RecordTrials(tune.Callback):
             self._end(trial_id, "pruned", "The time budget ran out before it ended.")
 
     def on_step_end(self, iteration: int, trials: list[Trial], **info: Any) -> None:
+        self._call(self._meanwhile)
         self._call(self._watch, any(started.running for started in self._started.values()))
 
     def on_trial_start(self, iteration: int, trials: list[Trial], trial: Trial, **info: Any) -> None:

@@ -62,7 +62,7 @@ def search(
         return
     affordable = size_limit(problem, gpu=cluster.gpus_per_worker > 0)
     searcher = OptunaSearcher(spaces, sampler, budget, seed, done, affordable)
-    recorder = RecordTrials(searcher, observer, cluster.watch(), budget.cutoff)
+    recorder = RecordTrials(searcher, observer, cluster.watch(), budget.cutoff, cluster.meanwhile)
     worker = cluster.worker_config(problem, models)
 
     with ExitStack() as stack:

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import ray
-from ray.util.queue import Queue
 
 from forecast_platform.cluster import ray_compat
 from forecast_platform.cluster.connection import Cluster
 from forecast_platform.cluster.process_state import handlers_kept
 from forecast_platform.cluster.worker import WorkerConfig
+from forecast_platform.stages.train.queues import Queue, QueueActor, queues_of
 from forecast_platform.stages.train.train_loop import Failure
 from forecast_platform.stages.train.worker_group import WorkerGroup
 
@@ -53,7 +53,8 @@ def worker_group(
 
     from forecast_platform.cluster.device import collective_backend
 
-    packs, events = (Queue(actor_options=ray_compat.beside_driver()) for _ in range(2))
+    queues = QueueActor.options(**ray_compat.beside_driver()).remote()  # type: ignore[attr-defined]
+    packs, events = queues_of(queues)
     backend, fields = collective_backend(config.gpus), vars(config)
     store = f"file://{cluster.scratch}/ranks" if data_parallel and cluster.embedded else None
 
@@ -69,7 +70,7 @@ def worker_group(
             context, file = train.get_context(), broadcast_from_rank_zero(f"{store}-{uuid.uuid4().hex}")
             rank, size = context.get_world_rank(), context.get_world_size()
             distributed.init_process_group(backend, init_method=file, rank=rank, world_size=size)
-        train_loop.train_loop(worker.WorkerConfig(**fields), packs, events, data_parallel)
+        train_loop.train_loop(worker.WorkerConfig(**fields), queues, data_parallel)
 
     # Ray's annotations describe the first version of Train.
     process_group: Any = (
@@ -91,12 +92,13 @@ def worker_group(
             callbacks=[callback],
         ),
     )
-    ended, abort = ray_compat.fit_in_background(trainer, _VARIABLES, one_machine=cluster.embedded)
+    ended, abort = ray_compat.fit_in_background(
+        trainer, _VARIABLES, one_machine=cluster.embedded, collectives=data_parallel
+    )
     try:
         yield WorkerGroup(packs, events, ended, data_parallel)
     finally:
         abort()
         if not cluster.embedded:
             ray.wait([ended], timeout=3)
-        for queue in (packs, events):
-            queue.shutdown(force=True)
+        ray.kill(queues)

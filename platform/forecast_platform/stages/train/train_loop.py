@@ -1,7 +1,7 @@
 """The function that each of Ray Train's workers runs, and what it tells the driver.
 
 `ray.train.report` makes all the workers wait for each other, and these train independently. So packs come
-through one of Ray's queues, and events leave through another.
+through one queue, and events leave through another.
 """
 
 import time
@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import psutil
 import ray
-from ray.util.queue import Empty, Queue
 
 from forecast_platform.cluster.worker import WorkerConfig, with_node
+from forecast_platform.stages.train.queues import queues_of
 from forecast_platform.training.records import Attempt, Check, Job, Outcome
 
 POLL_SECONDS = 0.5
@@ -62,27 +62,28 @@ class Failure:
     at_start: bool = False
 
 
-def train_loop(config: WorkerConfig, packs: Queue, events: Queue, data_parallel: bool) -> None:
+def train_loop(config: WorkerConfig, queues: Any, data_parallel: bool) -> None:
     """Train packs until the driver closes the queues."""
     from ray.train import get_context
     from ray.train.collective import broadcast_from_rank_zero
 
-    context = get_context()
+    context, (packs, events) = get_context(), queues_of(queues)
     rank = context.get_world_rank()
     try:
         trainer = config.trainer(data_parallel=data_parallel)
     except Exception as error:
         events.put(Failure({rank: f"{type(error).__name__}: {error}"}, at_start=True))
         raise
-    group = broadcast_from_rank_zero(uuid.uuid4().hex)
+    # Each start of the workers has a placement group of its own.
+    group = ray.get_runtime_context().get_placement_group_id() or ""
     memory = _memory(trainer.device, config.gpus, context.get_local_world_size())
     ready = Ready(group, 1 if data_parallel else context.get_world_size(), memory)
 
     def take() -> Pack:
         while True:
-            with suppress(Empty):
-                if (pack := packs.get(timeout=POLL_SECONDS)).group == group:
-                    return pack
+            taken: list[Pack] = packs.take(1, POLL_SECONDS)
+            if taken and taken[0].group == group:
+                return taken[0]
             if not rank:
                 events.put(ready)
 

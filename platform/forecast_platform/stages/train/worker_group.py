@@ -1,6 +1,7 @@
 """The driver's side of a running `TorchTrainer`: keep its queue filled, and pass on what it reports."""
 
 import re
+import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,10 +10,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import ray
-from ray.util.queue import Empty, Queue
 
 from forecast_platform.cluster.worker import Loss, gave_up, start_failure
 from forecast_platform.errors import WorkError
+from forecast_platform.stages.train.queues import Queue
 from forecast_platform.stages.train.train_loop import POLL_SECONDS, Failure, Pack, Progress, Ready
 from forecast_platform.training.records import Attempt, Job, Observer, Outcome
 
@@ -71,12 +72,10 @@ class WorkerGroup:
                     self.packs.put(Pack(()))
 
     def _poll(self) -> list[Ready | Progress | Failure]:
-        try:
-            return [self.events.get(timeout=POLL_SECONDS), *self.events.get_nowait_batch(self.events.size())]
-        except Empty:
-            if ray.wait([self.ended], timeout=0)[0]:
-                raise WorkError("Ray Train stopped before its work was done. See logs/ray.log.") from None
-            return []
+        events = self.events.take(sys.maxsize, POLL_SECONDS)
+        if not events and ray.wait([self.ended], timeout=0)[0]:
+            raise WorkError("Ray Train stopped before its work was done. See logs/ray.log.")
+        return events
 
 
 class _Run:

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 from forecast_platform.cluster import Cluster
+from forecast_platform.cluster.process_state import replaced
 from forecast_platform.members.planning import NUMBERS, planned_jobs
 from forecast_platform.training.records import Job
 from forecast_platform.workflow.session import Session
@@ -19,7 +20,8 @@ def members_fitting(session: Session, cluster: Cluster | None) -> Iterator[Calla
         seconds = budget.member_seconds(len(jobs), cluster.slots)
         tasks = JobTasks(cluster, cluster.worker_config(experiment.problem, []), jobs, seconds, session)
         try:
-            yield lambda: tasks.wait(cluster.slots - cluster.workers_per_trial)
+            with replaced(cluster, "meanwhile", tasks.collect):
+                yield lambda: tasks.wait(cluster.slots - cluster.workers_per_trial)
             tasks.wait()
         finally:
             tasks.cancel()
