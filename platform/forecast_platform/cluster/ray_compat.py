@@ -55,10 +55,8 @@ def environment_reread() -> Iterator[None]:
 @contextmanager
 def without_services() -> Iterator[None]:
     """No dashboard process, which even with `include_dashboard=False` asks which cloud it is in; and neither
-    the autoscaler nor the log relay, two more Python processes that one machine has no use for. The
-    dashboard's agent must run, and takes half the memory when told that its libraries are missing."""
+    the autoscaler nor the log relay, two more Python processes that one machine has no use for."""
     with ExitStack() as stack:
-        stack.enter_context(_patched("ray._private.utils", "get_dashboard_dependency_error", ImportError))
         for name in ("start_api_server", "start_monitor", "start_log_monitor"):
             guards = name == "start_api_server"
             stack.enter_context(_patched("ray._private.node:Node", name, _nothing, guards=guards))
@@ -104,31 +102,54 @@ def _without_synchronization_actor() -> None:
         _private(state)._shutdown_sync_actor = _nothing
 
 
-def fit_in_background(
-    trainer: Any, variables: dict[str, str], *, one_machine: bool, collectives: bool
-) -> tuple[ray.ObjectRef, Callable[[], object]]:
-    """Start a `TorchTrainer`. Returns what is ready once it has ended, and a function that aborts it.
+def start_train_helper(base: type, variables: dict[str, str], **options: Any) -> Any:
+    """An asynchronous actor of `base`, beside the driver. `fit_in_background` makes it Train's controller too."""
+    options |= beside_driver()
+    if (controller := _controller_class()) is None:
+        return ray.remote(**options)(base).remote()
 
-    The public way is to call `fit` in a task. With the helpers that Train starts for Ray Data, for cleaning
-    up and for the autoscaler, that is four more processes of 200 MB or more, each taking seconds to start.
-    """
-    options, controller_class = beside_driver(), _private(f"{_TRAIN}.controller:TrainController")
-    if controller_class is None or not hasattr(trainer, "_initialize_and_run_controller"):
-        options["runtime_env"] = {"env_vars": variables}
-        task = ray.remote(**options, max_retries=0)(lambda: trainer.fit()).remote()
-        return task, lambda: ray.cancel(task)
+    class Controller(base, controller):  # type: ignore[misc, valid-type]
+        _controls = False
 
-    class Controller(controller_class):  # type: ignore[misc, valid-type]
-        def __init__(self, **arguments: Any) -> None:
-            # A process with a `runtime_env` starts through another, which takes half a second.
+        async def control(self, arguments: dict[str, Any], *, synchronizes: bool) -> None:
+            # A process with a `runtime_env` would start through another, which takes half a second.
             os.environ.update(variables)
-            if one_machine and not collectives:
+            if not synchronizes:
                 _without_synchronization_actor()
             # Train reserves machines for three minutes, and a resume would wait that long for a dead job's.
             if client := _private(f"{_TRAIN}.scaling_policy.autoscaling_coordinator_client"):
                 client.AUTOSCALING_REQUESTS_EXPIRE_TIME_S, client.AUTOSCALING_REQUESTS_INTERVAL_S = 15, 3
-            super().__init__(**arguments)
+            controller.__init__(self, **arguments)
+            self._controls = True
+            await self.run()
 
+        async def abort(self) -> None:
+            if self._controls:
+                await controller.abort(self)
+            ray.actor.exit_actor()
+
+    return ray.remote(**options)(Controller).remote()
+
+
+def _controller_class() -> Any:
+    starts = _private(
+        "ray.train.v2.api.data_parallel_trainer:DataParallelTrainer._initialize_and_run_controller"
+    )
+    return starts and _private(f"{_TRAIN}.controller:TrainController")
+
+
+def fit_in_background(
+    trainer: Any, helper: Any, variables: dict[str, str], *, one_machine: bool, collectives: bool
+) -> tuple[ray.ObjectRef, Callable[[], object]]:
+    """Start a `TorchTrainer`. Returns what is ready once it has ended, and what aborts it and its helper.
+
+    The public way is to call `fit` in a task. With the controller and the helpers that Train starts for Ray
+    Data, for cleaning up and for the autoscaler, that is five more processes, each taking seconds to start.
+    """
+    if _controller_class() is None:
+        options = beside_driver() | {"runtime_env": {"env_vars": variables}, "max_retries": 0}
+        task = ray.remote(**options)(lambda: trainer.fit()).remote()
+        return task, lambda: (ray.cancel(task), ray.kill(helper))
     started = []
 
     def start_controller(**arguments: Any) -> Any:
@@ -138,10 +159,9 @@ def fit_in_background(
         ]
         if one_machine and (policy := arguments.get("scaling_policy")):
             policy.after_controller_start = policy._maybe_send_resource_request = _nothing
-        started.append(ray.remote(**options)(Controller).remote(**arguments))
+        started.append(helper.control.remote(arguments, synchronizes=collectives or not one_machine))
         return ray.train.Result(metrics=None, checkpoint=None, error=None, path="")
 
     trainer._initialize_and_run_controller = start_controller
     trainer.fit()
-    controller: Any = started[0]
-    return controller.run.remote(), controller.abort.remote
+    return started[0], helper.abort.remote

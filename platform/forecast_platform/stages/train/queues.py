@@ -8,14 +8,21 @@ from typing import Any
 import ray
 
 
-@ray.remote
+CONCURRENCY_GROUPS = {"queues": 10_000}
+"""The queues have a thread of their own, since Train's controller, which shares their actor, blocks."""
+
+_in_group = ray.method(concurrency_group="queues")
+
+
 class QueueActor:
     def __init__(self) -> None:
         self._queues: dict[str, asyncio.Queue[Any]] = defaultdict(asyncio.Queue)
 
+    @_in_group
     async def put(self, name: str, item: object) -> None:
         self._queues[name].put_nowait(item)
 
+    @_in_group
     async def take(self, name: str, most: int, seconds: float) -> list[Any]:
         queue = self._queues[name]
         try:
@@ -25,6 +32,7 @@ class QueueActor:
             return []
         return [first, *(queue.get_nowait() for _ in range(min(most - 1, queue.qsize())))]
 
+    @_in_group
     async def empty(self, name: str) -> bool:
         return self._queues[name].empty()
 

@@ -12,7 +12,7 @@ from forecast_platform.cluster import ray_compat
 from forecast_platform.cluster.connection import Cluster
 from forecast_platform.cluster.process_state import handlers_kept
 from forecast_platform.cluster.worker import WorkerConfig
-from forecast_platform.stages.train.queues import Queue, QueueActor, queues_of
+from forecast_platform.stages.train.queues import CONCURRENCY_GROUPS, Queue, QueueActor, queues_of
 from forecast_platform.stages.train.train_loop import Failure
 from forecast_platform.stages.train.worker_group import WorkerGroup
 
@@ -49,11 +49,12 @@ def worker_group(
     cluster: Cluster, config: WorkerConfig, workers: int, *, data_parallel: bool = False
 ) -> Iterator[WorkerGroup]:
     """Returns at once, while the workers start. An independent group grows and shrinks with a cluster."""
+    queues = ray_compat.start_train_helper(QueueActor, _VARIABLES, concurrency_groups=CONCURRENCY_GROUPS)
+    # These load while the actor starts.
     from ray.train.torch import TorchConfig, TorchTrainer
 
     from forecast_platform.cluster.device import collective_backend
 
-    queues = QueueActor.options(**ray_compat.beside_driver()).remote()  # type: ignore[attr-defined]
     packs, events = queues_of(queues)
     backend, fields = collective_backend(config.gpus), vars(config)
     store = f"file://{cluster.scratch}/ranks" if data_parallel and cluster.embedded else None
@@ -93,7 +94,7 @@ def worker_group(
         ),
     )
     ended, abort = ray_compat.fit_in_background(
-        trainer, _VARIABLES, one_machine=cluster.embedded, collectives=data_parallel
+        trainer, queues, _VARIABLES, one_machine=cluster.embedded, collectives=data_parallel
     )
     try:
         yield WorkerGroup(packs, events, ended, data_parallel)
@@ -101,4 +102,3 @@ def worker_group(
         abort()
         if not cluster.embedded:
             ray.wait([ended], timeout=3)
-        ray.kill(queues)
