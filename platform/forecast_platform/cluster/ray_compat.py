@@ -103,7 +103,7 @@ def _without_synchronization_actor() -> None:
 
 
 def start_train_helper(base: type, variables: dict[str, str], **options: Any) -> Any:
-    """An asynchronous actor of `base`, beside the driver. `fit_in_background` makes it Train's controller too."""
+    """An asynchronous actor of `base` beside the driver, which can also be Train's controller."""
     options |= beside_driver()
     if (controller := _controller_class()) is None:
         return ray.remote(**options)(base).remote()

@@ -5,6 +5,7 @@ import errno
 from collections.abc import Iterator
 from pathlib import Path
 
+from forecast_platform.cluster.process_state import release_memory
 from forecast_platform.data.task import point_metric
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.folder import Folder
@@ -104,6 +105,7 @@ def _deliver(session: Session, result: Result, uri: str, resume: str) -> Result:
     for name, path in ((FORECAST, result.forecast_file), (REPORT, result.report_file)):
         if path and experiment.folder.has(name):
             tracker.artifact(name, experiment.folder.read(name))
+    release_memory()
     tracker.model(bundle.stored_files(Folder(result.bundle)), experiment.plan.register_as)
     delivery = tracker.close("finished", _DELIVERY_SECONDS)
 

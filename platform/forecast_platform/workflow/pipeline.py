@@ -59,6 +59,7 @@ def run_pipeline(session: Session, logs: Path) -> Result:
         result, backtests = conclude(session, cluster, baselines)
 
     if plan.command in ("run", "ensemble"):
+        release_memory()
         result = write_report(experiment, result, backtests)
     experiment.record_result(result)
     return result

@@ -7,7 +7,6 @@ from typing import Any
 
 import ray
 
-
 CONCURRENCY_GROUPS = {"queues": 10_000}
 """The queues have a thread of their own, since Train's controller, which shares their actor, blocks."""
 
