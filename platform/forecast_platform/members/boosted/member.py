@@ -30,7 +30,8 @@ from forecast_platform.models.settings import Count
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.records import Check
 
-_FIRST_CHECK = 25
+_FIRST_CHECK = 10
+_LEAST_TRIED = 80
 _STEPS_A_WINDOW = 3
 _PENALTY = 50.0
 """Of the linear start, in distinct targets."""
@@ -47,12 +48,12 @@ class BoostedConfig(HistoryConfig):
     trees: int | None = Field(None, ge=0)
     """By default chosen on validation."""
     max_trees: Count | None = None
-    """The most that validation may choose; by default 200, or fewer with millions of steps to score."""
+    """The most that validation may choose; by default 320, or fewer with millions of steps to score."""
     leaves: int = Field(32, ge=2, le=MOST_LEAVES)
     """Of each tree."""
     learning_rate: float | None = Field(None, gt=0, le=1)
     """How much of each tree's correction is taken; by default from the number of trees."""
-    rows: Count = 50_000
+    rows: Count = 120_000
     """The most pairs of a window and a step ahead to train on."""
 
 
@@ -83,7 +84,7 @@ class BoostedMember(HistoryMember):
             context.on_check(progress.curve[-1])
             if best is None or score < best[0]:
                 best, progress.best_step = (score, candidate), booster.size
-            if booster.size < size or booster.size >= 4 * max(progress.best_step, _FIRST_CHECK):
+            if booster.size < size or booster.size >= max(4 * progress.best_step, _LEAST_TRIED):
                 break
         assert best is not None
         return best[1]
@@ -123,7 +124,7 @@ def _completed(recipe: Recipe, problem: Problem) -> Recipe:
     history = max(32, 6 * longest if longest <= 24 else 3 * longest + longest // 8)
     loss = settings["loss"] or ("mse" if is_squared(problem) else "mae")
     most = settings["max_trees"] or int(
-        np.clip(6e8 / max(1, scored_windows(problem) * problem.horizon), 80, 200)
+        np.clip(6e8 / max(1, scored_windows(problem) * problem.horizon), 80, 320)
     )
     rate = settings["learning_rate"] or min(0.3, round(28 / max(settings["trees"] or most, 1), 3))
     recipe = with_history(recipe, problem, min(history, 2200))
