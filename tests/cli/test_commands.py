@@ -47,6 +47,16 @@ def test_run_searches_bags_blends_and_refits(run):
     assert run["bundle"] != run["scored_bundle"]
 
 
+def test_the_result_and_the_report_say_what_the_search_gained_on_the_defaults(run):
+    trials = {row["trial"]: row for row in run["ranking"] if row["trial"] is not None and row["score"]}
+    gain = run["search_gain"]
+    assert gain["default_score"] == min(trials[0]["score"], trials[1]["score"])
+    assert gain["best_score"] == min(row["score"] for row in trials.values())
+    assert all(row["seconds"] <= row["elapsed"] <= gain["seconds"] for row in trials.values())
+    page = Path(run["report_file"]).read_text()
+    assert re.search(r"In 4 trials and \d+ s, the search", page) and "Seconds of search" in page
+
+
 def test_mlflow_has_a_child_for_each_trial_and_replica(run):
     client = mlflow.MlflowClient(run["tracking_uri"])
     parent = client.get_run(run["mlflow_run_id"])

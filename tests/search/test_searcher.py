@@ -15,11 +15,13 @@ from forecast_platform.errors import InputError
 from forecast_platform.stages.budget import SearchBudget
 from forecast_platform.stages.search.dimensions import Choice, Range
 from forecast_platform.stages.search.importance import importances
+from forecast_platform.stages.search.portfolio import shipped_portfolio, with_portfolio, with_warm_start
 from forecast_platform.stages.search.searcher import OptunaSearcher
 from forecast_platform.stages.search.space import Space, load_spaces
 from forecast_platform.training.records import Attempt
 
-SPACES = load_spaces(["weits", "tide", "treedrnet"], [], small_problem(), {})
+PROBLEM = small_problem(split="400,100,100")
+SPACES = load_spaces(["weits", "tide", "treedrnet"], [], PROBLEM, {})
 
 
 def run(
@@ -33,7 +35,7 @@ def run(
     score=lambda job: 1.0,
     cost=lambda job: 1.0,
 ):
-    attempts, earlier = [], [(a.job.model, a.seconds, a.status == "finished") for a in done]
+    attempts, earlier = [], [(a.job.model, a.seconds, a.score) for a in done]
     models = [space.model for space in spaces]
     budget = SearchBudget(
         models, trials, deadline or math.inf, 1, earlier, lambda: sum(a.seconds for a in attempts)
@@ -69,6 +71,47 @@ def test_a_slow_model_cannot_eat_the_budget(trials):
     assert 570 <= sum(attempt.seconds for attempt in attempts) <= 600
     for space in SPACES:
         assert 130 <= sum(a.seconds for a in attempts if a.job.model == space.model) <= 270
+
+
+@pytest.mark.parametrize("trials", [None, 1000])
+def test_the_winning_model_gets_most_of_the_time_and_the_others_some(trials):
+    scores = {"weits": 1.3, "tide": 1.0, "treedrnet": 1.02}
+    attempts = run(SPACES, trials, 140, score=lambda job: scores[job.model], cost=lambda job: 5)
+    counts = Counter(attempt.job.model for attempt in attempts)
+    assert [counts[model] for model in scores] == pytest.approx([4, 16, 8], abs=1)
+
+
+@pytest.mark.parametrize("model", ["weits", "tide", "treedrnet", "catn", "hcan+dlinear"])
+def test_eight_trials_of_a_model_vary_each_of_its_hyperparameters(model):
+    space = with_portfolio(*load_spaces([model], [], PROBLEM, {}), PROBLEM)
+    assert {"hidden_size", "hcan.hidden_size"} & set(space.settings) and "revin" in space.settings
+    for seed in range(20):
+        noise = random.Random(seed)
+        attempts = run([space], 8, seed=seed, score=lambda job, noise=noise: noise.random())
+        for key in space.settings:
+            assert len({a.job.searched[key] for a in attempts if key in a.job.searched}) > 1, (seed, key)
+
+
+def test_the_portfolio_follows_the_defaults_and_keeps_what_a_flag_pins():
+    assert shipped_portfolio()
+    for space in load_spaces(["weits", "tide", "treedrnet"], [], PROBLEM, {"weits": {"dropout": 0.25}}):
+        entries = [entry for entry in shipped_portfolio() if entry.model == space.model]
+        defaults, *others = run([with_portfolio(space, PROBLEM)], 1 + len(entries))
+        assert space.is_start(defaults.job.searched)
+        for entry, attempt in zip(entries, others, strict=True):
+            wanted = {k: v for k, v in entry.settings.items() if k in attempt.job.settings} | space.fixed
+            assert wanted.items() <= attempt.job.settings.items()
+        assert not with_portfolio(space.model_copy(update={"shipped": False}), PROBLEM).portfolio
+
+
+@pytest.mark.parametrize("sampler", ["tpe", "random"])
+def test_a_warm_start_tries_the_earlier_best_then_the_defaults_then_the_runners_up(sampler):
+    earlier = sorted(run(SPACES[:1], 12, sampler="random", score=distance), key=lambda a: a.score)
+    other = SPACES[0].settings | {"lookback": Choice(choices=[5, PROBLEM.lookback])}
+    space = with_warm_start(SPACES[0].model_copy(update={"settings": other}), PROBLEM, earlier)
+    best, defaults, *others = (attempt.job.searched for attempt in run([space], 4, sampler=sampler))
+    assert [best, *others] == [attempt.job.searched for attempt in earlier[:3]]
+    assert space.is_start(defaults)
 
 
 def test_no_trial_starts_that_has_no_time():

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from forecast_platform.data.windows import WindowIndex
-from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.members.trainer import Trainer, packed, unpack
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.models.settings import Settings
 from forecast_platform.training.corruption import corrupt
@@ -94,6 +94,27 @@ def test_a_refit_learns_from_the_latest_rows():
     for part, same in (("weights", True), ("refit", False)):
         ours, theirs = unpack(first, part), unpack(second, part)
         assert all(torch.equal(ours[key], theirs[key]) for key in ours) == same
+
+
+def test_a_refit_goes_on_from_the_scored_weights_for_the_share_of_rows_that_are_new():
+    settings = {"max_steps": 100, "check_every": 100, "learning_rate": 1e-9, "averaging": 0.0}
+    problem = problem_of(waves(), split="0.6,0.2,0.2")
+    outcome = trained(problem, "dlinear", refit=True, **settings)
+    assert (outcome.attempt.refit_steps, outcome.attempt.all_steps) == (40, 140)
+
+    job = outcome.attempt.job.model_copy(update={"seed": 1, "steps": 5, "refit": False})
+    scored = unpack(outcome.arrays, "weights")
+    (continued,) = Trainer(problem.whole(), CPU).run_pack([job], starts={job.number: packed(scored)})
+    torch.testing.assert_close(unpack(continued.arrays, "weights"), scored)
+
+
+@pytest.mark.parametrize(("model", "steps"), [("treedrnet", 100), ("dlinear", 30)])
+def test_a_refit_starts_afresh_if_its_network_sees_a_category_that_is_new(model, steps):
+    table = waves(series=1)
+    table["event"] = np.where(table.index < 350, np.where(table.index % 3, "none", "sale"), "strike")
+    problem = problem_of(table, data={"known": ("event",)})
+    attempt = trained(problem, model, refit=True, max_steps=100, check_every=100).attempt
+    assert attempt.status == "finished" and attempt.refit_steps == pytest.approx(steps, abs=1)
 
 
 def test_a_block_bootstrap_leaves_out_about_a_third_in_runs_and_differs_by_seed():

@@ -138,7 +138,7 @@ _GROUPS = {
     "Cluster": (kinds.ClusterOptions,),
     "Storage and tracking": (kinds.PlaceOptions, kinds.TrackingOptions),
 }
-_MOVED = {"from_": "Bagging", "refit": "Training", "register": "Storage and tracking"}
+_MOVED = {"refit": "Training", "register": "Storage and tracking"}
 
 
 def main() -> None:

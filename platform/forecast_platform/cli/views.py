@@ -104,7 +104,13 @@ def _result(result: Result, _: Options) -> None:
         )
     if result.command in ("run", "refit"):
         members = (
-            [m.model, m.settings.get("lookback"), m.trial, None if m.trial is None else m.replicas, m.weight]
+            [
+                m.model,
+                m.settings.get("lookback"),
+                m.trial,
+                None if m.trial is None and m.replicas < 2 else m.replicas,
+                m.weight,
+            ]
             for m in result.members
         )
         _table("Blend", ["model", "look-back", "trial", "replicas", "weight"], members)

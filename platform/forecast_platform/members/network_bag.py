@@ -35,7 +35,11 @@ class NetworkBag(Member):
         )
 
     def refit(self, dataset: WindowDataset, context: FitContext) -> Self:
-        return self._lone(self.recipe, dataset, self.refit_pack(self.recipe, dataset, [context]))
+        return self._lone(
+            self.recipe,
+            dataset,
+            self.refit_pack(self.recipe, dataset, [context], [context.progress.best_step]),
+        )
 
     @classmethod
     def fit_pack(
@@ -55,9 +59,15 @@ class NetworkBag(Member):
         )
 
     @staticmethod
-    def refit_pack(recipe: Recipe, dataset: WindowDataset, contexts: Sequence[FitContext]) -> list[Trained]:
-        """Each replica for as many steps as proved best for it."""
-        return train_for(_learner(recipe, dataset, contexts), [c.progress.best_step for c in contexts])
+    def refit_pack(
+        recipe: Recipe,
+        dataset: WindowDataset,
+        contexts: Sequence[FitContext],
+        steps: Sequence[int],
+        starts: Sequence[State] = (),
+    ) -> list[Trained]:
+        """Each replica for so many steps with no validation: afresh, or on from its weights in `starts`."""
+        return train_for(_learner(recipe, dataset, contexts, starts), steps)
 
     @classmethod
     def _lone(cls, recipe: Recipe, dataset: WindowDataset, trained: Sequence[Trained]) -> Self:
@@ -108,6 +118,10 @@ class NetworkBag(Member):
         return inference.history_needed(self.models[0])
 
 
-def _learner(recipe: Recipe, dataset: WindowDataset, contexts: Sequence[FitContext]) -> Learner:
+def _learner(
+    recipe: Recipe, dataset: WindowDataset, contexts: Sequence[FitContext], starts: Sequence[State] = ()
+) -> Learner:
     first, seeds = contexts[0], [context.seed for context in contexts]
-    return Learner(recipe, dataset, seeds, first.bootstrap, first.ranks, first.closed_form(recipe, dataset))
+    solved = first.closed_form(recipe, dataset)
+    states = [{**start, **solved} for start in starts or [{}] * len(seeds)]
+    return Learner(recipe, dataset, seeds, first.bootstrap, first.ranks, states)

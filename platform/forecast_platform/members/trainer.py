@@ -23,6 +23,7 @@ from forecast_platform.members.ridge_paths import RidgePaths
 from forecast_platform.members.sampling import forecast_until
 from forecast_platform.members.validator import Validator
 from forecast_platform.models.recipe import Recipe
+from forecast_platform.training.continuing import AFRESH, refit_share, refit_steps
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.devices import breaks_device, deterministic_kernels, is_out_of_memory
 from forecast_platform.training.distributed import Ranks
@@ -75,15 +76,12 @@ class _Run:
 class _Deadline:
     """Says when a pack must stop training, to leave time for its scoring and its refit."""
 
-    def __init__(self, seconds: float, windows_to_score: int, refit: bool) -> None:
-        self._began, self._seconds, self._windows, self._refit = (
-            time.monotonic(),
-            seconds,
-            windows_to_score,
-            refit,
-        )
+    def __init__(self, seconds: float, windows_to_score: int) -> None:
+        self._began, self._seconds, self._windows = time.monotonic(), seconds, windows_to_score
         self._checking, self.end = 0.0, self._began + seconds
         self.window_seconds = 0.0
+        self.refit_share = 0.0
+        """The refit's steps, for each of training."""
 
     def checked(self, seconds: float, windows: int) -> None:
         self._checking += seconds
@@ -91,7 +89,7 @@ class _Deadline:
 
     def reached(self) -> bool:
         spent = time.monotonic() - self._began
-        refit = spent - self._checking if self._refit else 0.0
+        refit = (spent - self._checking) * self.refit_share
         return spent + refit + self.window_seconds * self._windows >= self._seconds
 
 
@@ -123,10 +121,12 @@ class Trainer:
         *,
         on_check: Callable[[Job, Check], object] | None = None,
         seconds: float | None = None,
+        starts: Mapping[int, bytes] = {},
     ) -> Iterator[Outcome]:
         """As `run`, for jobs of one configuration: in one pack if they can, halved while memory runs out.
 
         `seconds` covers them all, and each attempt records its share of the time. Outcomes come in order.
+        Jobs with a set number of steps go on from the `packed` weights that `starts` has for their numbers.
         """
         if (
             len(
@@ -143,7 +143,8 @@ class Trainer:
         size = len(waiting) if waiting and self._can_pack(waiting[0]) else 1
         while waiting:
             pack = waiting[:size]
-            outcomes = self._outcomes(pack, report, (end - time.monotonic()) * len(pack) / len(waiting))
+            share = (end - time.monotonic()) * len(pack) / len(waiting)
+            outcomes = self._outcomes(pack, report, share, starts)
             if outcomes is None:
                 size = math.ceil(len(pack) / 2)
                 gc.collect()
@@ -162,11 +163,13 @@ class Trainer:
         except InputError:
             return False
 
-    def _outcomes(self, jobs: Sequence[Job], report: "_Reporter", seconds: float) -> list[Outcome] | None:
+    def _outcomes(
+        self, jobs: Sequence[Job], report: "_Reporter", seconds: float, starts: Mapping[int, bytes]
+    ) -> list[Outcome] | None:
         """None if a pack of several ran out of memory."""
         started, problem = time.time(), self.problem
         final = problem.sample if jobs[0].kind == "replica" else problem.comparison
-        deadline = _Deadline(seconds, len(jobs) * (2 * len(problem.sample) + len(final)), jobs[0].refit)
+        deadline = _Deadline(seconds, len(jobs) * (2 * len(problem.sample) + len(final)))
         score = partial(self._score, deadline)
         runs = [
             _Run(
@@ -188,10 +191,10 @@ class Trainer:
             forked = [self.device] if self.device.type == "cuda" else []
             with torch.random.fork_rng(forked), deterministic_kernels(self.device):
                 if jobs[0].steps is not None:
-                    self._fit_for_steps(runs)
+                    self._fit_for_steps(runs, starts)
                 elif member := self._fit(runs, deadline):
                     self._validate(runs, member, final, deadline)
-                    self._refit(runs, member)
+                    self._refit(runs, member, deadline.refit_share)
                 arrays = [_arrays(run.parts) for run in runs]
         except _CallbackError as wrapper:
             raise wrapper.error from None
@@ -206,7 +209,7 @@ class Trainer:
                 run.fail(error)
 
         progresses = [run.context.progress for run in runs]
-        steps = [1 + progress.steps + progress.best_step * jobs[0].refit for progress in progresses]
+        steps = [1 + run.context.progress.steps + run.fields.get("refit_steps", 0) for run in runs]
         step_seconds = (time.time() - started) / sum(steps)
         shared = {
             "started": started,
@@ -230,6 +233,8 @@ class Trainer:
         """Gives weights to each run that neither diverges nor is pruned, and returns those as one member."""
         job, contexts = runs[0].job, [run.context for run in runs]
         recipe, kind = suited(recipe_of(job.model, job.settings), self.problem), kind_of(job.model)
+        if job.refit:
+            deadline.refit_share = self._refit_share(recipe)
         if len(runs) == 1:
             member = kind.fit(recipe, self.dataset, contexts[0])
             runs[0].parts["weights"] = member.save()[0]
@@ -252,12 +257,14 @@ class Trainer:
             return None
         return member if member.replicas == len(_alive(runs)) else self._bag(recipe, runs)
 
-    def _fit_for_steps(self, runs: Sequence[_Run]) -> None:
+    def _fit_for_steps(self, runs: Sequence[_Run], starts: Mapping[int, bytes]) -> None:
         for run in runs:
             run.context.progress.steps = run.context.progress.best_step = run.job.steps or 0
             run.fields = {"status": "finished"}
         recipe = recipe_of(runs[0].job.model, runs[0].job.settings)
-        _take(runs, "weights", NetworkBag.refit_pack(recipe, self.dataset, [run.context for run in runs]))
+        contexts, steps = [run.context for run in runs], [run.job.steps or 0 for run in runs]
+        states = [safetensors.torch.load(starts[run.job.number]) for run in runs if run.job.number in starts]
+        _take(runs, "weights", NetworkBag.refit_pack(recipe, self.dataset, contexts, steps, states))
 
     def _bag(self, recipe: Recipe, runs: Sequence[_Run]) -> Member:
         states = [run.parts["weights"] for run in _alive(runs)]
@@ -289,19 +296,29 @@ class Trainer:
                     "validation": {name: value for name, value in sums.scores().items() if value is not None},
                 }
 
-    def _refit(self, runs: Sequence[_Run], member: Member) -> None:
+    def _refit_share(self, recipe: Recipe) -> float:
+        if recipe.is_baseline:
+            return AFRESH
+        problem, whole = self.problem, self._whole_dataset.problem
+        rows = int(problem.parts.train.sum())
+        return refit_share(recipe, NetworkBag.shape_for(recipe, problem), problem.encoding, rows, whole)
+
+    def _refit(self, runs: Sequence[_Run], member: Member, share: float) -> None:
         alive = _alive(runs)
         if not (alive and alive[0].job.refit):
             return
-        if len(runs) == 1:
-            refit = member.refit(self._whole_dataset, runs[0].context)
-            runs[0].parts["refit"] = {_SAME: torch.empty(0)} if refit is member else refit.save()[0]
-        else:
+        contexts = [run.context for run in alive]
+        steps = [refit_steps(context.progress.best_step, share) for context in contexts]
+        for run, count in zip(alive, steps, strict=True):
+            run.fields["refit_steps"] = count
+        if isinstance(member, NetworkBag):
+            starts = [] if share == AFRESH else [run.parts["weights"] for run in alive]
             _take(
-                alive,
-                "refit",
-                NetworkBag.refit_pack(member.recipe, self._whole_dataset, [run.context for run in alive]),
+                alive, "refit", member.refit_pack(member.recipe, self._whole_dataset, contexts, steps, starts)
             )
+        else:
+            refit = member.refit(self._whole_dataset, contexts[0])
+            alive[0].parts["refit"] = {_SAME: torch.empty(0)} if refit is member else refit.save()[0]
 
     def _scores(self, deadline: _Deadline, member: Member) -> list[float]:
         began = time.monotonic()

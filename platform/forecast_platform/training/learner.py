@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Literal
 
 import numpy as np
@@ -36,18 +37,18 @@ class Learner:
         seeds: Sequence[int],
         bootstrap: Literal["block", "none"] = "none",
         ranks: Ranks | None = None,
-        fitted: Mapping[str, Tensor] | None = None,
+        starts: Sequence[Mapping[str, Tensor]] = (),
     ) -> None:
-        """`fitted` holds the entries of a replica's `state_dict` that were found in closed form."""
+        """`starts` has, for each seed, the entries of its `state_dict` that are not to start at random."""
         self.dataset, self.ranks, self.config = dataset, ranks or Ranks(alone=True), recipe.training
         config, device, shape = self.config, dataset.device, shape_of(recipe, dataset.problem)
         models, values = [], dataset.training_values()
-        for seed in seeds:
+        for seed, start in zip_longest(seeds, starts):
             seed_device(seed, device)
             models.append(recipe.build(shape).to(device))
             models[-1].prepare(values)
-            if fitted:
-                models[-1].load_state_dict(fitted, strict=False)
+            if start:
+                models[-1].load_state_dict(start, strict=False)
         if recipe.can_pack:
             model = pack(models)
         else:

@@ -29,7 +29,7 @@ class Job(_Record):
     """For a replica: which of the ensemble's configurations it belongs to."""
     bootstrap: Literal["block", "none"] = "none"
     refit: bool = False
-    """Also train on all the rows, for as many steps as proved best."""
+    """Then also train on all the rows."""
     steps: int | None = None
     """Train a network for just so many steps, with no validation."""
 
@@ -58,6 +58,8 @@ class Attempt(_Record):
     curve: tuple[Check, ...] = ()
     steps: int = 0
     best_step: int = 0
+    refit_steps: int | None = None
+    """Format 1 does not state them: a refit took `best_step`."""
     parameters: int = 0
     started: float = 0.0
     """Seconds since 1970."""
@@ -66,6 +68,12 @@ class Attempt(_Record):
     """How long it takes to forecast one window."""
     node: str = ""
     device: str = ""
+
+    @property
+    def all_steps(self) -> int:
+        """With those of its refit."""
+        refitted = self.job.refit and self.status == "finished"
+        return self.steps + (self.best_step * refitted if self.refit_steps is None else self.refit_steps)
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,16 @@
 """Which replicas an experiment trains: the configurations to bag, and a seed for each replica."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 
 from forecast_platform.forecaster.bags import combined
+from forecast_platform.members.trainer import unpack
 from forecast_platform.models.registry import BASELINES
 from forecast_platform.stages.ensemble.weights import blend_weights, share_out
+from forecast_platform.stages.search.space import Space
 from forecast_platform.training.records import Attempt, Job
 from forecast_platform.workflow.session import Session, saved_forecast
 from forecast_platform.workflow.store.experiment import Experiment
@@ -23,6 +26,13 @@ def finished(attempts: Sequence[Attempt]) -> list[Attempt]:
     return sorted((a for a in attempts if a.status == "finished"), key=lambda a: (a.score, a.job.number))
 
 
+def shortlist(trials: Sequence[Attempt]) -> list[Attempt]:
+    """The best finished trials, and the best of each model. Best first."""
+    ranked = finished(trials)
+    best_of_each = {trial.job.model: trial.job.number for trial in reversed(ranked)}.values()
+    return [t for rank, t in enumerate(ranked) if rank < _SHORTLIST or t.job.number in best_of_each]
+
+
 def allocation_of(session: Session) -> Allocation:
     """The stored allocation, or a new one if there is none for this round."""
     experiment = session.experiment
@@ -31,10 +41,12 @@ def allocation_of(session: Session) -> Allocation:
         return earlier
     if plan.configuration:
         bags, shares = {0: plan.configuration}, [plan.replicas]
-    else:
-        weights = _promising(session)
+    elif weights := _promising(session):
         bags = {t.job.number: Configuration(model=t.job.model, settings=t.job.settings) for t, _ in weights}
-        shares = share_out([weight for _, weight in weights], plan.replicas) if weights else []
+        shares = share_out([weight for _, weight in weights], plan.replicas)
+    else:
+        bags = _defaults(plan) if plan.trials == 0 else {}
+        shares = share_out([1.0] * len(bags), plan.replicas) if bags else []
     allocation = _allocated(bags, shares, plan.round, earlier)
     experiment.record_allocation(allocation)
     return allocation
@@ -64,6 +76,18 @@ def bagged_replicas(allocation: Allocation, attempts: Sequence[Attempt]) -> dict
     return bags
 
 
+def trained_networks(experiment: Experiment) -> list[list[Attempt]]:
+    """The bags that a `run` blends. A leading trial takes an empty seat in its bag, or is a bag of one."""
+    allocation = experiment.allocation()
+    bags = bagged_replicas(allocation, experiment.attempts("replica")) if allocation else {}
+    seats = Counter(slot.bag for slot in allocation.seats) if allocation else Counter()
+    for trial in shortlist(experiment.attempts("trial")):
+        bag = bags.get(trial.job.number, [])
+        if len(bag) < max(seats[trial.job.number], 1) and _can_serve(experiment, trial):
+            bags[trial.job.number] = [*bag, trial]
+    return list(bags.values())
+
+
 def plain_baselines(experiment: Experiment) -> list[Attempt]:
     """One of each, as `fit` gives it, without the members that only join blends."""
     return [a for a in experiment.attempts("baseline") if a.job.model in BASELINES and not a.job.searched]
@@ -84,13 +108,26 @@ def weights_of(session: Session, bags: Sequence[Sequence[Attempt]]) -> list[floa
 def _promising(session: Session) -> list[tuple[Attempt, float]]:
     """The trials that add most to a blend with each other and the baselines; failing that, the best."""
     experiment = session.experiment
-    trials = finished(experiment.attempts("trial"))
-    best_of_each = {trial.job.model: trial.job.number for trial in reversed(trials)}.values()
-    shortlist = [t for rank, t in enumerate(trials) if rank < _SHORTLIST or t.job.number in best_of_each]
-    members = [*shortlist, *finished(experiment.attempts("baseline"))]
+    if not (trials := shortlist(experiment.attempts("trial"))):
+        return []
+    members = [*trials, *finished(experiment.attempts("baseline"))]
     weights = weights_of(session, [[member] for member in members])
-    chosen = [(trial, weight) for trial, weight in zip(shortlist, weights, strict=False) if weight]
+    chosen = [(trial, weight) for trial, weight in zip(trials, weights, strict=False) if weight]
     return sorted(chosen, key=lambda pair: -pair[1])[:_MOST_BAGS] or [(trial, 1.0) for trial in trials[:1]]
+
+
+def _can_serve(experiment: Experiment, trial: Attempt) -> bool:
+    """In format 1, trials had no refit, and most kept no weights."""
+    has_weights = bool(experiment.arrays(trial.job, lambda arrays: unpack(arrays, "weights")))
+    return has_weights and trial.job.refit == experiment.plan.refit
+
+
+def _defaults(plan: Plan) -> dict[int, Configuration]:
+    spaces = (Space.model_validate(space) for space in plan.spaces)
+    return {
+        -1 - place: Configuration(model=space.model, settings=space.settings_at(space.start))
+        for place, space in enumerate(spaces)
+    }
 
 
 def _allocated(

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from forecast_platform.data.export import csv_bytes
 from forecast_platform.data.problem import Part, Problem
@@ -13,10 +13,11 @@ from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.training.records import Attempt
-from forecast_platform.workflow.allocation import bagged_replicas, finished, weights_of
+from forecast_platform.workflow.allocation import bagged_replicas, finished, trained_networks, weights_of
 from forecast_platform.workflow.pretrained import note_on_scores
 from forecast_platform.workflow.results import Member, Result
 from forecast_platform.workflow.scoring import assess, baseline_scores, window_counts
+from forecast_platform.workflow.search_record import ranking, search_gain
 from forecast_platform.workflow.session import Session, bag_of
 from forecast_platform.workflow.store.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
 
@@ -88,12 +89,11 @@ def conclude(
         baselines=baselines,
         by_replicas={part: scored.by_replicas for part, scored in backtests.items() if scored.by_replicas},
         trials={status: statuses[status] for status in ("finished", "pruned", "failed")},
-        ranking=_ranking(experiment) if plan.spaces else (),
+        ranking=ranking(experiment) if plan.spaces else (),
+        search_gain=search_gain(experiment),
         studies=experiment.studies() or None,
         replicas=sum(map(len, _bags(experiment))),
-        steps=sum(
-            a.steps + a.best_step * (a.job.refit and a.status == "finished") for a in trials + replicas
-        ),
+        steps=sum(attempt.all_steps for attempt in trials + replicas),
         members=tuple(_member(experiment, bag, weight) for bag, weight in members),
         notes=tuple(session.notes),
     )
@@ -111,7 +111,8 @@ def _members(session: Session) -> Weighted:
     plan, bags = experiment.plan, _bags(experiment)
     baselines = [[attempt] for attempt in finished(experiment.attempts("baseline"))]
     trained = sum(map(len, bags))
-    networks = bags or [[trial] for trial in finished(experiment.attempts("trial"))[:1]]
+    networks = trained_networks(experiment) if plan.command == "run" else bags
+    networks = networks or [[trial] for trial in finished(experiment.attempts("trial"))[:1]]
     if networks and trained < plan.replicas:
         failed = sum(attempt.status == "failed" for attempt in experiment.attempts("replica"))
         cause = f"{failed} failed" if failed and not plan.budget else "the time budget allowed no more"
@@ -138,7 +139,8 @@ def _members(session: Session) -> Weighted:
 
 def _member(experiment: Experiment, bag: list[Attempt], weight: float) -> Member:
     job = bag[0].job
-    trial = {"trial": job.number, "replica": job.bag}.get(job.kind) if experiment.plan.spaces else None
+    repeated = job.bag if experiment.plan.spaces and job.bag >= 0 else None
+    trial = {"trial": job.number, "replica": repeated}.get(job.kind)
     return Member(model=job.model, weight=weight, replicas=len(bag), trial=trial, settings=job.settings)
 
 
@@ -157,24 +159,3 @@ def write_forecast(session: Session, fitted: Fitted) -> str | None:
         session.note(note)
     folder.write(FORECAST, csv_bytes(table))
     return str(folder / FORECAST)
-
-
-def _ranking(experiment: Experiment) -> tuple[dict[str, Any], ...]:
-    """Finished trials and baselines by score, then the pruned and the failed, which have none."""
-    attempts = experiment.attempts("trial") + [
-        a for a in experiment.attempts("baseline") if not a.job.searched
-    ]
-    searched = {space["model"]: list(space["settings"]) for space in experiment.plan.spaces}
-    return tuple(
-        {
-            "model": a.job.model,
-            "trial": a.job.number if a.job.kind == "trial" else None,
-            "status": a.status,
-            "score": a.score if a.status == "finished" else None,
-            "steps": a.steps,
-            "seconds": round(a.seconds, 2),
-            "reason": a.reason,
-            "settings": {k: v for k, v in a.job.settings.items() if k in searched.get(a.job.model, [k])},
-        }
-        for a in finished(attempts) + [a for a in attempts if a.status != "finished"]
-    )

@@ -142,7 +142,8 @@ class PackingOptions(TypedDict, total=False):
 
 class TuningOptions(StrategyOptions, total=False):
     models: Annotated[Names, Flag("A,B", "What to search, or 'all'. Default: weits,tide,treedrnet.", True)]
-    trials: Annotated[int, Flag("N", "How many trials in all.", least=1)]
+    trials: Annotated[int, Flag("N", "How many trials in all. With 0, run bags the defaults.", least=0)]
+    from_: Annotated[str, Flag("NAME", "Start from the best trials of this earlier search.", name="from")]
     space: Annotated[Location | Sequence[Location], Flag("FILE", "A search space of your own.", True)]
     workers_per_trial: Annotated[int, Flag("N", "Train each trial data-parallel.", least=1)]
 

@@ -94,6 +94,14 @@ class Request:
         for note in self.problem.notes:
             self.note(note)
 
+    def read_like(self, search: Experiment, data: Table) -> None:
+        """Read data with the task of an earlier search, and its data flags, where none is given anew."""
+        task = search.plan.task.model_dump(
+            include={*TaskOptions.__annotations__, "season"}, exclude_none=True
+        )
+        self.options = search.plan.source.spec | task | self.options
+        self.read(data)
+
     def inherit(self, search: Experiment) -> None:
         """Take the data and the task of an earlier search."""
         task = search.plan.task

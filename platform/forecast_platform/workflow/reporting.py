@@ -74,6 +74,8 @@ def report_content(
         importances=_importances(experiment),
         notes=[note for note in result.notes if note not in routine],
         routine=routine,
+        search_gain=result.search_gain.sentence if result.search_gain else "",
+        default_score=result.search_gain.default_score if result.search_gain else None,
     )
 
 

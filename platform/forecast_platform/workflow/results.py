@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 Scores = dict[str, int | float | None]
 PARTS = ("validation", "test")
+_LEVEL = 5e-4
+"""A smaller relative difference is none."""
 
 
 class Member(BaseModel):
@@ -27,6 +29,29 @@ class Member(BaseModel):
     replicas: int
     trial: int | None = None
     settings: dict[str, Any]
+
+
+class SearchGain(BaseModel):
+    """A search's best trial beside the best of the models' defaults, both on validation."""
+
+    model_config = ConfigDict(frozen=True)
+
+    trials: int
+    seconds: float
+    best_trial: int
+    best_score: float
+    default_trial: int
+    default_score: float
+
+    @property
+    def sentence(self) -> str:
+        spent = f"In {self.trials} trials and {self.seconds:,.0f} s, the search"
+        if self.best_score >= self.default_score * (1 - _LEVEL):
+            return f"{spent} found nothing better than the defaults on validation."
+        return (
+            f"{spent} gained {1 - self.best_score / self.default_score:.1%} on the defaults on validation "
+            f"({self.best_score:.4g} against {self.default_score:.4g})."
+        )
 
 
 class Scored(BaseModel):
@@ -87,7 +112,7 @@ class Scored(BaseModel):
             return f"{self.metric} is undefined on the {part} part."
         name = min(theirs, key=theirs.__getitem__)
         best = theirs[name]
-        if abs(ours - best) <= 5e-4 * best:
+        if abs(ours - best) <= _LEVEL * best:
             comparison = "level with"
         else:
             share = f"{abs(ours / best - 1):.1%} " if best else ""
@@ -132,12 +157,18 @@ class Result(Scored):
     by_replicas: dict[str, dict[int, float]] = {}
     """For each part, the metric of the networks alone by how many are combined. At 1: their mean score."""
     ranking: tuple[dict[str, Any], ...] = ()
+    search_gain: SearchGain | None = None
     studies: tuple[dict[str, str], ...] | None = None
     """For each model that was searched, its Optuna study's `name` and the path of its `journal`."""
     forecast_file: str | None = None
     report_file: str | None = None
     model_uri: str | None = None
     model_version: str | None = None
+
+    @property
+    def verdict(self) -> str:
+        """How the model compares with the best baseline, and what the search gained on the defaults."""
+        return " ".join([super().verdict, *([self.search_gain.sentence] if self.search_gain else [])])
 
     @property
     def leaderboard(self) -> pd.DataFrame:

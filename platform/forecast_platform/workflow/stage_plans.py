@@ -1,15 +1,21 @@
 """The parts of a plan that say what to search and what to bag."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from forecast_platform.errors import InputError, suggest
+from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models import registry
 from forecast_platform.models.recipe import fields_of
+from forecast_platform.stages.search.portfolio import with_portfolio, with_warm_start
 from forecast_platform.stages.search.space import load_spaces, models_in
+from forecast_platform.training.records import Attempt
 from forecast_platform.training.shapes import suited, unsuitable
+from forecast_platform.workflow.allocation import finished
 from forecast_platform.workflow.invocation import strategy_names
 from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.store.experiment import Experiment
 from forecast_platform.workflow.store.plan import Configuration
 from forecast_platform.workflow.validation import listed
 
@@ -40,9 +46,47 @@ def plan_bagging(request: Request) -> dict[str, Any]:
     }
 
 
-def plan_search(request: Request) -> dict[str, Any]:
+def earlier_search(request: Request) -> Experiment | None:
+    """The one that `--from` names, or else the latest."""
+
+    def searched(experiment: Experiment) -> bool:
+        return bool(experiment.plan.spaces and finished(experiment.attempts("trial")))
+
+    name, workspace = request.options.get("from_"), request.workspace
+    earlier = workspace.find(name, searched) if name else workspace.latest(searched)
+    if earlier and not earlier.plan.spaces:
+        raise InputError(f"{earlier.name!r} holds no search. Give --from the name of a 'search' or a 'run'.")
+    return earlier
+
+
+def read_for_search(request: Request, data: Table | None) -> list[Attempt]:
+    """Read the data. With `--from`, returns that search's finished trials, best first."""
+    earlier = earlier_search(request) if request.options.get("from_") else None
+    if earlier is None:
+        request.read(data)
+        return []
+    if not (trials := finished(earlier.attempts("trial"))):
+        raise InputError(
+            f"{earlier.name!r} has no finished trial to start from. Resume it, or leave out --from."
+        )
+    if data is None:
+        request.inherit(earlier)
+    else:
+        request.read_like(earlier, data)
+    models = _models_to_search(request, trials)
+    if trials := [trial for trial in trials if trial.job.model in models]:
+        best = trials[0].job
+        request.note(f"It starts from the best of {earlier.name!r}: trial {best.number}, a {best.model}.")
+    else:
+        request.note(
+            f"Warning: {earlier.name!r} has no finished trial of these models, so --from adds nothing."
+        )
+    return trials
+
+
+def plan_search(request: Request, earlier: Sequence[Attempt]) -> dict[str, Any]:
     options, problem = request.options, request.problem
-    models = _models_to_search(request)
+    models = _models_to_search(request, earlier)
     settings = {key for model in models for key in fields_of(config_of(model))}
     for key in request.settings.keys() - settings:
         raise InputError(f"No model in the search has a setting {key!r}. {suggest(key, sorted(settings))}")
@@ -51,7 +95,10 @@ def plan_search(request: Request) -> dict[str, Any]:
         raise InputError(f"No model in the search has a preset {options['preset']!r}. See 'platform models'.")
     fixed = {model: request.settings_for(model, shared=True) for model in models}
     request.describe([suited(recipe_of(model, fixed[model]), problem) for model in models])
-    spaces = load_spaces(models, options.get("space", ()), problem, fixed)
+    spaces = [
+        with_warm_start(with_portfolio(space, problem), problem, earlier)
+        for space in load_spaces(models, options.get("space", ()), problem, fixed)
+    ]
 
     trials = options.get("trials")
     if trials is None and request.budget is None:
@@ -61,7 +108,7 @@ def plan_search(request: Request) -> dict[str, Any]:
         )
     elif trials is None:
         trials = max(_TRIALS_A_MODEL["under a budget"] * len(models), int(request.budget or 0))
-    elif trials < len(models):
+    elif 0 < trials < len(models):
         request.note(f"With --trials {trials}, only {', '.join(models[:trials])} will be tried.")
     return {
         "spaces": tuple(space.model_dump(mode="json") for space in spaces),
@@ -71,8 +118,8 @@ def plan_search(request: Request) -> dict[str, Any]:
     }
 
 
-def _models_to_search(request: Request) -> list[str]:
-    """The networks. The baselines are always fitted, so naming one adds nothing."""
+def _models_to_search(request: Request, earlier: Sequence[Attempt]) -> list[str]:
+    """The networks, an earlier search's best first. The baselines are fitted, named or not."""
     options = request.options
     named = [model_name(model) for model in listed([*options.get("models", ()), options.get("model", "")])]
     if "all" in named:
@@ -82,5 +129,7 @@ def _models_to_search(request: Request) -> list[str]:
                 request.note(f"{reason} It is left out.")
             else:
                 named.append(model)
-    named = named or models_in(options.get("space", ())) or list(_MODELS)
-    return [model for model in dict.fromkeys(named) if not recipe_of(model).is_baseline]
+    ranked = [trial.job.model for trial in earlier]
+    named = named or models_in(options.get("space", ())) or ranked or list(_MODELS)
+    ordered = dict.fromkeys([*(model for model in ranked if model in named), *named])
+    return [model for model in ordered if not recipe_of(model).is_baseline]

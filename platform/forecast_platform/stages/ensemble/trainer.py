@@ -59,7 +59,9 @@ class PackPlanner:
             cost = BagCost(largest, cache(partial(pack_cost, recipe, self.problem, gpu=self.gpu)))
         replicas, alone = self._replicas.get(job.bag, []), []
         if trial := self.trials.get(job.bag):
-            alone.append(trial.seconds * (1 + job.refit * trial.best_step / max(trial.steps, 1)))
+            # A trial of format 1 had no refit.
+            unmeasured = (job.refit and not trial.job.refit) * trial.best_step / max(trial.steps, 1)
+            alone.append(trial.seconds * (1 + unmeasured))
         for replica in replicas:
             size = self._sizes.get(replica.job.number, 1)
             if replica.reason != CUT_SHORT or not alone:

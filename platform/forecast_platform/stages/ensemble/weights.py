@@ -1,6 +1,9 @@
 """Weights for a blend, by greedy selection on saved validation forecasts."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -30,21 +33,52 @@ _FEW_VALUES = 1000
 """With this many training values, a member that learns nothing counts twice in the even spread."""
 
 
-def blend_weights(forecasts: Sequence[Tensor], models: Sequence[str], dataset: WindowDataset) -> list[float]:
+@dataclass(frozen=True)
+class Cells:
+    """The values of validation that a blend is chosen on. Each array has an entry for each."""
+
+    places: Ints
+    """In a saved forecast."""
+    actuals: Tensor
+    weights: Tensor
+    power: int
+    series: Ints
+    stretches: Ints
+    """Of one horizon, counted from the start of validation."""
+
+    @classmethod
+    def of(cls, dataset: WindowDataset) -> Self:
+        problem = dataset.problem
+        cells, actuals = saved_cells(problem), dataset.actuals(problem.sample)
+        weights, power = term_weights(problem.task.metric, actuals, dataset.error_scales("validation"))
+        windows, steps = np.divmod(cells, problem.horizon)
+        series = problem.sample.series[windows]
+        stretches = (problem.sample.origins[windows] - problem.parts.train[series] + steps) // problem.horizon
+        scaled, weights = actuals.scaled.flatten()[cells], weights.flatten()[cells]
+        return cls(np.arange(len(cells)), scaled, weights, power, series, stretches)
+
+    def __getitem__(self, which: np.ndarray) -> "Cells":
+        places, series, stretches = self.places[which], self.series[which], self.stretches[which]
+        return Cells(places, self.actuals[which], self.weights[which], self.power, series, stretches)
+
+    @cached_property
+    def blocks(self) -> Ints:
+        """A number for each stretch of each series."""
+        return np.unique(self.series * (self.stretches.max() + 1) + self.stretches, return_inverse=True)[1]
+
+
+def blend_weights(
+    forecasts: Sequence[Tensor], models: Sequence[str], dataset: WindowDataset, cells: Cells | None = None
+) -> list[float]:
     """A weight for each model's saved forecast. They sum to 1, and most may be 0.
 
     A slow member forecast only some windows. On those, it is weighed against the blend of all the others.
     """
-    problem, kinds = dataset.problem, [kind_of(model) for model in models]
-    cells, actuals = saved_cells(problem), dataset.actuals(problem.sample)
-    weights, power = term_weights(problem.task.metric, actuals, dataset.error_scales("validation"))
-    errors, weights = torch.stack(list(forecasts)) - actuals.scaled.flatten()[cells], weights.flatten()[cells]
-    windows, steps = np.divmod(cells, problem.horizon)
-    series = problem.sample.series[windows]
-    stretches = (problem.sample.origins[windows] - problem.parts.train[series] + steps) // problem.horizon
+    cells, kinds = cells or Cells.of(dataset), [kind_of(model) for model in models]
+    errors = torch.stack([forecast[cells.places] for forecast in forecasts]) - cells.actuals
 
     # Five ridges are one opinion, not five.
-    caution = 1 + _FEW_VALUES / problem.parts.train.sum()
+    caution = 1 + _FEW_VALUES / dataset.problem.parts.train.sum()
     priors = np.array(
         [(1 if k.learns else caution) / models.count(m) for m, k in zip(models, kinds, strict=True)]
     )
@@ -52,56 +86,44 @@ def blend_weights(forecasts: Sequence[Tensor], models: Sequence[str], dataset: W
     if not quick.any():
         return [1 / len(models)] * len(models)
     shares = np.zeros(len(models))
-    shares[quick] = _shares(errors[quick], weights, power, series, stretches, priors[quick], copies[quick])
+    shares[quick] = _shares(errors[quick], cells, priors[quick], copies[quick])
     for slow in np.flatnonzero(~quick):
-        seen = ((weights > 0) & errors[slow].isfinite()).numpy()
+        seen = ((cells.weights > 0) & errors[slow].isfinite()).numpy()
         if seen.any():
-            pair = torch.stack([torch.from_numpy(shares).float() @ errors.nan_to_num(), errors[slow]])[
-                :, seen
-            ]
-            both = _shares(
-                pair, weights[seen], power, series[seen], stretches[seen], np.ones(2), np.zeros(2, bool)
-            )
+            pair = torch.stack([torch.from_numpy(shares).float() @ errors.nan_to_num(), errors[slow]])
+            both = _shares(pair[:, seen], cells[seen], np.ones(2), np.zeros(2, bool))
             shares *= 1 - (share := min(both[1], _MOST_SLOW))
             shares[slow] = share
     return list(map(float, shares))
 
 
-def _shares(
-    errors: Tensor,
-    weights: Tensor,
-    power: int,
-    series: Ints,
-    stretches: Ints,
-    priors: Floats,
-    copies: NDArray[np.bool_],
-) -> Floats:
+def _shares(errors: Tensor, cells: Cells, priors: Floats, copies: NDArray[np.bool_]) -> Floats:
     """Part by selection, and part spread evenly over the members that are close to the best.
 
     `copies` marks the forecasts that only repeat the past. A learnt model can do that too, so what they
     add to one on validation is mostly luck: they take part only where one of them is the best of all.
     """
-    terms, counted = errors.abs() ** power, (weights > 0).numpy()
-    weights = _calmed(weights, terms.median(0).values, series, stretches)
+    terms = errors.abs() ** cells.power
+    weights = _calmed(cells, terms.median(0).values)
     losses = (terms @ weights).double().numpy()
     admitted = ~copies | (losses <= losses.min())
-    blocks = len(np.unique((series * (stretches.max() + 1) + stretches)[counted]))
+    blocks = len(np.unique(cells.blocks[(cells.weights > 0).numpy()]))
     near = (_NEAR + _NOISE / np.sqrt(max(blocks, 1))) * losses.min()
     even = admitted * priors * np.exp((losses.min() - losses) / max(near, 1e-30))
     selected = np.zeros(len(errors))
-    selected[admitted] = _selected(errors[admitted], weights, power, series, stretches)
-    doubt = _DOUBT / (_DOUBT + len(np.unique(stretches)))
+    selected[admitted] = _selected(errors[admitted], weights, cells)
+    doubt = _DOUBT / (_DOUBT + len(np.unique(cells.stretches)))
     shares = doubt * even / even.sum() + (1 - doubt) * selected
     shares[shares < min(_LEAST_WEIGHT, shares.max())] = 0
     return shares / shares.sum()
 
 
-def _calmed(weights: Tensor, terms: Tensor, series: Ints, stretches: Ints) -> Tensor:
+def _calmed(cells: Cells, terms: Tensor) -> Tensor:
     """Less weight where all the members are far off, or one outage would choose the blend.
 
     A stretch must stand out both in the metric and once standardised: a large series is not an outage.
     """
-    blocks = torch.from_numpy(np.unique(series * (stretches.max() + 1) + stretches, return_inverse=True)[1])
+    weights, blocks = cells.weights, torch.from_numpy(cells.blocks)
     counts, ratios = torch.bincount(blocks, (weights > 0).float()).clamp(min=1), []
     for costs in (terms * weights, terms * (weights > 0)):
         means = torch.bincount(blocks, costs) / counts
@@ -109,14 +131,16 @@ def _calmed(weights: Tensor, terms: Tensor, series: Ints, stretches: Ints) -> Te
     return weights * (_WILD / torch.minimum(*ratios)).nan_to_num(1.0).clamp(max=1)[blocks]
 
 
-def _selected(errors: Tensor, weights: Tensor, power: int, series: Ints, stretches: Ints) -> np.ndarray:
+def _selected(errors: Tensor, weights: Tensor, cells: Cells) -> np.ndarray:
     """Greedy selection with replacement (Caruana et al., 2004) would fit the accidents of a short validation
     part. So it is repeated with the series and the stretches of time reweighted at random, and averaged.
     """
     random, picked = np.random.default_rng(0), np.zeros(len(errors))
     for _ in range(_RESAMPLES):
-        draws = [random.exponential(size=labels.max() + 1)[labels] for labels in (series, stretches)]
-        picked += _greedy(errors, weights * torch.from_numpy(draws[0] * draws[1]).float(), power)
+        draws = [
+            random.exponential(size=labels.max() + 1)[labels] for labels in (cells.series, cells.stretches)
+        ]
+        picked += _greedy(errors, weights * torch.from_numpy(draws[0] * draws[1]).float(), cells.power)
     return picked / _RESAMPLES
 
 

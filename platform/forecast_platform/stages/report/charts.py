@@ -9,6 +9,7 @@ import pandas as pd
 from forecast_platform.data.calendar import Calendar
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.task import point_metric
+from forecast_platform.members.registry import recipe_of
 from forecast_platform.stages.report import style
 from forecast_platform.stages.report.content import Content
 from forecast_platform.stages.report.formatting import METRICS, counted, number
@@ -124,30 +125,36 @@ def by_step(content: Content) -> Figure | None:
 
 
 def progress(content: Content) -> Figure | None:
-    trials = sorted(
-        (row for row in content.ranking if row["trial"] is not None and row["score"] is not None),
-        key=lambda row: row["trial"],
-    )
+    """Against time; a result of format 1 has only the trials' numbers."""
+    trials = [row for row in content.ranking if row["trial"] is not None and row["score"] is not None]
     if len(trials) < 2:
         return None
-    numbers, scores = [row["trial"] for row in trials], [row["score"] for row in trials]
+    by = "elapsed" if "elapsed" in trials[0] else "trial"
+    trials.sort(key=lambda row: row[by])
+    numbers, scores = [row[by] for row in trials], [row["score"] for row in trials]
     best = listed(np.minimum.accumulate(scores))
     traces = [line("Best so far", numbers, best, style.ACTUAL, 1.4, line={"shape": "hv"}, hoverinfo="skip")]
+    ends = [numbers[0], numbers[-1]]
+    if content.default_score is not None:
+        level = [content.default_score] * 2
+        traces.append(
+            line("Best defaults", ends, level, style.ACTUAL, 1, line={"dash": "dot"}, hoverinfo="skip")
+        )
     if rival := next((r for r in content.ranking if r["trial"] is None and r["score"] is not None), None):
-        ends, level = [numbers[0], numbers[-1]], [rival["score"]] * 2
+        level = [rival["score"]] * 2
         name = f"Best baseline ({rival['model']})"
         traces.append(line(name, ends, level, style.BASELINE, 1.5, line={"dash": "dash"}, hoverinfo="skip"))
         scores.append(rival["score"])
     for model, colour in colours(content).items():
         if own := [row for row in trials if row["model"] == model]:
-            x, y = [row["trial"] for row in own], [row["score"] for row in own]
-            hover = "Trial %{x}: %{y:.4~g}"
-            traces.append(line(model, x, y, colour, mode="markers", hovertemplate=hover))
+            x, y, names = ([row[key] for row in own] for key in (by, "score", "trial"))
+            hover = "Trial %{text}: %{y:.4~g}"
+            traces.append(line(model, x, y, colour, mode="markers", text=names, hovertemplate=hover))
     logarithmic = min(scores) > 0 and max(scores) > 10 * min(scores)
     title = f"{METRICS[content.metric][0]} on validation{' (log scale)' * logarithmic}"
     return figure(
         traces,
-        xaxis=axis("Trial", showgrid=False, **_whole_ticks(numbers[-1])),
+        xaxis=axis("Seconds of search" if by == "elapsed" else "Trial", showgrid=False, rangemode="tozero"),
         yaxis=axis(title, **(_log_scale(max(scores) / min(scores)) if logarithmic else {})),
     )
 
@@ -191,9 +198,12 @@ def weights(content: Content) -> Figure | None:
     palette, shares = colours(content), {}
     for member in content.members:
         replicas = counted(member.replicas, "replica")
-        about = "baseline" if member.trial is None else f"trial {member.trial}, {replicas}"
-        if member.trial is None and member.lookback:
-            about += f", look-back {member.lookback}"
+        if member.trial is not None:
+            about = f"trial {member.trial}, {replicas}"
+        elif recipe_of(member.model).is_baseline:
+            about = "baseline" + f", look-back {member.lookback}" * bool(member.lookback)
+        else:
+            about = f"defaults, {replicas}"
         shares[f"{member.model} ({about})"] = member.weight
     fills = [palette.get(member.model, style.BASELINE) for member in content.members]
     return _shares(shares, fills, "Weight")

@@ -56,6 +56,9 @@ class Content:
     """Warnings, and what bears on the result."""
     routine: Sequence[str]
     """How the data was read."""
+    search_gain: str = ""
+    """What the search gained on the defaults, in a sentence."""
+    default_score: float | None = None
 
     @property
     def metric(self) -> str:

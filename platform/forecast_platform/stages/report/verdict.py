@@ -33,7 +33,7 @@ def verdict_of(content: Content) -> Verdict:
     return Verdict(
         tone,
         headline,
-        [comparison, _evidence(content), _delivered(content)],
+        [text for text in (comparison, _evidence(content), content.search_gain, _delivered(content)) if text],
         _figures(content),
         [*_doubts(content), *(note[:1].upper() + note[1:] for note in given)],
         [note for note in content.notes if not note.startswith(_WARNING)],

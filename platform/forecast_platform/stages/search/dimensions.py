@@ -6,6 +6,8 @@ from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StrictBool, model_validator
 
+_FEW_DRAWS = 3
+
 
 def is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
@@ -40,6 +42,10 @@ class Choice(_Dimension):
 
     def draw(self, generator: random.Random) -> Any:
         return generator.choice(self.choices)
+
+    def draw_apart(self, values: list[Any], generator: random.Random) -> Any:
+        """Another than these, if there is one."""
+        return generator.choice([choice for choice in self.choices if choice not in values] or self.choices)
 
     def among(self, values: list[Any]) -> Self:
         """The same with other choices: each once, and numbers in order."""
@@ -77,6 +83,13 @@ class Range(_Dimension):
         if self.log:
             return self.tidy(math.exp(generator.uniform(math.log(self.low), math.log(self.high))))
         return self.tidy(generator.uniform(self.low, self.high))
+
+    def draw_apart(self, values: list[Any], generator: random.Random) -> Any:
+        """Of a few draws, the furthest from these."""
+        scale = math.log if self.log else float
+        others = [scale(value) for value in values if self.holds(value)]
+        draws = [self.draw(generator) for _ in range(_FEW_DRAWS)]
+        return max(draws, key=lambda draw: min((abs(scale(draw) - other) for other in others), default=0))
 
     def tidy(self, value: float) -> float:
         """A value within the range, short enough to read in a table and to type after --set."""

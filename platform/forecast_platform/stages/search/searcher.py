@@ -24,9 +24,10 @@ class OptunaSearcher(Searcher):
         seed: int,
         done: Sequence[Attempt],
         affordable: Affordable = lambda space, point: True,
+        refit: bool = False,
     ) -> None:
         super().__init__(metric="score", mode="min")
-        self._budget, self._seed = budget, seed
+        self._budget, self._seed, self._refit = budget, seed, refit
         # A trial that was interrupted leaves its number, and with it its MLflow run, to the next.
         taken = {attempt.job.number for attempt in done}
         self._numbers = (number for number in itertools.count() if number not in taken)
@@ -56,7 +57,12 @@ class OptunaSearcher(Searcher):
     def tell(self, trial_id: str, attempt: Attempt) -> None:
         job = self.jobs.pop(trial_id)
         del self._lanes[trial_id]
-        self._budget.end(job.model, job.number, attempt.seconds, finished=attempt.status == "finished")
+        self._budget.end(
+            job.model,
+            job.number,
+            attempt.seconds,
+            score=attempt.score if attempt.status == "finished" else None,
+        )
         self._studies[job.model].tell(attempt)
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
@@ -73,10 +79,16 @@ class OptunaSearcher(Searcher):
         seed = self._seed + number * repeat
         settings, searched = space.settings_at(point), space.searched_at(point)
         job = Job(
-            kind="trial", number=number, model=space.model, settings=settings, searched=searched, seed=seed
+            kind="trial",
+            number=number,
+            model=space.model,
+            settings=settings,
+            searched=searched,
+            seed=seed,
+            refit=self._refit,
         )
         seconds, deadline = self._budget.start(space.model, number)
         self.jobs[trial_id] = job
         self._lanes[trial_id] = min(set(range(len(self.jobs))) - set(self._lanes.values()))
         limits = {"seconds": seconds, "deadline": deadline, "lane": self._lanes[trial_id]}
-        return job.model_dump() | limits | {"defaults": study.is_start(searched)}
+        return job.model_dump() | limits | {"defaults": space.is_start(searched)}

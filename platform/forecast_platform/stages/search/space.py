@@ -46,7 +46,10 @@ class Space(BaseModel):
     """What is searched. A setting comes after those that its `when` names."""
     fixed: dict[str, Any]
     start: Point
-    """The first trial."""
+    """The model's defaults."""
+    warm_start: list[Point] = []
+    """The best points of an earlier study."""
+    portfolio: list[Point] = []
     shipped: bool = False
     """Whether no part of it is the user's."""
 
@@ -62,6 +65,9 @@ class Space(BaseModel):
         """The part of a point that takes effect and lies within the space."""
         given = self.settings_at(point)
         return {key: given[key] for key, d in self.settings.items() if key in given and d.holds(given[key])}
+
+    def is_start(self, searched: Point) -> bool:
+        return searched == self.searched_at(self.start)
 
     def random_point(self, generator: random.Random) -> Point:
         return {key: dimension.draw(generator) for key, dimension in self.settings.items()}

@@ -55,11 +55,14 @@ def read_documents(files: Sequence[str | Path]) -> dict[str, Document]:
     return documents
 
 
+def shipped_file(name: str) -> Path | None:
+    files = (folder / "searchspaces" / name for folder in (_PACKAGE, _PACKAGE.parents[1]))
+    return next((file for file in files if file.is_file()), None)
+
+
 def shipped_document(model: str) -> Document | None:
-    for folder in (_PACKAGE / "searchspaces", _PACKAGE.parents[1] / "searchspaces"):
-        if (file := folder / f"{model}.yaml").is_file():
-            return Document(str(file), model, _read(file)[0].settings, shipped=True)
-    return None
+    file = shipped_file(f"{model}.yaml")
+    return Document(str(file), model, _read(file)[0].settings, shipped=True) if file else None
 
 
 def _read(file: Path) -> list[Document]:

@@ -11,6 +11,7 @@ from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
 from forecast_platform.errors import InputError
+from forecast_platform.stages.search.coverage import untried_values
 from forecast_platform.stages.search.dimensions import Choice, Range
 from forecast_platform.stages.search.sizes import Affordable
 from forecast_platform.stages.search.space import Point, Space
@@ -21,7 +22,7 @@ _TRIES = 60
 
 
 class Study:
-    """The first trial is the model's defaults. A sampler draws the others.
+    """The defaults, an earlier study's best points and the portfolio come first. A sampler draws the others.
 
     With ten or twenty hyperparameters and as many trials, a draw of them all at once is all but random. So
     `tpe` keeps the best trial so far, and redraws only a few of its hyperparameters, more as trials gather.
@@ -40,25 +41,23 @@ class Study:
         )
         self._asked: dict[str, optuna.Trial] = {}
         self._seen: set[str] = set()
+        self._tried: dict[str, Point] = {}
+        """Those of the seen points that were given out."""
+        earlier, portfolio = space.warm_start, space.portfolio * self._local
+        self._queue = [*earlier[:1], space.start, *earlier[1:], *portfolio]
         self.best, self._best_score = space.start, math.inf
         self._failures, self._exhausted = 0, False
 
-    def is_start(self, searched: Point) -> bool:
-        return searched == self.space.searched_at(self.space.start)
-
     def ask(self) -> Point | None:
         """A point that has not been tried and that the model accepts, or None if there seems to be none."""
-        if self._claim(self.space.start):
-            return self.space.start
+        while self._queue:
+            if self._claim(point := self._queue.pop(0)):
+                return point
         for tries in range(_TRIES if self.space.settings else 0):
             if self._exhausted:
                 break
             trial, point = self._draw(tries)
-            if (
-                self.space.refusal(point) is None
-                and self._claim(point)
-                and self._affordable(self.space, point)
-            ):
+            if self._claim(point):
                 if trial:
                     self._asked[_key(self.space.searched_at(point))] = trial
                 return point
@@ -71,6 +70,7 @@ class Study:
         """Results arrive the same way from a worker and from an earlier command's records."""
         searched, record = attempt.job.searched, frozen_trial(self.space, attempt)
         self._seen.add(_key(searched))
+        self._tried[_key(searched)] = searched
         self._failures += attempt.status == "failed"
         value = record.value if record.state == TrialState.COMPLETE else None
         if value is not None and value < self._best_score:
@@ -89,13 +89,15 @@ class Study:
     def _draw(self, tries: int) -> tuple[optuna.Trial | None, Point]:
         space, keys = self.space, list(self.space.settings)
         if self._local:
-            if tries >= _TRIES // 4:
+            if tries >= _TRIES // 2:
                 return None, space.random_point(self._random)
+            untried = untried_values(space, self._tried.values(), self._random)
             # Until something works, each failure is a reason to look further afield.
-            width = 2 + len(self._seen) // 4 + (2 * self._failures if math.isinf(self._best_score) else 0)
-            redrawn = self._random.sample(keys, min(len(keys), width + tries // 2))
+            width = 2 + len(self._tried) // 4 + (2 * self._failures if math.isinf(self._best_score) else 0)
+            redrawn = self._random.sample(keys, min(len(keys), max(0, width + tries // 2 - len(untried))))
             kept = [key for key in keys if key not in redrawn and space.settings[key].holds(self.best[key])]
-            self._study.enqueue_trial({key: _encode(self.best[key]) for key in kept})
+            given = {key: self.best[key] for key in kept} | untried
+            self._study.enqueue_trial({key: _encode(value) for key, value in given.items()})
         trial, point = self._study.ask(), dict(self.best)
         for key, dimension in space.settings.items():
             if key in space.settings_at(point):
@@ -119,10 +121,15 @@ class Study:
             self._exhausted = True
 
     def _claim(self, point: Point) -> bool:
-        key = _key(self.space.searched_at(point))
-        new = key not in self._seen
+        """Whether it is new, and can be trained. It then counts as tried."""
+        space, searched = self.space, self.space.searched_at(point)
+        if (key := _key(searched)) in self._seen:
+            return False
         self._seen.add(key)
-        return new
+        if point != space.start and (space.refusal(point) or not self._affordable(space, point)):
+            return False
+        self._tried[key] = searched
+        return True
 
 
 def check_sampler(sampler: object) -> None:

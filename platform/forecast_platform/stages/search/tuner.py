@@ -50,18 +50,19 @@ def search(
     done: Sequence[Attempt] = (),
     sampler: str | BaseSampler = "tpe",
     scheduler: Any = "median",
+    refit: bool = False,
 ) -> None:
     """Search until there are `trials` in all, `done` included, or until the `deadline`, a time.time().
 
     What the observer raises ends the search. A trial whose worker is lost is trained again.
     """
     models, ranks = [space.model for space in spaces], cluster.workers_per_trial
-    earlier = [(attempt.job.model, attempt.seconds, attempt.status == "finished") for attempt in done]
+    earlier = [(a.job.model, a.seconds, a.score if a.status == "finished" else None) for a in done]
     budget = SearchBudget(models, trials, deadline, cluster.slots // ranks, earlier)
     if not (lanes := budget.lanes()):
         return
     affordable = size_limit(problem, gpu=cluster.gpus_per_worker > 0)
-    searcher = OptunaSearcher(spaces, sampler, budget, seed, done, affordable)
+    searcher = OptunaSearcher(spaces, sampler, budget, seed, done, affordable, refit)
     recorder = RecordTrials(searcher, observer, cluster.watch(), budget.cutoff, cluster.meanwhile)
     worker = cluster.worker_config(problem, models)
 

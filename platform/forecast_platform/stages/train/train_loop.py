@@ -6,7 +6,7 @@ through one queue, and events leave through another.
 
 import time
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -28,6 +28,8 @@ class Pack:
 
     jobs: tuple[Job, ...]
     seconds: float | None = None
+    starts: Mapping[int, bytes] = field(default_factory=dict)
+    """By a job's number, the weights that it goes on from."""
     group: str = ""
     """The group of workers that it was planned for. After a restart, the new group passes over it."""
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -111,7 +113,9 @@ def train_loop(config: WorkerConfig, queues: Any, data_parallel: bool) -> None:
             (job,) = pack.jobs
             outcomes = [trainer.run(job, on_check=lambda check: on_check(job, check), seconds=pack.seconds)]
         else:
-            outcomes = trainer.run_pack(pack.jobs, on_check=on_check, seconds=pack.seconds)
+            outcomes = trainer.run_pack(
+                pack.jobs, on_check=on_check, seconds=pack.seconds, starts=pack.starts
+            )
         for outcome in map(with_node, outcomes):
             send(attempt=outcome.attempt, arrays=ray.put(np.frombuffer(outcome.arrays, np.uint8)))
 

@@ -11,8 +11,12 @@ from forecast_platform.workflow.options import (
 )
 from forecast_platform.workflow.planning import Request
 from forecast_platform.workflow.results import Result
-from forecast_platform.workflow.stage_plans import model_name, plan_bagging, plan_configuration
-from forecast_platform.workflow.store.experiment import Experiment
+from forecast_platform.workflow.stage_plans import (
+    earlier_search,
+    model_name,
+    plan_bagging,
+    plan_configuration,
+)
 from forecast_platform.workflow.validation import checked
 
 
@@ -25,14 +29,7 @@ def ensemble(data: Table | None = None, **options: Unpack[EnsembleOptions]) -> R
             f"{model} comes out the same every time, so there is nothing to bag. Use 'platform fit'."
         )
 
-    def searched(experiment: Experiment) -> bool:
-        return bool(experiment.plan.spaces and finished(experiment.attempts("trial")))
-
-    earlier = request.workspace.find(name, searched) if name else None
-    if not name and data is None:
-        earlier = request.workspace.latest(searched)
-    if earlier and not earlier.plan.spaces:
-        raise InputError(f"{earlier.name!r} holds no search. Give --from the name of a 'search' or a 'run'.")
+    earlier = earlier_search(request) if name or data is None else None
     if earlier and data is None:
         request.inherit(earlier)
     else:

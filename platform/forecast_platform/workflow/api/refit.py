@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import replace
-from typing import Unpack
+from typing import Any, Unpack
 
 from forecast_platform.data.merging import merged
 from forecast_platform.data.panel import Panel
@@ -16,7 +16,7 @@ from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.training.shapes import unsuitable
 from forecast_platform.workflow import validation
-from forecast_platform.workflow.allocation import bagged_replicas, finished
+from forecast_platform.workflow.allocation import finished, trained_networks
 from forecast_platform.workflow.lookup import Name, concluded
 from forecast_platform.workflow.options import RefitOptions
 from forecast_platform.workflow.planning import Request
@@ -37,7 +37,7 @@ def refit(
     """A new experiment, with the members of an earlier one, by default the latest, trained on all the rows.
 
     `data` holds newer rows, alone or with their history, and new series. `future` holds known covariates.
-    Nothing is searched or scored: settings, step counts, weights, calibration and scores are carried over.
+    Nothing is searched or scored: settings, weights, calibration and scores are carried over.
     """
     given = validation.checked(RefitOptions, options)
     target = experiment.directory if isinstance(experiment, Result) else experiment
@@ -95,12 +95,14 @@ def _panel(request: Request, earlier: Experiment, data: Table | None, future: Ta
 
 def _carried(earlier: Experiment, result: Result) -> Carried:
     """The jobs behind each member that has weight, with the step counts that proved best."""
-    allocation, replicas = earlier.allocation(), earlier.attempts("replica")
-    if before := earlier.plan.carried:
-        candidates = [finished([a for a in replicas if a.job.bag == bag]) for bag in range(len(before.bags))]
-    else:
-        candidates = list(bagged_replicas(allocation, replicas).values()) if allocation else []
-        candidates += [[one] for kind in ("trial", "baseline") for one in finished(earlier.attempts(kind))]
+    source: dict[str, Any] = {
+        "experiment": earlier.name,
+        "result": result.model_dump(mode="json", exclude={"ranking", "notes"}),
+    }
+    if earlier.plan.carried:
+        return earlier.plan.carried.model_copy(update=source)
+    candidates = trained_networks(earlier)
+    candidates += [[one] for kind in ("trial", "baseline") for one in finished(earlier.attempts(kind))]
 
     bags: list[CarriedBag] = []
     seconds, count = 0.0, 0
@@ -117,15 +119,12 @@ def _carried(earlier: Experiment, result: Result) -> Carried:
         for attempt in attempts:
             steps = attempt.best_step if by_gradient else None
             changes = {"kind": "replica", "number": count, "bag": len(bags), "refit": False, "steps": steps}
-            jobs.append(attempt.job.model_copy(update=changes | {"searched": {}}))
+            # A trial that took a seat in a bag is packed with its replicas.
+            changes |= {"searched": {}, "bootstrap": attempts[0].job.bootstrap}
+            jobs.append(attempt.job.model_copy(update=changes))
             count += 1
             if steps:
-                seconds += attempt.seconds * steps / (attempt.steps + steps * attempt.job.refit)
+                seconds += attempt.seconds * steps / attempt.all_steps
         bags.append(CarriedBag(weight=member.weight, jobs=tuple(jobs)))
-    return Carried(
-        experiment=earlier.name,
-        bags=tuple(bags),
-        seconds=seconds,
-        scarce=earlier.problem.scarce,
-        result=result.model_dump(mode="json", exclude={"ranking", "notes"}),
-    )
+    rows = int(earlier.problem.parts.train.sum())
+    return Carried(bags=tuple(bags), seconds=seconds, rows=rows, scarce=earlier.problem.scarce, **source)

@@ -68,7 +68,7 @@ def run_bags(session: Session, cluster: Cluster, jobs: list[Job]) -> None:
             jobs.append(replacements[attempt.job.number])
 
     bags = ", ".join(
-        f"{count} {allocation.bags[bag].model}" + ("" if plan.configuration else f" (trial {bag})")
+        f"{count} {allocation.bags[bag].model}" + ("" if plan.configuration or bag < 0 else f" (trial {bag})")
         for bag, count in Counter(slot.bag for slot in allocation.seats).items()
     )
     session.listener.stage(f"Bagging {bags}", len(allocation.seats), len(allocation.seats) - len(jobs))

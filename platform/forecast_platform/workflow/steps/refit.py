@@ -19,6 +19,7 @@ from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.members.base import FitContext, Member
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.members.trainer import Trainer, packed
+from forecast_platform.training.continuing import AFRESH, refit_share, refit_steps
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.packing import pack_size
 from forecast_platform.training.records import Attempt, Job, Outcome
@@ -39,11 +40,26 @@ def open_networks(experiment: Experiment) -> list[Job]:
     return [job for job in _open_jobs(experiment) if job.steps is not None]
 
 
+def _continued(experiment: Experiment) -> tuple[list[Job], dict[int, bytes]]:
+    """The open networks with the steps that they need, and the scored weights that some go on from."""
+    carried, scored = _carried(experiment), bundle.read(experiment.folder / SCORED_BUNDLE)
+    members = (bag.member for bag in scored.blend.bags if not bag.recipe.is_baseline)
+    networks = (bag for bag in carried.bags if bag.jobs[0].steps is not None)
+    waiting, jobs, starts = open_networks(experiment), [], {}
+    for bag, member in zip(networks, members, strict=True):
+        share = refit_share(member.recipe, member.shape, scored.encoding, carried.rows, experiment.problem)
+        for job, state in zip(bag.jobs, member.save(), strict=True):
+            if job in waiting:
+                jobs.append(job.model_copy(update={"steps": refit_steps(job.steps or 0, share)}))
+                starts |= {} if share == AFRESH else {job.number: packed(state)}
+    return jobs, starts
+
+
 def repays_ray(experiment: Experiment) -> bool:
     """Whether a worker on each core would save more than its start takes. Threads help a pack less."""
     carried, cores = _carried(experiment), torch.get_num_threads()
-    left = len(open_networks(experiment)) / sum(len(bag.jobs) for bag in carried.bags)
-    lanes = min(cores, len(open_networks(experiment))) or 1
+    jobs, best = _continued(experiment)[0], sum(job.steps or 0 for bag in carried.bags for job in bag.jobs)
+    left, lanes = sum(job.steps or 0 for job in jobs) / max(best, 1), min(cores, len(jobs)) or 1
     return left * carried.seconds * (min(cores, 4) ** -0.4 - 1 / lanes) > _START_SECONDS
 
 
@@ -58,9 +74,9 @@ def run_refit(session: Session, cluster: Cluster | None) -> Result:
             session.started(job)
             session.ended(_refitted(earlier.blend.bags[job.bag].member, job, session.trainer.dataset))
     if cluster:
-        _train_on_workers(session, cluster, open_networks(experiment))
+        _train_on_workers(session, cluster, *_continued(experiment))
     else:
-        _train_here(session, open_networks(experiment))
+        _train_here(session, *_continued(experiment))
     return _conclude(session, earlier)
 
 
@@ -94,7 +110,7 @@ def _next_pack(
     return tuple(bag[: math.ceil(len(bag) / packs)])
 
 
-def _train_here(session: Session, waiting: list[Job]) -> None:
+def _train_here(session: Session, waiting: list[Job], starts: dict[int, bytes]) -> None:
     experiment = session.experiment
     gpu = torch.cuda.is_available() and experiment.plan.gpus_per_worker != 0
     trainer = Trainer(experiment.problem, torch.device("cuda", 0)) if gpu else session.trainer
@@ -103,11 +119,13 @@ def _train_here(session: Session, waiting: list[Job]) -> None:
         for job in pack:
             waiting.remove(job)
             session.started(job)
-        for outcome in trainer.run_pack(pack):
+        for outcome in trainer.run_pack(pack, starts=starts):
             session.ended(outcome)
 
 
-def _train_on_workers(session: Session, cluster: Cluster, waiting: list[Job]) -> None:
+def _train_on_workers(
+    session: Session, cluster: Cluster, waiting: list[Job], starts: dict[int, bytes]
+) -> None:
     from forecast_platform.stages.train.torch_trainer import worker_group
     from forecast_platform.stages.train.train_loop import Pack, Ready
 
@@ -115,7 +133,8 @@ def _train_on_workers(session: Session, cluster: Cluster, waiting: list[Job]) ->
 
     def packer(waiting: list[Job], running: object, ready: Ready) -> Pack:
         gpu = cluster.gpus_per_worker > 0
-        return Pack(_next_pack(experiment, waiting, ready.workers, gpu=gpu, memory=ready.memory))
+        jobs = _next_pack(experiment, waiting, ready.workers, gpu=gpu, memory=ready.memory)
+        return Pack(jobs, starts={job.number: starts[job.number] for job in jobs if job.number in starts})
 
     config = cluster.worker_config(experiment.problem, {job.model for job in waiting})
     with worker_group(cluster, config, min(cluster.slots, len(waiting))) as group:
@@ -142,7 +161,7 @@ def _conclude(session: Session, earlier: Fitted) -> Result:
     scores_from = before.scores_from or carried.experiment
     session.note(
         f"Nothing was scored anew. All the scores are carried over from {scores_from!r}, as are the members' "
-        "settings, step counts and weights, and the calibration."
+        "settings and weights, and the calibration."
     )
     return Result(
         name=experiment.name,

@@ -12,7 +12,7 @@ from forecast_platform.errors import InputError, WorkError
 from forecast_platform.members.trainer import without_weights
 from forecast_platform.stages.search.space import Space
 from forecast_platform.training.records import Attempt, Forwarding, Outcome
-from forecast_platform.workflow.allocation import finished
+from forecast_platform.workflow.allocation import shortlist
 from forecast_platform.workflow.invocation import NAMED
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.failures import reasons
@@ -28,7 +28,7 @@ def trials_wanted(experiment: Experiment) -> int:
     plan = experiment.plan
     if not plan.spaces or experiment.bags_chosen:
         return 0
-    return max(0, (plan.trials or 10**6) - len(experiment.attempts("trial")))
+    return max(0, (10**6 if plan.trials is None else plan.trials) - len(experiment.attempts("trial")))
 
 
 def run_search(session: Session, cluster: Cluster) -> None:
@@ -54,6 +54,7 @@ def run_search(session: Session, cluster: Cluster) -> None:
             done=done,
             sampler=_strategy(session, "sampler"),
             scheduler=_strategy(session, "scheduler"),
+            refit=plan.refit,
         )
     except BaseException:
         with contextlib.suppress(InputError, WorkError):
@@ -119,16 +120,17 @@ def _journals(experiment: Experiment, trials: Iterable[Attempt]) -> dict[str, "J
 class _TrialRecords(Forwarding):
     def __init__(self, session: Session, done: Sequence[Attempt]) -> None:
         super().__init__(session)
-        self._experiment, self._best = session.experiment, finished(done)[:1]
+        self._experiment, self._leaders = session.experiment, shortlist(done)
         self._journals, self._written = _journals(session.experiment, done), time.monotonic()
         self._behind = set(self._journals)
 
     def ended(self, outcome: Outcome) -> None:
-        """Only the best trial so far needs its weights."""
+        """Only a trial that may join the blend needs its weights; in a `search`, only the best so far."""
         attempt = outcome.attempt
         if attempt.status == "finished":
-            self._best = finished([*self._best, attempt])[:1]
-            outcome = outcome if self._best[0] is attempt else without_weights(outcome)
+            self._leaders = shortlist([*self._leaders, attempt])
+            wanted = self._leaders if self._experiment.plan.command == "run" else self._leaders[:1]
+            outcome = outcome if attempt in wanted else without_weights(outcome)
         super().ended(outcome)
         self._journals[attempt.job.model].add(attempt)
         self._behind.add(attempt.job.model)

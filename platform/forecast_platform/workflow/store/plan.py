@@ -42,7 +42,9 @@ class Carried(_Stored):
     experiment: str
     bags: tuple[CarriedBag, ...]
     seconds: float
-    """How long one worker took for the networks' steps."""
+    """How long one worker took for the networks' best steps."""
+    rows: int
+    """Of the training part on which the members were scored."""
     scarce: bool
     """As in the problem that the members were chosen on."""
     result: dict[str, Any]
@@ -104,7 +106,10 @@ class Slot(_Stored):
 
 
 class Allocation(_Stored):
-    """The replicas to train, in order. In a `run`, a bag has the number of the trial that it repeats."""
+    """The replicas to train, in order.
+
+    In a `run`, a bag has the number of the trial that it repeats; a negative one holds a model's defaults.
+    """
 
     round: int
     bags: dict[int, Configuration]

@@ -10,7 +10,7 @@ import pandas as pd
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.bags import Blend
-from forecast_platform.workflow.allocation import bagged_replicas, finished
+from forecast_platform.workflow.allocation import trained_networks
 from forecast_platform.workflow.api.benchmarking.experiments import result_of
 from forecast_platform.workflow.api.benchmarking.protocol import QUANTILES, HeldOutTask, Predict
 from forecast_platform.workflow.api.benchmarking.suite import TaskEntry
@@ -77,16 +77,12 @@ def _predicting(forecaster: Forecaster, entry: TaskEntry, quantiles: tuple[float
 
 
 def _networks_alone(result: Result) -> Forecaster | None:
-    """Every replica with the same weight, whatever the blend made of them; failing those, the best trial."""
+    """Every replica and leading trial with the same weight, whatever the blend made of them."""
     experiment = Experiment(Folder.at(result.directory))
-    allocation = experiment.allocation()
-    bags = list(bagged_replicas(allocation, experiment.attempts("replica")).values()) if allocation else []
-    bags = bags or [[trial] for trial in finished(experiment.attempts("trial"))[:1]]
+    bags = trained_networks(experiment)
     if not bags:
         return None
     problem = experiment.problem.whole() if result.refit else experiment.problem
-    if result.refit and not all(bag[0].job.refit for bag in bags):
-        return None
     total, whole = sum(map(len, bags)), problem if result.refit else None
     blend = Blend(
         tuple(bag_of(experiment, bag, len(bag) / total, whole) for bag in bags), experiment.plan.combine
