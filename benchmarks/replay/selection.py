@@ -1,0 +1,53 @@
+"""Choosing a portfolio from the table, greedily, as auto-sklearn 2 and TabRepo do."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import yaml
+from pool import DEFAULTS, POOL
+from table import Row
+
+from forecast_platform.stages.search.portfolio import PortfolioEntry
+from forecast_platform.stages.search.space_files import shipped_file
+
+_OF_A_MODEL = 3
+_MOST_GAIN = 0.02
+"""No problem counts for more than this, or the one with the fewest later rows would choose alone."""
+_HEADER = """\
+# The configurations that a search tries after each model's defaults, in order. Added to those before it and
+# to the other members, each lowered the blend's error on later rows the most, of {candidates} candidates on
+# {problems} problems. `python benchmarks/replay portfolio` writes this file: see docs/search.md.
+"""
+
+
+def candidates(rows: Sequence[Row]) -> list[PortfolioEntry]:
+    """Those that the table has for most problems. The others are too large, or were not trained yet."""
+    return [one for one in POOL if 2 * sum(row.trial(one) is not None for row in rows) > len(rows)]
+
+
+def error_of(row: Row, tried: Sequence[PortfolioEntry]) -> float:
+    entries = {id(entry): entry for one in tried if (entry := row.trial(one)) and entry.saved is not None}
+    return row.blend_error([[entry] for entry in entries.values()])
+
+
+def select(rows: Sequence[Row]) -> list[PortfolioEntry]:
+    chosen, left = list(DEFAULTS), [one for one in candidates(rows) if one not in DEFAULTS]
+
+    def change(candidate: PortfolioEntry) -> float:
+        ratios = [error_of(row, [*chosen, candidate]) / error_of(row, chosen) for row in rows]
+        return float(np.clip(np.log(ratios), -_MOST_GAIN, _MOST_GAIN).mean())
+
+    while left and change(best := min(left, key=change)) < 0:
+        chosen.append(best)
+        counts = Counter(one.model for one in chosen)
+        left = [one for one in left if one != best and counts[one.model] <= _OF_A_MODEL]
+    return chosen[len(DEFAULTS) :]
+
+
+def write_portfolio(rows: list[Row]) -> None:
+    entries = [entry.model_dump(exclude_defaults=True) for entry in select(rows)]
+    text = _HEADER.format(problems=len(rows), candidates=len(candidates(rows)))
+    text += yaml.safe_dump({"portfolio": entries}, sort_keys=False, default_flow_style=None, width=100)
+    shipped_file("portfolio/portfolio.yaml").write_text(text)
+    print(text)
