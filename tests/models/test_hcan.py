@@ -175,6 +175,13 @@ def test_wrapper_keeps_the_backbones_settings_and_help():
     assert all(field.description for field in fields_of(type(config)).values())
 
 
+def test_the_paper_preset_is_the_backbones_with_a_cap_on_the_learning_rate():
+    linear, inverted = (
+        Recipe.of(f"hcan+{name}", preset="paper").config for name in ("dlinear", "itransformer")
+    )
+    assert (linear.lookback, linear.learning_rate, inverted.learning_rate) == (336, 1e-3, 1e-4)
+
+
 def test_the_classifiers_learn_at_the_default_weights():
     dataset = WindowDataset(problem_of(waves(noise=0.1)))
     recipe = Recipe.of("hcan+dlinear", {"lookback": 24, "hcan.hidden_size": 16, "learning_rate": 1e-2})

@@ -30,9 +30,9 @@ def config_of(model: str) -> type[Frozen]:
 def presets_of(model: str) -> dict[str, Mapping[str, Any]]:
     presets = dict(registry.network_of(model).presets)
     if model.startswith(registry.WRAPPER):
-        from forecast_platform.models.hcan import PRESETS
+        from forecast_platform.models.hcan import presets_around
 
-        presets |= {name: {**presets.get(name, {}), **settings} for name, settings in PRESETS.items()}
+        return presets_around(presets)
     return presets
 
 

@@ -1,5 +1,5 @@
 """HCAN, with its evidential losses."""
 
-from forecast_platform.models.hcan.model import PRESETS, Hcan, config_around
+from forecast_platform.models.hcan.model import Hcan, config_around, presets_around
 
-__all__ = ["PRESETS", "Hcan", "config_around"]
+__all__ = ["Hcan", "config_around", "presets_around"]

@@ -22,20 +22,19 @@ from forecast_platform.models.model import Model
 from forecast_platform.models.network import Network
 from forecast_platform.models.settings import Count, Frozen
 
-PRESETS: Mapping[str, Mapping[str, Any]] = {
-    "paper": {
-        "loss": "mse",
-        "batch_size": 32,
-        "averaging": 0.0,
-        "hcan.levels": 3,
-        "hcan.branching": 2,
-        "hcan.hidden_size": 512,
-        "hcan.classification": 1.0,
-        "hcan.alpha": 1.0,
-        "hcan.beta": 1.0,
-        "hcan.gamma": 1.0,
-    }
+_PAPER = {
+    "loss": "mse",
+    "batch_size": 32,
+    "averaging": 0.0,
+    "hcan.levels": 3,
+    "hcan.branching": 2,
+    "hcan.hidden_size": 512,
+    "hcan.classification": 1.0,
+    "hcan.alpha": 1.0,
+    "hcan.beta": 1.0,
+    "hcan.gamma": 1.0,
 }
+_HIGHEST_RATE = 1e-3
 
 
 class HcanConfig(Frozen):
@@ -77,6 +76,14 @@ def config_around(backbone: type[Frozen]) -> type[Frozen]:
         ),
         hcan=(HcanConfig, HcanConfig()),
     )
+
+
+def presets_around(backbone: Mapping[str, Mapping[str, Any]]) -> dict[str, Mapping[str, Any]]:
+    """The backbone's presets, with the wrapper's part of `paper`."""
+    paper = {**backbone.get("paper", {}), **_PAPER}
+    if paper.get("learning_rate", 0) > _HIGHEST_RATE:
+        paper["learning_rate"] = _HIGHEST_RATE
+    return {**backbone, "paper": paper}
 
 
 class Hcan(Model):
