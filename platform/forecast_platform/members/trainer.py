@@ -128,15 +128,8 @@ class Trainer:
         `seconds` covers them all, and each attempt records its share of the time. Outcomes come in order.
         Jobs with a set number of steps go on from the `packed` weights that `starts` has for their numbers.
         """
-        if (
-            len(
-                {
-                    repr((job.kind, job.model, sorted(job.settings.items()), job.bootstrap, job.refit))
-                    for job in jobs
-                }
-            )
-            > 1
-        ):
+        shared = [(job.kind, job.model, job.settings, job.bootstrap, job.refit) for job in jobs]
+        if any(one != shared[0] for one in shared):
             raise ValueError("The jobs of a pack may differ only in their numbers and seeds.")
         end, report = time.monotonic() + (math.inf if seconds is None else seconds), _Reporter(on_check)
         waiting = list(jobs)
@@ -308,17 +301,16 @@ class Trainer:
         if not (alive and alive[0].job.refit):
             return
         contexts = [run.context for run in alive]
+        if member.recipe.is_baseline:
+            refit = member.refit(self._whole_dataset, contexts[0])
+            alive[0].parts["refit"] = {_SAME: torch.empty(0)} if refit is member else refit.save()[0]
+            return
         steps = [refit_steps(context.progress.best_step, share) for context in contexts]
         for run, count in zip(alive, steps, strict=True):
             run.fields["refit_steps"] = count
-        if isinstance(member, NetworkBag):
-            starts = [] if share == AFRESH else [run.parts["weights"] for run in alive]
-            _take(
-                alive, "refit", member.refit_pack(member.recipe, self._whole_dataset, contexts, steps, starts)
-            )
-        else:
-            refit = member.refit(self._whole_dataset, contexts[0])
-            alive[0].parts["refit"] = {_SAME: torch.empty(0)} if refit is member else refit.save()[0]
+        starts = [] if share == AFRESH else [run.parts["weights"] for run in alive]
+        states = NetworkBag.refit_pack(member.recipe, self._whole_dataset, contexts, steps, starts)
+        _take(alive, "refit", states)
 
     def _scores(self, deadline: _Deadline, member: Member) -> list[float]:
         began = time.monotonic()
