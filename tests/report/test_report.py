@@ -59,7 +59,8 @@ def concluded(folder, problem, command="run", trials=(), **plan):
     source = Source(label="made-up.csv", location=None, fingerprint=fingerprint(problem.panel), spec={})
     fields = dict.fromkeys(("budget", "register_as", "tracking_uri", "workers", "gpus_per_worker"))
     fields |= {"key": "k", "created": 0, "notes": (), "seed": 0, "levels": (80.0, 95.0)}
-    fields["spaces"] = [{"model": model, "settings": {"learning_rate": {}}} for model in dict(trials)]
+    space = {"settings": {"learning_rate": {"low": 1e-4, "high": 0.01}}, "start": {"learning_rate": 1e-4}}
+    fields["spaces"] = [{"model": model, "fixed": {}} | space for model in dict(trials)]
     plan = Plan(command=command, source=source, task=problem.task, **fields | plan)
     experiment = Experiment.create(Folder.at(folder), plan, problem)
     session = Unwatched(experiment, None, Listener(), notes=list(plan.notes))
@@ -211,7 +212,8 @@ def test_a_search_shows_its_trials_and_nothing_of_the_test_part(visit, searched)
     assert len(trace(page, "latest", "History")["y"]) == len(trace(page, "latest", "History")["x"]) == 240
     assert trace(page, "latest", "Forecast")["y"] == []
     assert pd.Timestamp(trace(page, "past", "Actual")["x"][-1]) == waves(300)["time"][239]
-    assert trace(page, "progress", "dlinear")["x"] == list(range(6))
+    ends = sorted(row["elapsed"] for row in searched[1].ranking if row["trial"] is not None)
+    assert trace(page, "progress", "dlinear")["x"] == ends and len(ends) == 6
     expect(page.locator("#chart-importance-0")).to_contain_text("learning_rate")
     expect(page.locator(".warnings")).to_contain_text("leaves the test part unscored")
 

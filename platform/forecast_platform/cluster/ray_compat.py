@@ -147,7 +147,7 @@ def fit_in_background(
     Data, for cleaning up and for the autoscaler, that is five more processes, each taking seconds to start.
     """
     if _controller_class() is None:
-        options = beside_driver() | {"runtime_env": {"env_vars": variables}, "max_retries": 0}
+        options: dict[str, Any] = beside_driver() | {"runtime_env": {"env_vars": variables}, "max_retries": 0}
         task = ray.remote(**options)(lambda: trainer.fit()).remote()
         return task, lambda: (ray.cancel(task), ray.kill(helper))
     started = []

@@ -42,10 +42,11 @@ class JobTasks:
 
     def collect(self, seconds: float = 0) -> None:
         """Pass on an outcome, if one comes within `seconds`."""
-        for task in ray.wait(list(self._running), timeout=seconds)[0] if self._running else []:
+        ready: list[Any] = ray.wait(list(self._running), timeout=seconds)[0] if self._running else []
+        for task in ready:
             (job, *later), started = self._running.pop(task)
             try:
-                outcome = ray.get(next(task))
+                outcome: Outcome = ray.get(next(task))
             except WorkError as error:
                 raise getattr(error, "cause", error) from None
             except ray.exceptions.RayError as error:

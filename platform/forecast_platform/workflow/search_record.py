@@ -40,6 +40,7 @@ def search_gain(experiment: Experiment) -> SearchGain | None:
     if len(defaults) == len(trials) or not finished(defaults):
         return None
     best, default = finished(trials)[0], finished(defaults)[0]
+    assert best.score is not None and default.score is not None
     return SearchGain(
         trials=len(trials),
         seconds=round(max(_elapsed(trials).values()), 2),

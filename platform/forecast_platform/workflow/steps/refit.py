@@ -45,7 +45,8 @@ def _continued(experiment: Experiment) -> tuple[list[Job], dict[int, bytes]]:
     carried, scored = _carried(experiment), bundle.read(experiment.folder / SCORED_BUNDLE)
     members = (bag.member for bag in scored.blend.bags if not bag.recipe.is_baseline)
     networks = (bag for bag in carried.bags if bag.jobs[0].steps is not None)
-    waiting, jobs, starts = open_networks(experiment), [], {}
+    waiting, jobs = open_networks(experiment), []
+    starts: dict[int, bytes] = {}
     for bag, member in zip(networks, members, strict=True):
         share = refit_share(member.recipe, member.shape, scored.encoding, carried.rows, experiment.problem)
         for job, state in zip(bag.jobs, member.save(), strict=True):
