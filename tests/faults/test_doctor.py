@@ -122,11 +122,10 @@ def test_s3_needs_its_bucket_and_conditional_writes(bucket, monkeypatch):
 
 
 def test_a_worker_that_never_comes_one_of_another_version_and_a_gpu_without_cuda(tmp_path, monkeypatch):
-    monkeypatch.delenv(LOGICAL_GPUS, raising=False)
     monkeypatch.setenv("PLATFORM_AUTOSCALE", "nodes=2,cpus=1,gpus=1")
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "99")
     (tmp_path / "sitecustomize.py").write_text("import safetensors; safetensors.__version__ = '0.0.1'")
-    with several_nodes() as cluster:
+    with several_nodes(logical="") as cluster:
         with pytest.raises(fp.WorkError, match=r"No worker with 1 CPU and 0.25 GPU .* 2 s.*quota"):
             worker_checks(tmp_path, cluster.address, timeout=2)
         cluster.add_node(num_cpus=1, num_gpus=1)

@@ -114,7 +114,8 @@ def test_a_run_in_s3_outlives_sigterm_and_a_kill_and_is_then_extended(folder, bu
     places = ["--storage", f"{bucket}/kept", "--tracking-uri", tracking.uri, "--name", "run"]
     run = ["run", "data.csv", *TINY, "--models", "moody", "--trials", 8, "--n", 2, *orders.flags, *places]
     orders.allow(0)
-    with started(*run, cwd=folder) as first:
+    # A refit would draw a ticket of its own.
+    with started(*run, "--no-refit", cwd=folder) as first:
         hold(first, orders, experiment, "trial", 2)
         resume = ["resume", "run", "--import", MOODY, "--storage", f"{bucket}/kept"]
         assert "Another command is working on" in platform(*resume, cwd=folder, status=2).stderr
