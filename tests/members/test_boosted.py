@@ -87,3 +87,4 @@ def test_each_setting_changes_the_forecast(setting):
 def test_the_second_season_is_used_where_it_comes_round_twice():
     tables = [waves(300), waves(400), ragged([700]), ragged([800])]
     assert [seasons_of(problem_of(table)) for table in tables] == [(24,), (24, 168), (7,), (7, 364)]
+    assert seasons_of(problem_of(waves(400), season=168)) == (24, 168)
