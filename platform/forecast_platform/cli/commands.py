@@ -37,7 +37,7 @@ class _Command:
     """The verb's further parameters, which take a table."""
 
 
-_DATA = ("DATA", "A file, a folder of Parquet, an s3:// address or example:taylor.")
+_DATA = ("DATA", "A file, a folder of Parquet, an s3:// address, example:taylor or example:tourism.")
 _NAME = ("NAME", "An experiment. Default: the latest.")
 _MODEL = ("NAME|BUNDLE", "An experiment, or a bundle's folder. Default: the latest experiment.")
 _TABLES = {
