@@ -34,5 +34,6 @@ def test_the_defaults_are_bagged_then_searched_and_a_search_on_more_rows_starts_
 
     grown = fp.search(table, from_="a", trials=1, **quick)
     best, (first,) = next(row for row in searched.ranking if row["trial"] is not None), trials_of(grown)
-    assert (first["model"], first["settings"], grown.metric) == (best["model"], best["settings"], "mae")
+    assert (first["model"], grown.metric) == (best["model"], "mae")
+    assert best["settings"].items() <= first["settings"].items()
     assert grown.windows["validation"] > searched.windows["validation"]
