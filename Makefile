@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PARALLEL := --numprocesses 2 --dist loadfile
 
 .PHONY: install demo test test-slow test-oldest-ray lint bench
 
@@ -15,10 +16,10 @@ demo: install
 	$(BIN)/platform run example:taylor --trials 6 --n 40 --max-steps 200 --no-refit
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest $(PARALLEL)
 
 test-slow: install
-	$(BIN)/python -m pytest -m slow
+	$(BIN)/python -m pytest $(PARALLEL) -m slow
 
 # The oldest Ray that pyproject.toml allows, laid over the environment's own.
 OLDEST_RAY := $(shell sed -n 's/.*"ray\[.*\]>=\([0-9.]*\),.*/\1/p' pyproject.toml)

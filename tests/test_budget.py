@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from forecast_platform.stages.budget import BagCost, Budget, plan_pack
+from forecast_platform.stages.budget import BagCost, Budget, plan_pack, share_out, share_within
 
 
 def test_time_runs_down_but_not_while_the_cluster_has_no_worker():
@@ -92,3 +92,19 @@ def test_packs_end_in_time_and_none_is_starved(kinds, workers, seconds):
     assert all(size <= bags[b].largest_pack and share >= 0.45 for b, size, share in packs)
     if seconds > 1300:
         assert Counter(b for b, size, _ in packs for _ in range(size)) == Counter(waiting)
+
+
+def test_replicas_are_shared_by_the_root_of_the_weights():
+    assert share_out([0.8, 0.2], 30) == [20, 10]
+    assert share_out([0.5, 0.3, 0.2], 2) == [1, 1, 0]
+
+
+def test_shares_lean_toward_the_cheaper_bag_only_as_far_as_it_takes_to_train_all():
+    def shares(seconds):
+        return share_within([0.5, 0.5], 40, [cost(1.0, 1), cost(9.0, 1)], 2, seconds)
+
+    assert shares(math.inf) == shares(110) == [20, 20]
+    assert shares(70) == [30, 10]
+    assert shares(35) == [40, 0]
+    # Not even the cheaper bag alone would fit, so both are kept, and time cuts them in proportion.
+    assert shares(10) == [30, 10]

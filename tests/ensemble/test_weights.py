@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from forecast_platform.members.validator import saved_cells
-from forecast_platform.stages.ensemble.weights import blend_weights, share_out
+from forecast_platform.stages.ensemble.weights import blend_weights
 from forecast_platform.training.dataset import WindowDataset
 from made_up import problem_of, waves
 
@@ -87,8 +87,3 @@ def test_a_slow_member_is_weighed_on_the_windows_that_it_forecast():
 
     assert weights(0.7) == pytest.approx([0.25, 0.25, 0.5], abs=0.08)
     assert weights(0)[2] == 0.8 and weights(30)[2] == 0
-
-
-def test_replicas_are_shared_by_the_root_of_the_weights():
-    assert share_out([0.8, 0.2], 30) == [20, 10]
-    assert share_out([0.5, 0.3, 0.2], 2) == [1, 1, 0]

@@ -15,7 +15,7 @@ from forecast_platform.errors import InputError
 from forecast_platform.stages.budget import SearchBudget
 from forecast_platform.stages.search.dimensions import Choice, Range
 from forecast_platform.stages.search.importance import importances
-from forecast_platform.stages.search.portfolio import shipped_portfolio, with_portfolio, with_warm_start
+from forecast_platform.stages.search.portfolio import PortfolioEntry, with_portfolio, with_warm_start
 from forecast_platform.stages.search.searcher import OptunaSearcher
 from forecast_platform.stages.search.space import Space, load_spaces
 from forecast_platform.training.records import Attempt
@@ -93,15 +93,19 @@ def test_eight_trials_of_a_model_vary_each_of_its_hyperparameters(model):
 
 
 def test_the_portfolio_follows_the_defaults_and_keeps_what_a_flag_pins():
-    assert shipped_portfolio()
+    portfolio = [
+        PortfolioEntry(model="weits", settings={"dropout": 0.0, "stacks": 5}),
+        PortfolioEntry(model="tide", settings={"dropout": 0.5}),
+        PortfolioEntry(model="weits", settings={"alpha": 0.1}),
+    ]
     for space in load_spaces(["weits", "tide", "treedrnet"], [], PROBLEM, {"weits": {"dropout": 0.25}}):
-        entries = [entry for entry in shipped_portfolio() if entry.model == space.model]
-        defaults, *others = run([with_portfolio(space, PROBLEM)], 1 + len(entries))
+        entries = [entry for entry in portfolio if entry.model == space.model]
+        defaults, *others = run([with_portfolio(space, PROBLEM, portfolio)], 1 + len(entries))
         assert space.is_start(defaults.job.searched)
         for entry, attempt in zip(entries, others, strict=True):
             wanted = {k: v for k, v in entry.settings.items() if k in attempt.job.settings} | space.fixed
             assert wanted.items() <= attempt.job.settings.items()
-        assert not with_portfolio(space.model_copy(update={"shipped": False}), PROBLEM).portfolio
+        assert not with_portfolio(space.model_copy(update={"shipped": False}), PROBLEM, portfolio).portfolio
 
 
 @pytest.mark.parametrize("sampler", ["tpe", "random"])

@@ -28,6 +28,8 @@ _HALVING_LAG = 0.02
 _LEAST_MERIT = 0.25
 _SQUEEZE = 1.5
 """Replicas may be given two thirds of the time that they would take: the last third is mostly patience."""
+_LEANINGS = (0, 1, 2, 4, 8)
+"""Powers of a replica's price, by which its bag's weight is divided."""
 
 
 @dataclass
@@ -207,6 +209,35 @@ class BagCost:
         """A replica's share of a pack, where this many are divided among the workers."""
         size = min(self.largest_pack, math.ceil(replicas / workers))
         return self.of_pack(size) / size
+
+
+def share_out(weights: Sequence[float], total: int) -> list[int]:
+    """`total` replicas among bags, by the root of their weights, as a bag's gain soon levels off."""
+    counts = [0] * len(weights)
+    for _ in range(total):
+        counts[max(range(len(weights)), key=lambda i: weights[i] ** 0.5 / (counts[i] + 0.5))] += 1
+    return counts
+
+
+def share_within(
+    weights: Sequence[float], total: int, bags: Sequence[BagCost], workers: int, left: float
+) -> list[int]:
+    """As `share_out`, but leaning toward the cheaper bags as far as it takes to train all in time.
+
+    Where no leaning is enough, the shares are those that lower the blend's variance most for a second.
+    """
+    prices = [bag.each(total, workers * len(bags)) + workers * bag.scoring for bag in bags]
+    seconds = workers * (left - _STAGE_START_SECONDS / 2)
+
+    def leaning(power: float) -> list[int]:
+        return share_out([w / price**power for w, price in zip(weights, prices, strict=True)], total)
+
+    for shares in map(leaning, _LEANINGS):
+        if sum(count * price for count, price in zip(shares, prices, strict=True)) <= seconds:
+            return shares
+    shares = leaning(_LEANINGS[-1])
+    squeezed = sum(count * price for count, price in zip(shares, prices, strict=True)) / _SQUEEZE
+    return shares if squeezed <= seconds else leaning(1)
 
 
 def plan_pack(

@@ -1,7 +1,7 @@
 """Which replicas an experiment trains: the configurations to bag, and a seed for each replica."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -9,7 +9,8 @@ import torch
 from forecast_platform.forecaster.bags import combined
 from forecast_platform.members.trainer import unpack
 from forecast_platform.models.registry import BASELINES
-from forecast_platform.stages.ensemble.weights import blend_weights, share_out
+from forecast_platform.stages.budget import share_out
+from forecast_platform.stages.ensemble.weights import blend_weights
 from forecast_platform.stages.search.space import Space
 from forecast_platform.training.records import Attempt, Job
 from forecast_platform.workflow.session import Session, saved_forecast
@@ -19,6 +20,9 @@ from forecast_platform.workflow.store.plan import Allocation, Configuration, Pla
 _TRIES = 3
 _SHORTLIST = 10
 _MOST_BAGS = 4
+
+Sharing = Callable[[Mapping[int, float], int], list[int]]
+"""Shares a number of replicas among trials, given their weights by their numbers."""
 
 
 def finished(attempts: Sequence[Attempt]) -> list[Attempt]:
@@ -33,7 +37,7 @@ def shortlist(trials: Sequence[Attempt]) -> list[Attempt]:
     return [t for rank, t in enumerate(ranked) if rank < _SHORTLIST or t.job.number in best_of_each]
 
 
-def allocation_of(session: Session) -> Allocation:
+def allocation_of(session: Session, sharing: Sharing | None = None) -> Allocation:
     """The stored allocation, or a new one if there is none for this round."""
     experiment = session.experiment
     plan, earlier = experiment.plan, experiment.allocation()
@@ -43,7 +47,10 @@ def allocation_of(session: Session) -> Allocation:
         bags, shares = {0: plan.configuration}, [plan.replicas]
     elif weights := _promising(session):
         bags = {t.job.number: Configuration(model=t.job.model, settings=t.job.settings) for t, _ in weights}
-        shares = share_out([weight for _, weight in weights], plan.replicas)
+        by_trial = {trial.job.number: weight for trial, weight in weights}
+        shares = (
+            sharing(by_trial, plan.replicas) if sharing else share_out([*by_trial.values()], plan.replicas)
+        )
     else:
         bags = _defaults(plan) if plan.trials == 0 else {}
         shares = share_out([1.0] * len(bags), plan.replicas) if bags else []

@@ -48,7 +48,7 @@ def run_pipeline(session: Session, logs: Path) -> Result:
 
         if plan.command == "fit":
             run_fit(session, cluster)
-        elif plan.replicas and (jobs := open_jobs(session)) and cluster and budget.allows_a_stage():
+        elif plan.replicas and (jobs := open_jobs(session, cluster)) and cluster and budget.allows_a_stage():
             run_bags(session, cluster, jobs)
         refuse_failed_replicas(experiment)
 

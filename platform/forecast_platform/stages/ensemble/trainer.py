@@ -8,7 +8,7 @@ from functools import cache, partial
 
 from forecast_platform.data.problem import Problem
 from forecast_platform.members.registry import recipe_of
-from forecast_platform.stages.budget import BagCost, plan_pack
+from forecast_platform.stages.budget import BagCost, plan_pack, share_within
 from forecast_platform.stages.train.train_loop import Pack, Ready
 from forecast_platform.stages.train.worker_group import Running
 from forecast_platform.training.packing import pack_cost, pack_size
@@ -51,6 +51,12 @@ class PackPlanner:
         jobs = tuple(job for job in waiting if job.bag == bag)[:size]
         self._sizes |= {job.number: size for job in jobs}
         return Pack(jobs, None if math.isinf(seconds) else seconds)
+
+    def shares(self, weights: Mapping[int, float], total: int, workers: int) -> list[int]:
+        """`total` replicas among the bags of these trials."""
+        jobs = [self.trials[bag].job.model_copy(update={"bag": bag}) for bag in weights]
+        costs = [self._cost(job, math.inf) for job in jobs]
+        return share_within(list(weights.values()), total, costs, workers, self.seconds_left())
 
     def _cost(self, job: Job, memory: float) -> BagCost:
         if (cost := self._bags.get(job.bag)) is None:

@@ -157,11 +157,3 @@ def _greedy(errors: Tensor, weights: Tensor, power: int) -> np.ndarray:
         if float(losses[member]) < best_loss:
             best_loss, best = float(losses[member]), counts / size
     return best
-
-
-def share_out(weights: Sequence[float], total: int) -> list[int]:
-    """`total` replicas among members, by the root of their weights, as a bag's gain soon levels off."""
-    counts = [0] * len(weights)
-    for _ in range(total):
-        counts[max(range(len(weights)), key=lambda i: weights[i] ** 0.5 / (counts[i] + 0.5))] += 1
-    return counts

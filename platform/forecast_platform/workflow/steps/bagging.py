@@ -4,6 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
 
 import torch
 
@@ -19,6 +21,9 @@ from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.failures import reasons
 from forecast_platform.workflow.store.experiment import Experiment
 
+if TYPE_CHECKING:
+    from forecast_platform.stages.ensemble.trainer import PackPlanner
+
 
 def replicas_wanted(experiment: Experiment) -> int:
     plan, allocation = experiment.plan, experiment.allocation()
@@ -29,9 +34,10 @@ def replicas_wanted(experiment: Experiment) -> int:
     )
 
 
-def open_jobs(session: Session) -> list[Job]:
+def open_jobs(session: Session, cluster: Cluster | None) -> list[Job]:
     """For each empty slot, the next replica to try."""
-    experiment, allocation = session.experiment, allocation_of(session)
+    sharing = partial(_planner(session, cluster).shares, workers=cluster.slots) if cluster else None
+    experiment, allocation = session.experiment, allocation_of(session, sharing)
     statuses = {attempt.job.number: attempt.status for attempt in experiment.attempts("replica")}
     return [
         job_of(experiment.plan, allocation, slot, untried[0])
@@ -41,8 +47,16 @@ def open_jobs(session: Session) -> list[Job]:
     ]
 
 
-def run_bags(session: Session, cluster: Cluster, jobs: list[Job]) -> None:
+def _planner(session: Session, cluster: Cluster) -> "PackPlanner":
     from forecast_platform.stages.ensemble.trainer import PackPlanner
+
+    experiment, gpu = session.experiment, cluster.gpus_per_worker > 0
+    trials = {trial.job.number: trial for trial in experiment.attempts("trial")}
+    left, windows = session.budget.left, session.scoring_windows
+    return PackPlanner(experiment.problem, gpu, left, windows, experiment.plan.pack_size, trials)
+
+
+def run_bags(session: Session, cluster: Cluster, jobs: list[Job]) -> None:
     from forecast_platform.stages.train.torch_trainer import worker_group
 
     experiment, allocation = session.experiment, allocation_of(session)
@@ -50,8 +64,7 @@ def run_bags(session: Session, cluster: Cluster, jobs: list[Job]) -> None:
     recipes = [suited(recipe_of(bag.model, bag.settings), problem) for bag in allocation.bags.values()]
     if gpu and any((plan.pack_size or pack_size(r, problem, gpu=True, memory=2**33)) > 1 for r in recipes):
         cluster = cluster.with_whole_gpus()
-    trials = {trial.job.number: trial for trial in experiment.attempts("trial")}
-    planner = PackPlanner(problem, gpu, session.budget.left, session.scoring_windows, plan.pack_size, trials)
+    planner = _planner(session, cluster)
     for replicas in bagged_replicas(allocation, experiment.attempts("replica")).values():
         for replica in replicas:
             planner.observe(replica)
