@@ -6,12 +6,13 @@ import numpy as np
 
 from forecast_platform.data.panel import ranges
 from forecast_platform.data.problem import Problem
+from forecast_platform.members.gaussian_process import least_seconds
 from forecast_platform.members.lookbacks import scored_windows
 from forecast_platform.members.pretrained import affordable_history
 from forecast_platform.models import registry as networks
 from forecast_platform.training.records import Job
 
-NUMBERS = {"lightgbm": 20, "ets": 21, "theta": 22, "croston": 23}
+NUMBERS = {"lightgbm": 20, "ets": 21, "theta": 22, "croston": 23, "gaussian_process": 25}
 """Each one's number among an experiment's baselines, by which a resume knows it."""
 _PRETRAINED = 24
 
@@ -47,6 +48,8 @@ def planned_jobs(
         "ets": smoothing,
         "theta": smoothing,
         "croston": quick and intermittent >= 0.25,
+        "gaussian_process": (smoothing or (problem.width("known") > 0 and intermittent < 0.75))
+        and least_seconds(problem) <= allowed,
     }
     return [
         Job(kind="baseline", number=number, model=model, settings={}, seed=seed, refit=refit)

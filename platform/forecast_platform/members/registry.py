@@ -20,6 +20,7 @@ _KINDS = {
     "lightgbm": "boosted.BoostedMember",
     "ets": "smoothing.EtsMember",
     "theta": "smoothing.ThetaMember",
+    "gaussian_process": "gaussian_process.GaussianProcessMember",
     "croston": "croston.CrostonMember",
     "pretrained": "pretrained.PretrainedMember",
 }

@@ -35,7 +35,9 @@ class Listener:
     def ended(self, attempt: Attempt) -> None:
         job = attempt.job
         facts = [f"{job.kind} {job.number}", job.model, attempt.status]
-        facts += [f"validation {attempt.score:.4g}"] if attempt.score is not None else []
+        # A pruned trial was scored only on the checks' sample of validation, so the figures do not compare.
+        part = "best check" if attempt.status == "pruned" else "validation"
+        facts += [f"{part} {attempt.score:.4g}"] if attempt.score is not None else []
         facts += [f"{attempt.steps:,} steps"] if attempt.steps else []
         self.say("  ".join([" ", *facts, f"{attempt.seconds:.1f} s", attempt.reason]).rstrip())
 
