@@ -13,7 +13,7 @@ install: .venv/installed
 	touch $@
 
 demo: install
-	$(BIN)/platform run example:taylor --trials 6 --n 40 --max-steps 200 --no-refit
+	$(BIN)/platform run example:tourism --time-budget 2m
 
 test: install
 	$(BIN)/python -m pytest $(PARALLEL)

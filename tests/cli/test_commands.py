@@ -14,6 +14,8 @@ import pytest
 
 import forecast_platform as fp
 from commands import PLATFORM, platform, platform_json
+from forecast_platform.folder import Folder
+from forecast_platform.forecaster import bundle
 from made_up import waves
 
 OWN_MODEL = Path(__file__).parents[2] / "examples/own_model.py"
@@ -40,11 +42,12 @@ def test_run_searches_bags_blends_and_refits(run):
     assert Counter(row["model"] for row in run["ranking"]) == {
         **{"weits": 2, "small_mlp": 2},
         **{"ridge": 1, "seasonal_naive": 1, "naive": 1},
-        **{"lightgbm": 1, "ets": 1, "theta": 1},
+        **{"lightgbm": 1, "ets": 1, "theta": 1, "gaussian_process": 1},
     }
     assert sum(member["weight"] for member in run["members"]) == pytest.approx(1)
     assert run["test"]["scaled_mse"] < run["baselines"]["seasonal_naive"]["test"]["scaled_mse"]
-    assert run["bundle"] != run["scored_bundle"]
+    refitted, scored = (bundle.read(Folder.at(run[key])).calibration for key in ("bundle", "scored_bundle"))
+    assert refitted.shapes == pytest.approx(scored.shapes / 1.05)
 
 
 def test_the_result_and_the_report_say_what_the_search_gained_on_the_defaults(run):
@@ -96,10 +99,10 @@ def test_a_bare_ensemble_bags_the_searchs_best_weits_and_a_seed_repeats_it(run, 
 
 def test_a_bundle_never_imports_the_model_that_it_names(folder):
     flags = ["--horizon", 6, "--model", "small_mlp", "--max-steps", 5, "--import", OWN_MODEL]
-    bundle = platform_json("fit", "waves.csv", *flags, cwd=folder)["bundle"]
+    saved = platform_json("fit", "waves.csv", *flags, cwd=folder)["bundle"]
     shutil.copy(OWN_MODEL, folder)
-    assert "--import" in platform("forecast", bundle, cwd=folder, status=2).stderr
-    assert platform_json("forecast", bundle, "--import", "own_model", cwd=folder)["rows"] == 18
+    assert "--import" in platform("forecast", saved, cwd=folder, status=2).stderr
+    assert platform_json("forecast", saved, "--import", "own_model", cwd=folder)["rows"] == 18
 
 
 def test_a_model_can_come_from_an_entry_point(tmp_path):

@@ -42,7 +42,7 @@ def test_three_years_show_a_season_and_noise_shows_little(model):
     assert np.abs(forecast_of(model, noise) - 50).max() < 0.7
 
 
-@pytest.mark.parametrize("model", ["ets", "theta", "croston", "lightgbm"])
+@pytest.mark.parametrize("model", ["ets", "theta", "croston", "lightgbm", "gaussian_process"])
 def test_a_longer_neighbour_changes_nothing_and_zeros_stay_zero(model):
     short, settings = [4, 0, 6, 5, 0, 7, 9], {"trees": 5} if model == "lightgbm" else {}
     alone, beside = (forecast_of(model, short, *other, **settings) for other in ([], [50 + PATTERN]))
@@ -64,7 +64,12 @@ def test_a_problem_gets_the_members_that_suit_it():
     def planned(table, **options):
         return [(job.number, job.model) for job in planned_jobs(problem_of(table), **options)]
 
-    assert planned(ragged([100, 80])) == [(20, "lightgbm"), (21, "ets"), (22, "theta")]
+    assert planned(ragged([100, 80])) == [
+        (20, "lightgbm"),
+        (21, "ets"),
+        (22, "theta"),
+        (25, "gaussian_process"),
+    ]
     assert planned(monthly([0, 0, 6] * 20)) == [(20, "lightgbm"), (23, "croston")]
     assert planned(waves(1000)) == [(20, "lightgbm")]
     assert planned(waves(1000), budget=0.01) == []

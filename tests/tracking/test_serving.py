@@ -123,7 +123,7 @@ def forecast_with_only_its_requirements(folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["lightgbm", "ets", "theta", "croston", "pretrained"])
+@pytest.mark.parametrize("model", ["lightgbm", "ets", "theta", "croston", "gaussian_process", "pretrained"])
 def test_a_member_that_is_no_network_serves_with_only_its_requirements(model, workspace):
     roles = {"id_col": "shop", "time_col": "day", "target": "sold", "known": "price,offer"}
     settings = {"source": tiny_chronos()} if model == "pretrained" else {}

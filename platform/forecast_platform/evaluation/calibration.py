@@ -89,6 +89,10 @@ class Calibration:
             blank, scale_coefficients=coefficients, zero_coefficients=zero_coefficients, shapes=shapes
         )
 
+    def for_refit(self) -> Self:
+        """For members that have since trained on later rows, which gains about what the margin allows for."""
+        return replace(self, shapes=self.shapes / _MARGIN)
+
     def distribution(self, forecasts: Forecasts, widening: Tensor) -> ResidualDistribution:
         """`widening` [windows, 1] multiplies every distance from the point forecast."""
         features, point = forecasts.features, forecasts.point
