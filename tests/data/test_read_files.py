@@ -271,7 +271,7 @@ def test_the_example():
     panel = read_panel("example:taylor", DataSpec()).panel
     assert (len(panel.values), panel.calendar.freq, EXAMPLES["taylor"].horizon) == (4032, "30min", 48)
     tourism = read_panel("example:tourism", DataSpec()).panel
-    assert (len(tourism), len(tourism.values)) == (427, 42_544)
+    assert (len(tourism), len(tourism.values)) == (366, 109_280)
     with pytest.raises(InputError, match="example:taylor"):
         read_panel("example:tailor", DataSpec())
 
