@@ -47,7 +47,8 @@ def test_run_searches_bags_blends_and_refits(run):
     assert sum(member["weight"] for member in run["members"]) == pytest.approx(1)
     assert run["test"]["scaled_mse"] < run["baselines"]["seasonal_naive"]["test"]["scaled_mse"]
     refitted, scored = (bundle.read(Folder.at(run[key])).calibration for key in ("bundle", "scored_bundle"))
-    assert refitted.shapes == pytest.approx(scored.shapes / 1.05)
+    # A small data set keeps a margin of 10% in place of 5%.
+    assert refitted.shapes == pytest.approx(scored.shapes * 1.1 / 1.05, rel=0.01)
 
 
 def test_the_result_and_the_report_say_what_the_search_gained_on_the_defaults(run):

@@ -87,3 +87,10 @@ def test_a_slow_member_is_weighed_on_the_windows_that_it_forecast():
 
     assert weights(0.7) == pytest.approx([0.25, 0.25, 0.5], abs=0.08)
     assert weights(0)[2] == 0.8 and weights(30)[2] == 0
+
+
+def test_the_spread_is_as_wide_under_a_squared_error_as_under_an_absolute_one():
+    def weights(metric):
+        return weights_for(lambda noise: [noise[0], 1.2 * noise[0]], steps=300, metric=metric)
+
+    assert weights("scaled_mse") == pytest.approx(weights("scaled_mae"), abs=0.03)

@@ -25,6 +25,7 @@ _WILD = 6.0
 """No error counts for more than this many typical ones."""
 _MARGIN = 1.05
 """The members were chosen on the errors that calibrate them, so later errors are a little larger."""
+_SMALL_DATA, _SMALL_DATA_MARGIN = 3000, 0.1
 _FEW_ROWS_MARGIN = 0.75
 """What a series of one row adds to the panel's volatility."""
 _SKEWED = 0.25
@@ -89,9 +90,13 @@ class Calibration:
             blank, scale_coefficients=coefficients, zero_coefficients=zero_coefficients, shapes=shapes
         )
 
-    def for_refit(self) -> Self:
-        """For members that have since trained on later rows, which gains about what the margin allows for."""
-        return replace(self, shapes=self.shapes / _MARGIN)
+    def for_refit(self, training_values: int) -> Self:
+        """For members that have since trained on later rows, which gains about what the margin allows for.
+
+        A small data set keeps one: it has shown few of its moods.
+        """
+        margin = 1 + _SMALL_DATA_MARGIN / (1 + (training_values / _SMALL_DATA) ** 2)
+        return replace(self, shapes=self.shapes * margin / _MARGIN)
 
     def distribution(self, forecasts: Forecasts, widening: Tensor) -> ResidualDistribution:
         """`widening` [windows, 1] multiplies every distance from the point forecast."""

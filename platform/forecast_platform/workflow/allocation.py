@@ -112,15 +112,26 @@ def weights_of(session: Session, bags: Sequence[Sequence[Attempt]]) -> list[floa
     return blend_weights(forecasts, [bag[0].job.model for bag in bags], session.trainer.dataset)
 
 
-def _promising(session: Session) -> list[tuple[Attempt, float]]:
-    """The trials that add most to a blend with each other and the baselines; failing that, the best."""
+def trials_scoring_seconds(session: Session) -> float:
+    """What the final scoring will spend on the trials that serve in the blend beside the replicas."""
+    return session.scoring_windows * sum(trial.window_seconds for trial, _ in _weighted_trials(session))
+
+
+def _weighted_trials(session: Session) -> list[tuple[Attempt, float]]:
+    """Those that get weight in a blend with each other and the baselines, weightiest first."""
     experiment = session.experiment
     if not (trials := shortlist(experiment.attempts("trial"))):
         return []
     members = [*trials, *finished(experiment.attempts("baseline"))]
     weights = weights_of(session, [[member] for member in members])
     chosen = [(trial, weight) for trial, weight in zip(trials, weights, strict=False) if weight]
-    return sorted(chosen, key=lambda pair: -pair[1])[:_MOST_BAGS] or [(trial, 1.0) for trial in trials[:1]]
+    return sorted(chosen, key=lambda pair: -pair[1])
+
+
+def _promising(session: Session) -> list[tuple[Attempt, float]]:
+    """The trials that add most to the blend; failing that, the best."""
+    best = finished(session.experiment.attempts("trial"))[:1]
+    return _weighted_trials(session)[:_MOST_BAGS] or [(trial, 1.0) for trial in best]
 
 
 def _can_serve(experiment: Experiment, trial: Attempt) -> bool:

@@ -63,7 +63,7 @@ def conclude(
         # Forty replicas and their refits need not be in memory together.
         del blend, delivered
         whole = problem.whole() if refit else None
-        calibration = calibration.for_refit() if refit else calibration
+        calibration = calibration.for_refit(int(problem.parts.train.sum())) if refit else calibration
         calibration = replace(calibration, heads_share=max(calibration.heads_share, slow_share))
         delivered = Fitted.of(whole or problem, blend_for(whole), calibration)
     if plan.refit and not refit:

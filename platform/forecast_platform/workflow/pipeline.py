@@ -9,6 +9,7 @@ from forecast_platform.cluster import Cluster, connect
 from forecast_platform.cluster.process_state import release_memory
 from forecast_platform.cluster.submitted import is_submitted_job
 from forecast_platform.members.registry import recipe_of
+from forecast_platform.workflow.allocation import trials_scoring_seconds
 from forecast_platform.workflow.finalize import conclude
 from forecast_platform.workflow.pretrained import fit_pretrained
 from forecast_platform.workflow.reporting import write_report
@@ -44,6 +45,8 @@ def run_pipeline(session: Session, logs: Path) -> Result:
             if cluster and trials_wanted(experiment) and budget.allows_a_stage():
                 run_search(session, cluster)
         refuse_failed_search(experiment)
+        if plan.command == "run" and budget.limited:
+            budget.reserve(trials_scoring_seconds(session))
         release_memory()
 
         if plan.command == "fit":

@@ -26,7 +26,7 @@ _WILD = 4.0
 _DOUBT = 16
 """With this many horizons of validation, selection and the even spread count alike."""
 _NEAR = 0.08
-"""In the even spread, a member that is this much worse than the best gets 1/e of its weight."""
+"""In the even spread, a member whose errors are this much larger than the best's gets 1/e of its weight."""
 _NOISE = 0.5
 """Over the root of the number of stretches, this is added to `_NEAR`: about the error of a comparison."""
 _FEW_VALUES = 1000
@@ -108,7 +108,8 @@ def _shares(errors: Tensor, cells: Cells, priors: Floats, copies: NDArray[np.boo
     losses = (terms @ weights).double().numpy()
     admitted = ~copies | (losses <= losses.min())
     blocks = len(np.unique(cells.blocks[(cells.weights > 0).numpy()]))
-    near = (_NEAR + _NOISE / np.sqrt(max(blocks, 1))) * losses.min()
+    # Errors that are 1% larger have squares that are 2% larger.
+    near = cells.power * (_NEAR + _NOISE / np.sqrt(max(blocks, 1))) * losses.min()
     even = admitted * priors * np.exp((losses.min() - losses) / max(near, 1e-30))
     selected = np.zeros(len(errors))
     selected[admitted] = _selected(errors[admitted], weights, cells)
