@@ -68,7 +68,7 @@ def row(model: str, lookback: int, horizon: int) -> str:
         return counter.operators
 
     train(1, 1)
-    single, packed = cpu_seconds(lambda: train(1), 2), cpu_seconds(lambda: train(size))
+    single, packed = cpu_seconds(lambda: train(1), 2), cpu_seconds(lambda: train(size), 2)
     peak, packs = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, REPLICAS / size
     return (
         f"{model}, look-back {lookback}: one replica {single:.2f} s; {REPLICAS} in packs of {size} cost "

@@ -26,9 +26,9 @@ def fit(file: Path, scratch: Path) -> None:
         )
 
 
-def workers(file: Path, scratch: Path) -> None:
-    """A bag on two workers against one, over the whole command."""
-    flags = [file, *ETT, "--lookback", 336, "--n", 40, "--max-steps", 800, "--set", "check_every=400"]
+def workers(_: Path, scratch: Path) -> None:
+    """The default bag of 40 on two workers against one, over the whole command."""
+    flags = ["example:taylor", "--n", 40]
     one, two = (platform(scratch, "ensemble", *flags, "--workers", count) for count in (1, 2))
     work = [sum(replica["seconds"] for replica in measured.attempts("replicas")) for measured in (one, two)]
     print(

@@ -15,7 +15,7 @@ _MOST = 64
 _MEMORY_SHARE = 0.5
 _WEIGHT_COPIES = 10
 """Live, averaged, best and refitted weights, gradients, Adam's two moments, and copies on their way out."""
-_CPU_CACHE = 96e6
+_CPU_CACHE = 64e6
 """Bytes that a step may touch before a larger pack is slower for each replica."""
 _BYTES_PER_OPERATOR = {False: 60e3, True: 1200e3}
 """How many bytes of a step take as long as the overhead of one operator: on a CPU, and (a guess) on a GPU."""
