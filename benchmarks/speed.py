@@ -26,9 +26,10 @@ def fit(file: Path, scratch: Path) -> None:
         )
 
 
-def workers(_: Path, scratch: Path) -> None:
-    """The default bag of 40 on two workers against one, over the whole command."""
-    flags = ["example:taylor", "--n", 40]
+def workers(file: Path, scratch: Path) -> None:
+    """A bag on two workers against one, over the whole command. A month each is validated and tested."""
+    flags = [file, "--horizon", 96, "--split", "8640,720,720", "--lookback", 336, "--n", 40]
+    flags += ["--max-steps", 800, "--set", "check_every=400"]
     one, two = (platform(scratch, "ensemble", *flags, "--workers", count) for count in (1, 2))
     work = [sum(replica["seconds"] for replica in measured.attempts("replicas")) for measured in (one, two)]
     print(

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import forecast_platform as fp
+from forecast_platform.members.registry import names
 from forecast_platform.models import registry
 from forecast_platform.stages.search.space import load_spaces
 from made_up import problem_of, waves
@@ -15,8 +16,6 @@ from made_up import problem_of, waves
 HERE = Path(__file__).parent
 FORMATS = sorted(path.parent for path in HERE.glob("format-*/space.yaml"))
 BUNDLES = sorted(HERE.glob("format-*/bundles/*"))
-UNRELEASED = {"autoformer", "scinet"}
-"""Models that no release has stored yet. The fixtures of the next format take them off this list."""
 
 
 def assert_forecasts(table, file):
@@ -31,7 +30,7 @@ def experiment(request, tmp_path):
 
 def test_every_built_in_model_has_a_stored_bundle():
     stored = {model for bundle in BUNDLES for model in fp.Forecaster.load(bundle).models}
-    assert stored == {*registry.names(), "hcan+dlinear"} - set(registry.added()) - UNRELEASED
+    assert stored == {*names(), "hcan+dlinear"} - set(registry.added())
 
 
 @pytest.mark.parametrize("bundle", BUNDLES, ids=lambda path: f"{path.parents[1].name}/{path.name}")

@@ -15,7 +15,7 @@ _MOST = 64
 _MEMORY_SHARE = 0.5
 _WEIGHT_COPIES = 10
 """Live, averaged, best and refitted weights, gradients, Adam's two moments, and copies on their way out."""
-_CPU_CACHE = 64e6
+_CPU_CACHE = 96e6
 """Bytes that a step may touch before a larger pack is slower for each replica."""
 _BYTES_PER_OPERATOR = {False: 60e3, True: 1200e3}
 """How many bytes of a step take as long as the overhead of one operator: on a CPU, and (a guess) on a GPU."""
@@ -40,7 +40,9 @@ def pack_size(recipe: Recipe, problem: Problem, *, gpu: bool, memory: float) -> 
         return 1
     footprint = _footprint_on(recipe, problem)
     fitting = _MEMORY_SHARE * memory / (_WEIGHT_COPIES * footprint.weights + 2 * footprint.activations)
-    return max(1, int(min(_MOST, fitting, _MOST if gpu else _CPU_CACHE / footprint.touched)))
+    # The averaged and the best weights take room in the cache too, though not at every step.
+    cached = _CPU_CACHE / (footprint.touched + 2 * footprint.weights)
+    return max(1, int(min(_MOST, fitting, _MOST if gpu else cached)))
 
 
 def pack_cost(recipe: Recipe, problem: Problem, size: int, *, gpu: bool) -> float:
