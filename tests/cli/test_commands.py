@@ -11,11 +11,10 @@ from pathlib import Path
 import mlflow
 import pandas as pd
 import pytest
+from safetensors.numpy import load_file
 
 import forecast_platform as fp
 from commands import PLATFORM, platform, platform_json
-from forecast_platform.folder import Folder
-from forecast_platform.forecaster import bundle
 from made_up import waves
 
 OWN_MODEL = Path(__file__).parents[2] / "examples/own_model.py"
@@ -46,9 +45,12 @@ def test_run_searches_bags_blends_and_refits(run):
     }
     assert sum(member["weight"] for member in run["members"]) == pytest.approx(1)
     assert run["test"]["scaled_mse"] < run["baselines"]["seasonal_naive"]["test"]["scaled_mse"]
-    refitted, scored = (bundle.read(Folder.at(run[key])).calibration for key in ("bundle", "scored_bundle"))
+    refitted, scored = (
+        load_file(*Path(run[key]).glob("scales-*"))["calibration/shapes"]
+        for key in ("bundle", "scored_bundle")
+    )
     # A small data set keeps a margin of 10% in place of 5%.
-    assert refitted.shapes == pytest.approx(scored.shapes * 1.1 / 1.05, rel=0.01)
+    assert refitted == pytest.approx(scored * 1.1 / 1.05, rel=0.01)
 
 
 def test_the_result_and_the_report_say_what_the_search_gained_on_the_defaults(run):

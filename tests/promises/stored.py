@@ -56,8 +56,12 @@ def write(folder):
         forecaster.predict().to_csv(folder / f"forecasts/{name}.csv", index=False)
 
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        options = {"horizon": 3, "space": folder / "space.yaml", "trials": 2, "n": 2, "max_steps": 60}
-        experiment = Path(fp.run(table, **options, **COVARIATES, name="experiment").directory)
+        options = {"horizon": 3, "space": folder / "space.yaml", "trials": 1, "n": 2, "max_steps": 200}
+        # With the known covariates, the Gaussian process would take all of the blend's weight.
+        rows = table.dropna(subset="y")[["unique_id", "ds", "y", "visits"]]
+        result = fp.run(rows, **options, target="y", past="visits", name="experiment")
+        assert any(member.replicas == 2 for member in result.members), result.members
+        experiment = Path(result.directory)
         kept = shutil.ignore_patterns("logs", "report.html", ".*")
         for file in shutil.copytree(experiment, folder / "experiment", ignore=kept).rglob("*.json"):
             # The folder and the machine that wrote it are no part of the promise.
