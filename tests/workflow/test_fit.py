@@ -136,6 +136,7 @@ def test_covariates_quantiles_and_a_future_that_comes_later(workspace):
     settings = {"loss": "quantile", "quantiles": [0.9]}
     result = fp.fit(shops(), **QUICK, **COVARIATES, settings=settings, workspace=workspace)
     assert result.forecast_file is None and "--future" in result.notes[-1]
+    assert "price" in result.notes[-1]
     assert 0 < result.test["p90_loss"] < result.test["p50_loss"] < 1
     table = fp.forecast(result, future=shops(ahead=6).query("y.isna()"))
     assert len(table) == 18 and (table["p90"] >= table["forecast"]).all()

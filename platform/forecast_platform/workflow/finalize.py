@@ -147,11 +147,9 @@ def _member(experiment: Experiment, bag: list[Attempt], weight: float) -> Member
 
 def write_forecast(session: Session, fitted: Fitted) -> str | None:
     folder = session.experiment.folder
-    if fitted.lacking(fitted.history):
+    if lacking := fitted.lacking(fitted.history):
         folder.remove(FORECAST)
-        session.note(
-            "No forecast was written for lack of known covariates: 'platform forecast --future' makes it."
-        )
+        session.note(f"No forecast was written; 'platform forecast --future' makes it. {lacking}")
         return None
     table = Forecaster(fitted).predict(
         level=session.experiment.plan.levels, quantiles=session.experiment.plan.quantiles
