@@ -45,6 +45,7 @@ def test_run_searches_bags_blends_and_refits(run):
     }
     assert sum(member["weight"] for member in run["members"]) == pytest.approx(1)
     assert run["test"]["scaled_mse"] < run["baselines"]["seasonal_naive"]["test"]["scaled_mse"]
+    assert run["bundle"] != run["scored_bundle"]
     refitted, scored = (
         load_file(*Path(run[key]).glob("scales-*"))["calibration/shapes"]
         for key in ("bundle", "scored_bundle")
@@ -102,10 +103,10 @@ def test_a_bare_ensemble_bags_the_searchs_best_weits_and_a_seed_repeats_it(run, 
 
 def test_a_bundle_never_imports_the_model_that_it_names(folder):
     flags = ["--horizon", 6, "--model", "small_mlp", "--max-steps", 5, "--import", OWN_MODEL]
-    saved = platform_json("fit", "waves.csv", *flags, cwd=folder)["bundle"]
+    bundle = platform_json("fit", "waves.csv", *flags, cwd=folder)["bundle"]
     shutil.copy(OWN_MODEL, folder)
-    assert "--import" in platform("forecast", saved, cwd=folder, status=2).stderr
-    assert platform_json("forecast", saved, "--import", "own_model", cwd=folder)["rows"] == 18
+    assert "--import" in platform("forecast", bundle, cwd=folder, status=2).stderr
+    assert platform_json("forecast", bundle, "--import", "own_model", cwd=folder)["rows"] == 18
 
 
 def test_a_model_can_come_from_an_entry_point(tmp_path):
