@@ -285,3 +285,12 @@ def test_invisible_characters_do_not_split_a_series(read):
     text = "id,t,y\na b,1,1\na\xa0b,2,2\na b\x00,3,3\n\u200ba b ,4,4\n"
     assert read(text).panel.ids == ("a b",)
     assert any("different series" in note for note in read(text + "A B,1,1\nA B,2,1\n").notes)
+
+
+@pytest.mark.parametrize("footer", ["", "Source: made up\n"])
+def test_a_file_of_several_blocks_is_read_whole_with_or_without_a_ragged_row(tmp_path, footer):
+    frame = pd.DataFrame({"date": pd.date_range("2000-01-01", periods=200_000, freq="h")})
+    (tmp_path / "long.csv").write_text(frame.assign(v=frame.index + 0.5).to_csv(index=False) + footer)
+    assert (tmp_path / "long.csv").stat().st_size > 1 << 22
+    panel = read_panel(tmp_path / "long.csv", DataSpec()).panel
+    np.testing.assert_array_equal(panel.values, np.arange(200_000) + 0.5)

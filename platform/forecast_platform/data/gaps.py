@@ -53,14 +53,19 @@ def fit_periods(panel: Panel, first: Ints, ends: Ints, season: int) -> tuple[Int
     lengths = np.minimum(ends - first, max(_EVIDENCE, 4 * season * (7 if daily else 1)))
     values = panel.values[ranges(panel.offsets[:-1] + ends - lengths, lengths)]
     starts = offsets_of(lengths)[:-1]
-    steps = np.arange(len(values)) - np.repeat(starts, lengths)
 
     def change(lag: int) -> Floats:
-        return np.where(steps >= lag, values - np.roll(values, lag), np.nan)
+        changes = np.empty_like(values)
+        np.subtract(values[lag:], values[:-lag], out=changes[lag:])
+        changes[ranges(starts, np.minimum(lengths, lag))] = np.nan
+        return changes
 
     def mean(terms: Floats) -> Floats:
-        count = np.add.reduceat(~np.isnan(terms), starts, dtype=np.int64)
-        return np.add.reduceat(np.nan_to_num(terms), starts) / np.where(count >= 3, count, np.nan)
+        """It overwrites `terms`."""
+        unknown = np.flatnonzero(np.isnan(terms))
+        terms[unknown] = 0
+        count = lengths - np.diff(np.searchsorted(unknown, starts), append=len(unknown))
+        return np.add.reduceat(terms, starts) / np.where(count >= 3, count, np.nan)
 
     error = mean(np.abs(change(season)))
     off_phase = np.fmax(*(mean(np.abs(change(max(1, season // part)))) for part in (2, 3)))

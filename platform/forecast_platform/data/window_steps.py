@@ -31,17 +31,19 @@ class WindowSteps:
 
         The padding repeats a series' first period, or its first value until a whole period is known.
         """
-        origins = indices.origins[:, None]
-        steps = origins + np.arange(-before, after)
-        if self._clock:
-            steps -= self._moved(indices, steps)
-            steps[:, :before] = np.minimum(steps[:, :before], origins - 1)
-            steps[:, before:] = np.clip(steps[:, before:], origins, origins + after - 1)
-        if self._problem.plain:
-            return np.maximum(steps, 0)
-        starts, periods = self.starts(indices)[:, None], self._scales["period"][indices.series, None]
+        origins, starts = indices.origins, self.starts(indices)
+        periods = 1 if self._problem.plain else self._scales["period"][indices.series]
         periods = np.where(origins - starts >= periods, periods, 1)
-        return np.where(steps < starts, starts + (steps - starts) % periods, steps)
+        steps = (origins - starts)[:, None] + np.arange(-before, after)
+        if self._clock:
+            ages = (origins - starts)[:, None]
+            steps -= self._moved(indices, steps + starts[:, None])
+            steps[:, :before] = np.minimum(steps[:, :before], ages - 1)
+            steps[:, before:] = np.clip(steps[:, before:], ages, ages + after - 1)
+        # One period for all is the usual case, and numpy divides by a scalar several times faster.
+        period = periods[0] if len(periods) and (periods == periods[0]).all() else periods[:, None]
+        steps -= np.minimum(steps // period, 0) * period - starts[:, None]
+        return steps
 
     def target_steps(self, indices: WindowIndex) -> Ints | None:
         """[windows, H] The step ahead that each step by the origin's clock stands for; None if itself."""

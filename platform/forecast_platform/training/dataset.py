@@ -37,11 +37,14 @@ class WindowDataset:
 
     def history(self, indices: WindowIndex, steps: int) -> Tensor:
         """[windows, steps], with gaps filled, padded before a series begins, and on the origin's clock."""
-        starts = self.panel.offsets[indices.series]
-        irregular = self.window_steps.irregular(indices, steps, 0)
-        if not len(irregular):
-            return self._stretches(self._scaled, starts + indices.origins - steps, steps)
-        return self._scaled[self._index(starts, indices, steps, 0, irregular)]
+        starts, irregular = self.panel.offsets[indices.series], self.window_steps.irregular(indices, steps, 0)
+        if len(irregular) == len(indices):
+            return self._irregular_history(starts, indices, steps)
+        history = self._stretches(self._scaled, np.maximum(starts + indices.origins - steps, 0), steps)
+        if len(irregular):
+            others = self._irregular_history(starts[irregular], indices[irregular], steps)
+            history.index_copy_(0, self.tensor(irregular), others)
+        return history
 
     def ages(self, indices: WindowIndex) -> Ints:
         """[windows] How many steps before each origin are the series' own, and not padding."""
@@ -151,12 +154,13 @@ class WindowDataset:
         """The horizon's values, and which are observed. None is, past the end of the origin's part."""
         rows, horizon = self.panel.offsets[indices.series] + indices.origins, self.problem.horizon
         values = self._stretches(self._scaled, rows, horizon)
-        if self._observed is None and not self._cut_off:
-            return values, torch.ones_like(values)
-        observed = self._observed_before(indices, self._part_ends(indices))
         if self._observed is not None:
-            observed *= self._stretches(self._observed, rows, horizon)
-        return values * observed, observed
+            observed = self._stretches(self._observed, rows, horizon)
+        else:
+            observed = torch.ones_like(values)
+        if self._cut_off:
+            observed *= self._observed_before(indices, self._part_ends(indices))
+        return values.mul_(observed), observed
 
     def _to_learn(self, indices: WindowIndex) -> tuple[Tensor, Tensor]:
         """`_future` on the origin's clock, and in the training part only within the active stretch."""
@@ -189,6 +193,10 @@ class WindowDataset:
 
     def _stretches(self, flat: Tensor, rows: Ints, steps: int) -> Tensor:
         return flat.unfold(0, steps, 1).index_select(0, self.tensor(rows))
+
+    def _irregular_history(self, starts: Ints, indices: WindowIndex, steps: int) -> Tensor:
+        rows = self.window_steps.steps(indices, steps, 0) + starts[:, None]
+        return self._scaled.index_select(0, self.tensor(rows.ravel())).view(-1, steps)
 
     def _index(self, starts: Ints, indices: WindowIndex, before: int, after: int, irregular: Ints) -> Tensor:
         """[windows, before + after] The rows of a table in which the windows' series begin at `starts`."""

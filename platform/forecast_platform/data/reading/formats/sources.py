@@ -80,7 +80,7 @@ def load(source: Source, spec: DataSpec, notes: Notes) -> Cells | Table:
         local = isinstance(system, fs.LocalFileSystem)
         # Python's own files read pipes too.
         with io.FileIO(path) if local else system.open_input_stream(path, compression=None) as stream:
-            return _from_bytes(_drain(stream, name), name, spec, notes)
+            return _from_bytes(stream.read(info.size or 0) + _drain(stream, name), name, spec, notes)
     except _DAMAGE as error:
         raise InputError(
             f"Cannot read {location}: {error}. Check that it is whole and that you may read it."

@@ -193,19 +193,27 @@ def _parse(
         return "skip"
 
     names = [str(index) for index in range(width)]
-    quoted = b'"' in content
-    table = arrow_csv.read_csv(
-        pa.BufferReader(content if content.endswith(b"\n") else content + b"\n"),
-        # Rows are numbered only when one thread reads. Each block costs something for every column.
-        arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=max(1 << 22, width << 12)),
-        arrow_csv.ParseOptions(
-            delimiter=separator,
-            newlines_in_values=quoted,
-            ignore_empty_lines=False,
-            invalid_row_handler=set_aside,
-        ),
-        arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-    )
+    quoted, block = b'"' in content, max(1 << 22, width << 12)
+    buffer = pa.py_buffer(content if content.endswith(b"\n") else content + b"\n")
+
+    def read(*, regular: bool) -> pa.Table:
+        return arrow_csv.read_csv(
+            pa.BufferReader(buffer),
+            # Rows are numbered only when one thread reads. Each block costs something for every column.
+            arrow_csv.ReadOptions(column_names=names, use_threads=regular, block_size=block),
+            arrow_csv.ParseOptions(
+                delimiter=separator,
+                newlines_in_values=quoted,
+                ignore_empty_lines=False,
+                invalid_row_handler=None if regular else set_aside,
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+        )
+
+    try:
+        table = read(regular=len(buffer) > block)
+    except pa.ArrowInvalid:
+        table = read(regular=False)
     if quoted and content.count(b"\n") - len(table) - len(ragged) > 20:
         _check_quotes(table, ragged, separator, name)
     rows = {index: _split(text.replace("\n", " "), separator) for index, text in ragged.items()}

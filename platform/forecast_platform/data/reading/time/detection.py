@@ -29,6 +29,7 @@ from forecast_platform.data.reading.time.timestamps import Times
 from forecast_platform.errors import InputError
 
 _COMPACT = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?|1\d{9}(\d{3}){0,3}|(1[6-9]|20)\d\d")
+_FIRST_ROWS = 2**16
 
 
 def _distinct(cells: pa.Array) -> int:
@@ -56,12 +57,18 @@ def guess_time(table: Table, taken: set[str], notes: Notes) -> tuple[str, ...]:
     parts = {part: name for name, part in reversed(names.parts_of(free).items()) if part}
     dated = [name for name in date_columns(table) if name not in taken]
     distinct = cache(lambda name: _distinct(table.columns[name]))
+
+    def is_constant(name: str) -> bool:
+        return len(table) > 1 and _distinct(table.columns[name][:_FIRST_ROWS]) == 1 and distinct(name) == 1
+
     # A column with one date throughout is more likely the day of the export.
-    if all(distinct(name) == 1 < len(table) for name in dated):
+    if all(map(is_constant, dated)):
         coded = [name for name in free if name not in dated and _holds_dates(table, name)]
         dated = coded or ([] if "year" in parts else dated)
     chosen: list[str] = []
-    if dated:
+    if len(dated) == 1:
+        chosen = dated
+    elif dated:
         finest = max(map(distinct, dated))
         fine = [name for name in dated if distinct(name) >= 0.9 * finest or fold(name) == "ds"]
         chosen = [min(fine, key=lambda name: (fold(name) != "ds", names.is_end_name(name)))]
