@@ -72,7 +72,7 @@ def concluded(folder, problem, command="run", trials=(), **plan):
         )
         session.ended(session.trainer.run(job))
     if plan.replicas:
-        seats = allocation.allocation_of(session)
+        seats = allocation.allocation_of(session, allocation.weighted_trials(session))
         for seat in seats.seats:
             session.ended(session.trainer.run(allocation.job_of(plan, seats, seat, seat.numbers[0])))
     return experiment, *conclude(

@@ -233,11 +233,10 @@ def share_within(
         return share_out([w / price**power for w, price in zip(weights, prices, strict=True)], total)
 
     for shares in map(leaning, _LEANINGS):
-        if sum(count * price for count, price in zip(shares, prices, strict=True)) <= seconds:
+        cost = sum(count * price for count, price in zip(shares, prices, strict=True))
+        if cost <= seconds:
             return shares
-    shares = leaning(_LEANINGS[-1])
-    squeezed = sum(count * price for count, price in zip(shares, prices, strict=True)) / _SQUEEZE
-    return shares if squeezed <= seconds else leaning(1)
+    return shares if cost / _SQUEEZE <= seconds else leaning(1)
 
 
 def plan_pack(

@@ -37,15 +37,18 @@ def shortlist(trials: Sequence[Attempt]) -> list[Attempt]:
     return [t for rank, t in enumerate(ranked) if rank < _SHORTLIST or t.job.number in best_of_each]
 
 
-def allocation_of(session: Session, sharing: Sharing | None = None) -> Allocation:
-    """The stored allocation, or a new one if there is none for this round."""
+def allocation_of(
+    session: Session, weighted: Sequence[tuple[Attempt, float]] = (), sharing: Sharing | None = None
+) -> Allocation:
+    """The stored allocation or, if there is none for this round, a new one among the `weighted_trials`."""
     experiment = session.experiment
     plan, earlier = experiment.plan, experiment.allocation()
     if earlier and earlier.round == plan.round:
         return earlier
+    best = [(trial, 1.0) for trial in finished(experiment.attempts("trial"))[:1]]
     if plan.configuration:
         bags, shares = {0: plan.configuration}, [plan.replicas]
-    elif weights := _promising(session):
+    elif weights := weighted[:_MOST_BAGS] or best:
         bags = {t.job.number: Configuration(model=t.job.model, settings=t.job.settings) for t, _ in weights}
         by_trial = {trial.job.number: weight for trial, weight in weights}
         shares = (
@@ -112,12 +115,7 @@ def weights_of(session: Session, bags: Sequence[Sequence[Attempt]]) -> list[floa
     return blend_weights(forecasts, [bag[0].job.model for bag in bags], session.trainer.dataset)
 
 
-def trials_scoring_seconds(session: Session) -> float:
-    """What the final scoring will spend on the trials that serve in the blend beside the replicas."""
-    return session.scoring_windows * sum(trial.window_seconds for trial, _ in _weighted_trials(session))
-
-
-def _weighted_trials(session: Session) -> list[tuple[Attempt, float]]:
+def weighted_trials(session: Session) -> list[tuple[Attempt, float]]:
     """Those that get weight in a blend with each other and the baselines, weightiest first."""
     experiment = session.experiment
     if not (trials := shortlist(experiment.attempts("trial"))):
@@ -126,12 +124,6 @@ def _weighted_trials(session: Session) -> list[tuple[Attempt, float]]:
     weights = weights_of(session, [[member] for member in members])
     chosen = [(trial, weight) for trial, weight in zip(trials, weights, strict=False) if weight]
     return sorted(chosen, key=lambda pair: -pair[1])
-
-
-def _promising(session: Session) -> list[tuple[Attempt, float]]:
-    """The trials that add most to the blend; failing that, the best."""
-    best = finished(session.experiment.attempts("trial"))[:1]
-    return _weighted_trials(session)[:_MOST_BAGS] or [(trial, 1.0) for trial in best]
 
 
 def _can_serve(experiment: Experiment, trial: Attempt) -> bool:

@@ -9,14 +9,12 @@ from forecast_platform.cluster import Cluster, connect
 from forecast_platform.cluster.process_state import release_memory
 from forecast_platform.cluster.submitted import is_submitted_job
 from forecast_platform.members.registry import recipe_of
-from forecast_platform.workflow.allocation import trials_scoring_seconds
 from forecast_platform.workflow.finalize import conclude
 from forecast_platform.workflow.pretrained import fit_pretrained
 from forecast_platform.workflow.reporting import write_report
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.bagging import (
-    open_jobs,
     refuse_failed_replicas,
     replicas_wanted,
     run_bags,
@@ -45,14 +43,12 @@ def run_pipeline(session: Session, logs: Path) -> Result:
             if cluster and trials_wanted(experiment) and budget.allows_a_stage():
                 run_search(session, cluster)
         refuse_failed_search(experiment)
-        if plan.command == "run" and budget.limited:
-            budget.reserve(trials_scoring_seconds(session))
         release_memory()
 
         if plan.command == "fit":
             run_fit(session, cluster)
-        elif plan.replicas and (jobs := open_jobs(session, cluster)) and cluster and budget.allows_a_stage():
-            run_bags(session, cluster, jobs)
+        elif plan.replicas:
+            run_bags(session, cluster)
         refuse_failed_replicas(experiment)
 
         if cluster and not cluster.gpus_per_worker:

@@ -16,10 +16,17 @@ from forecast_platform.members.trainer import Trainer
 from forecast_platform.training.packing import pack_size
 from forecast_platform.training.records import Forwarding, Job, Outcome
 from forecast_platform.training.shapes import suited
-from forecast_platform.workflow.allocation import allocation_of, bagged_replicas, finished, job_of
+from forecast_platform.workflow.allocation import (
+    allocation_of,
+    bagged_replicas,
+    finished,
+    job_of,
+    weighted_trials,
+)
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.failures import reasons
 from forecast_platform.workflow.store.experiment import Experiment
+from forecast_platform.workflow.store.plan import Allocation
 
 if TYPE_CHECKING:
     from forecast_platform.stages.ensemble.trainer import PackPlanner
@@ -34,10 +41,27 @@ def replicas_wanted(experiment: Experiment) -> int:
     )
 
 
-def open_jobs(session: Session, cluster: Cluster | None) -> list[Job]:
+def run_bags(session: Session, cluster: Cluster | None) -> None:
+    """With no cluster or no time, the replicas are only allocated, for a resume to train."""
+    experiment, budget, weighted = session.experiment, session.budget, weighted_trials(session)
+    # These trials serve in the blend beside the replicas, and so are scored too.
+    budget.reserve(session.scoring_windows * sum(trial.window_seconds for trial, _ in weighted))
+    if cluster is None:
+        allocation_of(session, weighted)
+        return
+    from forecast_platform.stages.ensemble.trainer import PackPlanner
+
+    trials, gpu = {t.job.number: t for t in experiment.attempts("trial")}, cluster.gpus_per_worker > 0
+    planner = PackPlanner(
+        experiment.problem, gpu, budget.left, session.scoring_windows, experiment.plan.pack_size, trials
+    )
+    allocation = allocation_of(session, weighted, partial(planner.shares, workers=cluster.slots))
+    if (jobs := _open_jobs(experiment, allocation)) and budget.allows_a_stage():
+        _train(session, cluster, allocation, planner, jobs)
+
+
+def _open_jobs(experiment: Experiment, allocation: Allocation) -> list[Job]:
     """For each empty slot, the next replica to try."""
-    sharing = partial(_planner(session, cluster).shares, workers=cluster.slots) if cluster else None
-    experiment, allocation = session.experiment, allocation_of(session, sharing)
     statuses = {attempt.job.number: attempt.status for attempt in experiment.attempts("replica")}
     return [
         job_of(experiment.plan, allocation, slot, untried[0])
@@ -47,24 +71,16 @@ def open_jobs(session: Session, cluster: Cluster | None) -> list[Job]:
     ]
 
 
-def _planner(session: Session, cluster: Cluster) -> "PackPlanner":
-    from forecast_platform.stages.ensemble.trainer import PackPlanner
-
-    experiment, gpu = session.experiment, cluster.gpus_per_worker > 0
-    trials = {trial.job.number: trial for trial in experiment.attempts("trial")}
-    left, windows = session.budget.left, session.scoring_windows
-    return PackPlanner(experiment.problem, gpu, left, windows, experiment.plan.pack_size, trials)
-
-
-def run_bags(session: Session, cluster: Cluster, jobs: list[Job]) -> None:
+def _train(
+    session: Session, cluster: Cluster, allocation: Allocation, planner: "PackPlanner", jobs: list[Job]
+) -> None:
     from forecast_platform.stages.train.torch_trainer import worker_group
 
-    experiment, allocation = session.experiment, allocation_of(session)
-    plan, problem, gpu = experiment.plan, experiment.problem, cluster.gpus_per_worker > 0
+    experiment = session.experiment
+    plan, problem, gpu = experiment.plan, experiment.problem, planner.gpu
     recipes = [suited(recipe_of(bag.model, bag.settings), problem) for bag in allocation.bags.values()]
     if gpu and any((plan.pack_size or pack_size(r, problem, gpu=True, memory=2**33)) > 1 for r in recipes):
         cluster = cluster.with_whole_gpus()
-    planner = _planner(session, cluster)
     for replicas in bagged_replicas(allocation, experiment.attempts("replica")).values():
         for replica in replicas:
             planner.observe(replica)
