@@ -70,3 +70,8 @@ def test_where_scoring_would_be_slow_it_keeps_the_kernels_that_explain_the_train
     (bag,) = fitted.blend.bags
     assert len(bag.member.kernels) == 3 and any(kernel.seasonal > 1 for kernel in bag.member.kernels)
     np.testing.assert_allclose(fp.Forecaster(fitted).predict()["forecast"], table["y"][-HORIZON:], atol=1)
+
+
+def test_a_history_past_its_limit_is_refused():
+    with pytest.raises(fp.InputError, match=r"history=1025.*1024"):
+        recipe_of("gaussian_process", {"history": 1025})

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from forecast_platform.data.problem import Problem
@@ -21,7 +22,6 @@ from forecast_platform.members.lookbacks import (
     HistoryMember,
     is_squared,
     scored_windows,
-    with_history,
     zero_of,
 )
 from forecast_platform.models.inputs import Shape
@@ -72,6 +72,8 @@ def _grid(season: int) -> list[Kernel]:
 
 
 class GaussianProcessConfig(HistoryConfig):
+    history: int | None = Field(None, ge=1, le=_MOST_HISTORY)
+    """The most steps that a forecast reads; by default `--lookback` up to 1,024, or from the seasons."""
     warp: bool | None = None
     """Model a logarithm or an inverse hyperbolic sine, and so the median; by default as suits the metric."""
 
@@ -91,9 +93,9 @@ class GaussianProcessMember(HistoryMember):
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
         problem, warp = dataset.problem, recipe.settings["warp"]
-        recipe = with_history(recipe, problem, _default_history(problem))
+        default = min(problem.task.lookback or _default_history(problem), _MOST_HISTORY)
         recipe = recipe.with_settings(
-            history=min(recipe.settings["history"], _MOST_HISTORY),
+            history=recipe.settings["history"] or default,
             warp=not is_squared(problem) if warp is None else warp,
         )
         member = cls(recipe, cls.shape_for(recipe, problem), _grid(problem.season))
