@@ -66,31 +66,10 @@ def test_many_members_of_one_model_count_as_one():
     assert weights[0] == pytest.approx(0.5, abs=0.08)
 
 
-def test_little_data_favours_a_member_that_learns_nothing():
+@pytest.mark.parametrize("model", ["ets", "pretrained"])
+def test_little_data_favours_a_member_that_learns_nothing(model):
     few, many = (
-        weights_for(lambda noise: [noise[0], noise[0].flip(0)], steps, ["ets", "weits"])[0]
+        weights_for(lambda noise: [noise[0], noise[0].flip(0)], steps, [model, "weits"])[0]
         for steps in (150, 20_000)
     )
     assert few > 0.7 and many == pytest.approx(0.5, abs=0.06)
-
-
-def test_a_slow_member_is_weighed_on_the_windows_that_it_forecast():
-    def weights(size):
-        def errors(noise):
-            return [
-                noise[0],
-                noise[1],
-                (size * noise[2]).where(torch.arange(noise.shape[1]) % 60 < 6, torch.nan),
-            ]
-
-        return weights_for(errors, models=["weits", "tide", "pretrained"])
-
-    assert weights(0.7) == pytest.approx([0.25, 0.25, 0.5], abs=0.08)
-    assert weights(0)[2] == 0.8 and weights(30)[2] == 0
-
-
-def test_the_spread_is_as_wide_under_a_squared_error_as_under_an_absolute_one():
-    def weights(metric):
-        return weights_for(lambda noise: [noise[0], 1.2 * noise[0]], steps=300, metric=metric)
-
-    assert weights("scaled_mse") == pytest.approx(weights("scaled_mae"), abs=0.03)

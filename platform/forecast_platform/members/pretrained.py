@@ -49,6 +49,7 @@ class PretrainedMember(HistoryMember):
     Config = PretrainedConfig
     uses = frozenset({"known", "past"})
     quantiles = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)
+    learns = False
     slow = True
     requirements = ("chronos-forecasting", "transformers")
 

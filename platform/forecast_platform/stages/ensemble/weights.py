@@ -91,7 +91,7 @@ def blend_weights(
         seen = ((cells.weights > 0) & errors[slow].isfinite()).numpy()
         if seen.any():
             pair = torch.stack([torch.from_numpy(shares).float() @ errors.nan_to_num(), errors[slow]])
-            both = _shares(pair[:, seen], cells[seen], np.ones(2), np.zeros(2, bool))
+            both = _shares(pair[:, seen], cells[seen], np.array([1, priors[slow]]), np.zeros(2, bool))
             shares *= 1 - (share := min(both[1], _MOST_SLOW))
             shares[slow] = share
     return list(map(float, shares))
