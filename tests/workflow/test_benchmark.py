@@ -105,11 +105,11 @@ def test_every_row_of_the_papers_has_valid_options_and_brings_the_row_that_it_is
         chosen_rows(rows, {"time_budget": "1m"})
 
 
-def papers_of(folder, rows):
+def papers_of(folder, rows, **options):
     waves().to_csv(folder / "waves.csv", index=False)
     rows = {name: {"paper": "Paper", "file": "waves.csv", **row} for name, row in rows.items()}
     (folder / "mine.yaml").write_text(json.dumps({"format": 1, "rows": rows}))
-    return fp.benchmark(folder / "mine.yaml", data_dir=folder, workspace=folder)
+    return fp.benchmark(folder / "mine.yaml", data_dir=folder, workspace=folder, **options)
 
 
 def test_rows_that_train_the_same_share_an_experiment_and_are_judged_by_their_figures(tmp_path, capsys):
@@ -149,3 +149,11 @@ def test_a_row_takes_its_seeds_and_a_smaller_bag_comes_from_the_larger(tmp_path)
     assert len(set(seeds.by_seed)) == 2 and seeds.ours == pytest.approx(np.mean(seeds.by_seed))
     assert whole.gain == pytest.approx(seeds.ours - whole.ours)
     assert ten.experiments == whole.experiments and ten.ours != whole.ours
+
+
+@pytest.mark.slow
+def test_fits_side_by_side_score_as_they_do_in_turn(tmp_path):
+    rows = {"seeds": {"options": {"model": "dlinear", "horizon": 6, "max_steps": 20}, "seeds": 2}}
+    together, in_turn = papers_of(tmp_path, rows, workers=2), papers_of(tmp_path, rows, name="in-turn")
+    assert together["by_seed"][0] == pytest.approx(in_turn["by_seed"][0], rel=1e-4)
+    assert len(set(together["by_seed"][0])) == 2 and len(fp.list(workspace=tmp_path)) == 4

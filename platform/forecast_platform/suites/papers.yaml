@@ -3,42 +3,28 @@
 format: 1
 rows:
   # WEITS. One network stands in for the bag in the ablations.
-  weits-ili-36-single:
-    paper: WEITS
-    file: national_illness.csv
-    options: &weits {model: weits, preset: paper, horizon: 36, lookback: 104, split: "0.7,0.1,0.2", settings: {stacks: 6}}
-    table: Table S4
-    published: 2.071
-    note: &one One network, where the paper bags 40.
-  weits-ili-36-revin:
-    paper: WEITS
-    file: national_illness.csv
-    options: {<<: *weits, settings: {stacks: 6, revin: true}}
-    table: Table S4
-    published: 2.071
-    note: One network, with instance normalisation, which the paper does not mention.
   weits-ili-24:
     paper: WEITS
     file: national_illness.csv
-    options: {<<: *weits, horizon: 24, n: 40}
+    options: &bag {model: weits, preset: paper, horizon: 24, lookback: 104, split: "0.7,0.1,0.2", settings: {stacks: 6}, n: 40}
     table: Table S4
     published: 1.814
   weits-ili-36:
     paper: WEITS
     file: national_illness.csv
-    options: {<<: *weits, horizon: 36, n: 40}
+    options: {<<: *bag, horizon: 36}
     table: Table S4
     published: 2.071
   weits-ili-48:
     paper: WEITS
     file: national_illness.csv
-    options: {<<: *weits, horizon: 48, n: 40}
+    options: {<<: *bag, horizon: 48}
     table: Table S4
     published: 2.134
   weits-replicas-10:
     paper: WEITS
     file: national_illness.csv
-    options: {<<: *weits, n: 40}
+    options: {<<: *bag, horizon: 36}
     table: Table S5
     published: 3.218
     replicas: 10
@@ -46,7 +32,7 @@ rows:
   weits-replicas-20:
     paper: WEITS
     file: national_illness.csv
-    options: {<<: *weits, n: 40}
+    options: {<<: *bag, horizon: 36}
     table: Table S5
     published: 2.743
     replicas: 20
@@ -54,35 +40,25 @@ rows:
   weits-stacks-6:
     paper: WEITS
     file: national_illness.csv
-    options: *weits
+    options: &weits {model: weits, preset: paper, horizon: 36, lookback: 104, split: "0.7,0.1,0.2", settings: {stacks: 6}}
     table: Table S4
     published: 2.071
     seeds: 3
-    note: *one
+    note: &one One network, where the paper bags 40.
+  weits-revin:
+    paper: WEITS
+    file: national_illness.csv
+    options: {<<: *weits, settings: {stacks: 6, revin: true}}
+    table: Table S4
+    published: 2.071
+    against: weits-stacks-6
+    note: One network, with instance normalisation, which the paper does not mention.
   weits-stacks-3:
     paper: WEITS
     file: national_illness.csv
     options: {<<: *weits, settings: {stacks: 3}}
     table: Table S4
     published: 2.563
-    seeds: 3
-    against: weits-stacks-6
-    note: *one
-  weits-stacks-4:
-    paper: WEITS
-    file: national_illness.csv
-    options: {<<: *weits, settings: {stacks: 4}}
-    table: Table S4
-    published: 2.414
-    seeds: 3
-    against: weits-stacks-6
-    note: *one
-  weits-stacks-5:
-    paper: WEITS
-    file: national_illness.csv
-    options: {<<: *weits, settings: {stacks: 5}}
-    table: Table S4
-    published: 2.13
     seeds: 3
     against: weits-stacks-6
     note: *one
@@ -93,15 +69,7 @@ rows:
     table: Table S2
     published: 2.261
     seeds: 3
-    note: *one
-  weits-alpha-0.45:
-    paper: WEITS
-    file: national_illness.csv
-    options: {<<: *weits, settings: {stacks: 6, alpha: 0.45}}
-    table: Table S2
-    published: 2.004
-    seeds: 3
-    against: weits-alpha-0
+    against: weits-stacks-6
     note: *one
   weits-alpha-1:
     paper: WEITS
@@ -110,14 +78,14 @@ rows:
     table: Table S2
     published: 2.801
     seeds: 3
-    against: weits-alpha-0
+    against: weits-stacks-6
     note: *one
 
   # TiDE. The batch and the epochs are not published, and these are sized for a CPU. Nor are the ablations' figures.
   tide-etth1:
     paper: TiDE
     file: ETTh1.csv
-    options: &tide {model: tide, preset: etth1, horizon: 96, split: "8640,2880,2880", settings: &short {batch_size: 64, epochs: 5}}
+    options: &tide {model: tide, preset: etth1, horizon: 96, split: "8640,2880,2880", settings: {batch_size: 64, epochs: 5}}
     table: Table 4
     published: 0.375
   tide-etth2:
@@ -129,7 +97,7 @@ rows:
   tide-ablation-none:
     paper: TiDE
     file: ETTh1.csv
-    options: *tide
+    options: {<<: *tide, settings: &short {batch_size: 64, epochs: 2}}
     table: Table 4
     published: 0.375
     seeds: 3
@@ -198,19 +166,6 @@ rows:
     published: 0.089
     seeds: 3
     against: treedrnet-exchange
-  treedrnet-ettm2:
-    paper: TreeDRNet
-    file: ETTm2.csv
-    options: {<<: *tree, horizon: 96, lookback: 336}
-    table: Table 13
-    published: 0.179
-  treedrnet-ettm2-swap:
-    paper: TreeDRNet
-    file: ETTm2.csv
-    options: {<<: *tree, horizon: 96, lookback: 336, settings: {batch_size: 224, corruption: swap, corruption_level: 0.4}}
-    table: Table 13
-    published: 0.197
-    against: treedrnet-ettm2
 
   # HCAN. DLinear's look-back on ILI is that of its own scripts.
   hcan-etth1-dlinear-alone:
@@ -274,14 +229,14 @@ rows:
     seeds: 3
     against: hcan-ili-itransformer-alone
 
-  # HCAN's ablation adds one part at a time. It is published for the weather file, and is far cheaper on ILI.
+  # HCAN's ablation adds one part at a time. It is published for the weather file, where a fit takes a core 25 minutes.
   hcan-ili-ablation-classes:
     paper: HCAN
     file: national_illness.csv
     options:
       <<: *dlinear_ili
       model: hcan+dlinear
-      settings: &classes {hcan.levels: 2, hcan.branching: 4, hcan.alpha: 0, hcan.attention: false}
+      settings: {hcan.levels: 2, hcan.branching: 4, hcan.alpha: 0, hcan.attention: false}
     seeds: 3
     against: hcan-ili-dlinear-alone
   hcan-ili-ablation-offsets:
@@ -290,7 +245,7 @@ rows:
     options:
       <<: *dlinear_ili
       model: hcan+dlinear
-      settings: &offsets {hcan.levels: 2, hcan.branching: 4, hcan.attention: false}
+      settings: {hcan.levels: 2, hcan.branching: 4, hcan.attention: false}
     seeds: 3
     against: hcan-ili-dlinear-alone
   hcan-ili-ablation-hierarchy:
@@ -299,7 +254,7 @@ rows:
     options:
       <<: *dlinear_ili
       model: hcan+dlinear
-      settings: &hierarchy {hcan.beta: 0, hcan.attention: false}
+      settings: {hcan.beta: 0, hcan.attention: false}
     seeds: 3
     against: hcan-ili-dlinear-alone
   hcan-ili-ablation-consistency:
@@ -308,56 +263,9 @@ rows:
     options:
       <<: *dlinear_ili
       model: hcan+dlinear
-      settings: &consistency {hcan.attention: false}
+      settings: {hcan.attention: false}
     seeds: 3
     against: hcan-ili-dlinear-alone
-  hcan-weather-dlinear-alone:
-    paper: HCAN
-    file: weather.csv
-    options: &weather {model: dlinear, preset: paper, horizon: 96, split: "0.7,0.1,0.2", freq: rows, settings: {batch_size: 672}}
-    table: Table 8
-    published: 0.175
-    seeds: 3
-  hcan-weather-ablation-classes:
-    paper: HCAN
-    file: weather.csv
-    options: {<<: *weather, model: hcan+dlinear, settings: *classes}
-    table: Table 8
-    published: 0.171
-    seeds: 3
-    against: hcan-weather-dlinear-alone
-  hcan-weather-ablation-offsets:
-    paper: HCAN
-    file: weather.csv
-    options: {<<: *weather, model: hcan+dlinear, settings: *offsets}
-    table: Table 8
-    published: 0.173
-    seeds: 3
-    against: hcan-weather-dlinear-alone
-  hcan-weather-ablation-hierarchy:
-    paper: HCAN
-    file: weather.csv
-    options: {<<: *weather, model: hcan+dlinear, settings: *hierarchy}
-    table: Table 8
-    published: 0.17
-    seeds: 3
-    against: hcan-weather-dlinear-alone
-  hcan-weather-ablation-consistency:
-    paper: HCAN
-    file: weather.csv
-    options: {<<: *weather, model: hcan+dlinear, settings: *consistency}
-    table: Table 8
-    published: 0.169
-    seeds: 3
-    against: hcan-weather-dlinear-alone
-  hcan-weather-dlinear:
-    paper: HCAN
-    file: weather.csv
-    options: {<<: *weather, model: hcan+dlinear, settings: {}}
-    table: Table 8
-    published: 0.164
-    seeds: 3
-    against: hcan-weather-dlinear-alone
 
   # CATN. Its ablation is published for an electricity file, so those rows have no figure.
   catn-3-ridge:

@@ -1,7 +1,11 @@
 """A suite's experiments. Each is found by its name, so a suite resumes where it stopped."""
 
 import time
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+
+from joblib import Parallel, delayed
 
 from forecast_platform.errors import InputError
 from forecast_platform.forecaster.fitted import Table
@@ -50,6 +54,19 @@ def fitted(name: str, data: Table, options: Options, given: Options) -> Result:
     # To `fit`, workers share each batch, which would change what is trained.
     keywords.pop("workers", None)
     return fit(data, **keywords)
+
+
+def fit_side_by_side(fits: Mapping[str, tuple[Path, Options]], given: Options) -> None:
+    """Train `--workers` of these at a time, by their names, each in a process with its share of the cores.
+
+    Each is the driver of its own experiment, which Ray's workers never are.
+    """
+    if len(fits) < 2 or given.get("workers", 1) < 2:
+        return
+    parallel = Parallel(given["workers"], return_as="generator_unordered", batch_size=1)
+    results = parallel(delayed(fitted)(name, *fit, given) for name, fit in fits.items())
+    for done, result in enumerate(results, 1):
+        listener().say(f"{done} of {len(fits)} fits: {result.name}, {result.seconds:.0f} s")
 
 
 def _session(given: Options) -> Options:

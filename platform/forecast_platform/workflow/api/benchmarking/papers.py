@@ -13,7 +13,7 @@ import pandas as pd
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.workflow import validation
-from forecast_platform.workflow.api.benchmarking.experiments import fitted
+from forecast_platform.workflow.api.benchmarking.experiments import fit_side_by_side, fitted
 from forecast_platform.workflow.api.benchmarking.suite import Row
 from forecast_platform.workflow.options import EnsembleOptions, FitOptions
 from forecast_platform.workflow.progress import listener
@@ -43,15 +43,15 @@ def paper_table(
     prefix: str, rows: Mapping[str, Row], files: Mapping[str, Path], given: Options
 ) -> pd.DataFrame:
     """Our score beside the published one, for each row that has its file."""
+    plans = {name: _experiments(prefix, rows[name], file, given) for name, file in files.items()}
+    fit_side_by_side(
+        {key: one for plan in plans.values() for key, one in plan.items() if "n" not in one[1]}, given
+    )
     cells: dict[str, dict[str, Any]] = {}
-    for name, file in files.items():
-        row, first = rows[name], given.get("seed", 0)
+    for name, plan in plans.items():
+        row = rows[name]
         listener().say(f"Row {name}")
-        stem = f"{prefix}-{row.model}-{_digest(row, file)}"
-        results = [
-            fitted(f"{stem}-seed{seed}", file, row.options | {"seed": seed}, given)
-            for seed in range(first, first + row.seeds)
-        ]
+        results = [fitted(experiment, *one, given) for experiment, one in plan.items()]
         scores = [_score(name, row, result) for result in results]
         cells[name] = (
             {"row": name, "paper": row.paper, "table": row.table, "metric": row.metric}
@@ -62,6 +62,14 @@ def paper_table(
             | {"experiments": [result.name for result in results]}
         )
     return pd.DataFrame(list(cells.values()))
+
+
+def _experiments(prefix: str, row: Row, file: Path, given: Options) -> dict[str, tuple[Path, Options]]:
+    """The data and the options of each seed's, by its name."""
+    stem, first = f"{prefix}-{row.model}-{_digest(row, file)}", given.get("seed", 0)
+    return {
+        f"{stem}-seed{seed}": (file, row.options | {"seed": seed}) for seed in range(first, first + row.seeds)
+    }
 
 
 def _configuration(row: Row) -> Options:
