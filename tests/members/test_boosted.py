@@ -2,6 +2,7 @@
 
 import lightgbm
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -88,3 +89,22 @@ def test_the_second_season_is_used_where_it_comes_round_twice():
     tables = [waves(300), waves(400), ragged([700]), ragged([800])]
     assert [seasons_of(problem_of(table)) for table in tables] == [(24,), (24, 168), (7,), (7, 364)]
     assert seasons_of(problem_of(waves(400), season=168)) == (24, 168)
+
+
+def test_a_covariate_whose_effect_differs_by_series_is_followed():
+    random, stamps = np.random.default_rng(0), pd.date_range("2023-01-01", periods=200)
+    prices, slopes = random.standard_normal((12, 200)), np.resize([-3.0, 3.0], 12)
+    sales = 50 + slopes[:, None] * prices + 0.3 * random.standard_normal(prices.shape)
+    table = pd.DataFrame(
+        {
+            "unique_id": np.arange(12).repeat(200),
+            "ds": np.tile(stamps, 12),
+            "y": sales.ravel(),
+            "price": prices.ravel(),
+        }
+    )
+    problem = problem_of(table, data={"known": ("price",)}, metric="scaled_mae")
+    local, shared = (
+        trained(problem, "lightgbm", trees=10, local_effects=wanted).attempt.score for wanted in (None, False)
+    )
+    assert local < 0.15 and shared > 0.5

@@ -20,6 +20,11 @@ _MOST_CYCLES = 6
 _LAST_VALUES = 4
 _DETAILED_COVARIATES = 8
 """Any further known column is compared with its recent mean alone."""
+_SLOPE_STEPS = 512
+_SLOPE_PENALTY = 5.0
+"""A window's own slopes are held back as if by so many changes of one unit with no effect."""
+_CHANCE = 4.0
+"""They are also shrunk, after James and Stein: to 0 where they explain so many times what chance does."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Features:
     lags: Tensor
     """[C, windows, K] Seasonal lags. For both."""
     effects: Tensor
-    """[C, windows, K] Changes in the known covariates, over the scale. For the linear start."""
+    """[C, windows, K] Changes in the known covariates over the scale, then any local effects. For the linear start."""
     window_extras: Tensor
     """[windows, C] For the trees."""
     step_extras: Tensor
@@ -47,6 +52,7 @@ class Features:
         steps: Tensor,
         shape: Shape,
         seasons: tuple[int, ...],
+        local_effects: bool,
     ) -> Self:
         """`steps` is [windows, K], from 0."""
         batch, length = dataset.batch(indices, shape), shape.lookback
@@ -89,15 +95,20 @@ class Features:
             span - (nonzero * torch.arange(1.0, span + 1)).amax(-1, keepdim=True),
             *_past_and_static(batch, block),
         ]
-        ahead, effects = (part.permute(2, 0, 1) for part in _known(batch, shape, steps, positions, recent))
+        ahead, known_changes = _known(batch, shape, steps, positions, recent)
+        effects = torch.cat([ahead[..., :0], *known_changes], -1).permute(2, 0, 1)
+        local = effects[:0]
+        if local_effects and known_changes:
+            slopes = _slopes(batch, shape, past, seasons).unsqueeze(1)
+            local = torch.stack([(one[..., :_DETAILED_COVARIATES] * slopes).sum(-1) for one in known_changes])
         return cls(
             centre,
             scale,
             torch.cat(levels, -1),
             torch.cat(lags),
-            effects * inverse,
+            torch.cat([effects * inverse, local]),
             torch.cat(window_extras, -1),
-            torch.cat([steps.float().unsqueeze(0), ahead, effects]),
+            torch.cat([steps.float().unsqueeze(0), ahead.permute(2, 0, 1), effects, local]),
         )
 
     def linear_columns(self) -> Tensor:
@@ -128,9 +139,9 @@ class _Past:
 
     def __init__(self, values: Tensor, age: Tensor) -> None:
         self.values, self.length = values, values.shape[1]
-        self._first = self.length - age
-        if self._first.any():
-            values.mul_(torch.arange(self.length) >= self._first)
+        self.first = self.length - age
+        if self.first.any():
+            values.mul_(torch.arange(self.length) >= self.first)
         self._sums = values.cumsum(-1)
 
     def at(self, positions: Tensor) -> Tensor:
@@ -142,7 +153,7 @@ class _Past:
         return (total / (high - low + 1)).view(starts.shape)
 
     def _inside(self, positions: Tensor) -> Tensor:
-        return positions.flatten(1).clamp(max=self.length - 1).maximum(self._first)
+        return positions.flatten(1).clamp(max=self.length - 1).maximum(self.first)
 
 
 def _seasonal_lags(past: _Past, starts: Tensor, steps: Tensor, season: int, width: int) -> Tensor:
@@ -182,15 +193,14 @@ def _past_and_static(batch: Batch, block: int) -> list[Tensor]:
 
 def _known(
     batch: Batch, shape: Shape, steps: Tensor, seasons: list[tuple[Tensor, int]], recent: int
-) -> tuple[Tensor, Tensor]:
-    """Both [windows, K, C]: the known columns, and how the covariates differ from those around and before."""
-    nothing = torch.empty(*steps.shape, 0)
+) -> tuple[Tensor, list[Tensor]]:
+    """Each [windows, K, C]: the known columns, and how the covariates differ from those around and before."""
     if batch.known is None:
-        return nothing, nothing
+        return torch.empty(*steps.shape, 0), []
     table, index, length = batch.known.table.cpu(), batch.known.index[:, 0].cpu(), shape.lookback
     ahead = table[index.gather(1, length + steps)]
     if shape.known == shape.calendar:
-        return ahead, nothing
+        return ahead, []
     now = ahead[..., shape.calendar :]
     lately = table[index[:, length - recent : length], shape.calendar :].mean(1, keepdim=True)
     covariates = table[:, shape.calendar : shape.calendar + _DETAILED_COVARIATES]
@@ -205,4 +215,24 @@ def _known(
         lagged = at((starts.unsqueeze(1) + (steps % season).unsqueeze(-1)).clamp(max=length - 1))
         references += [lagged[:, :, 0], lagged.mean(2)]
     changes = [now[..., :_DETAILED_COVARIATES] - reference for reference in references]
-    return ahead, torch.cat([now - lately, *changes], -1)
+    return ahead, [now - lately, *changes]
+
+
+def _slopes(batch: Batch, shape: Shape, past: _Past, seasons: tuple[int, ...]) -> Tensor:
+    """[windows, C] Each window's own regression of its seasonal changes on those of the known covariates."""
+    assert batch.known is not None
+    span = min(shape.lookback, _SLOPE_STEPS)
+    lag = seasons[0] if seasons and 3 * seasons[0] <= span else 1
+    table = batch.known.table[:, shape.calendar : shape.calendar + _DETAILED_COVARIATES]
+    covariates = table[batch.known.index[:, 0, shape.lookback - span : shape.lookback]].cpu()
+    columns = torch.cat([covariates, past.values[:, -span:, None]], -1)
+    own = torch.arange(shape.lookback - span, shape.lookback - lag) >= past.first
+    # In float64, so that a window's slopes do not depend on the size of its batch.
+    changes = (columns[:, lag:] - columns[:, :-lag]).mul_(own.unsqueeze(-1)).double()
+    products = changes[..., :-1].mT @ changes
+    gram = products[..., :-1] + _SLOPE_PENALTY * torch.eye(table.shape[1])
+    slopes = torch.linalg.solve(gram, products[..., -1])
+    explained = (slopes * products[..., -1]).sum(-1)
+    noise = (changes[..., -1].square().sum(-1) - explained) / own.sum(-1).clamp(min=1)
+    trust = 1 - _CHANCE * table.shape[1] * noise / (explained + 1e-12)
+    return (slopes * trust.clamp(min=0).unsqueeze(-1)).float()

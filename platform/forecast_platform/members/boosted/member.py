@@ -37,12 +37,16 @@ _PENALTY = 50.0
 """Of the linear start, in distinct targets."""
 _SMOOTHING = 0.12
 """An error under this share of the mean error is treated as a squared one."""
+_LOCAL_STEPS = 100
+"""In shorter series, local effects are mostly noise."""
 _CHUNK_VALUES = 2**19
 
 
 class BoostedConfig(HistoryConfig):
     seasons: tuple[Annotated[int, Field(ge=2)], ...] | None = None
     """The lengths of the seasonal lags; by default the season, and the week or the year."""
+    local_effects: bool | None = None
+    """Also estimate the known covariates' effects on each window's own history; by default unless it is short."""
     loss: Literal["mae", "mse"] | None = None
     """By default the one that suits the metric."""
     trees: int | None = Field(None, ge=0)
@@ -97,11 +101,10 @@ class BoostedMember(HistoryMember):
         return type(self)(self.recipe, shape, booster.linear, booster.trees())
 
     def predict(self, dataset: WindowDataset, indices: WindowIndex) -> Tensor:
-        shape, seasons, forecasts = self.shape, tuple(self.recipe.settings["seasons"]), []
-        for chunk in indices.chunks(max(1, _CHUNK_VALUES // (shape.lookback + 8 * shape.horizon))):
-            features = Features.of(
-                dataset, chunk, torch.arange(shape.horizon).expand(len(chunk), -1), shape, seasons
-            )
+        shape, forecasts = self.shape, []
+        for chunk in indices.chunks(_chunk_size(shape, 8 * shape.horizon)):
+            steps = torch.arange(shape.horizon).expand(len(chunk), -1)
+            features = _features(self.recipe, dataset, chunk, steps, shape)
             start = features.linear_forecast(self.linear)
             correction = self.trees.predict(*(part.numpy() for part in features.tree_columns(start)))
             forecasts.append(features.centre + features.scale * (start + torch.from_numpy(correction)))
@@ -117,6 +120,19 @@ class BoostedMember(HistoryMember):
         return cls(recipe, shape, linear, Trees(**{key: value.numpy() for key, value in state.items()}))
 
 
+def _features(
+    recipe: Recipe, dataset: WindowDataset, indices: WindowIndex, steps: Tensor, shape: Shape
+) -> Features:
+    settings = recipe.settings
+    # A model that was stored without the setting has no such columns.
+    local_effects = bool(settings["local_effects"])
+    return Features.of(dataset, indices, steps, shape, tuple(settings["seasons"]), local_effects)
+
+
+def _chunk_size(shape: Shape, ahead: int) -> int:
+    return max(1, _CHUNK_VALUES // (shape.lookback + ahead))
+
+
 def _completed(recipe: Recipe, problem: Problem) -> Recipe:
     settings = recipe.settings
     seasons = seasons_of(problem) if settings["seasons"] is None else settings["seasons"]
@@ -128,6 +144,8 @@ def _completed(recipe: Recipe, problem: Problem) -> Recipe:
     )
     rate = settings["learning_rate"] or min(0.3, round(28 / max(settings["trees"] or most, 1), 3))
     recipe = with_history(recipe, problem, min(history, 2200))
+    if settings["local_effects"] is None:
+        recipe = recipe.with_settings(local_effects=bool(np.median(problem.parts.train) >= _LOCAL_STEPS))
     return recipe.with_settings(seasons=seasons, loss=loss, max_trees=most, learning_rate=rate)
 
 
@@ -172,9 +190,9 @@ class _Booster:
         settings, panel = recipe.settings, dataset.panel
         power = 2 if settings["loss"] == "mse" else 1
         indices, steps = _sample(dataset.problem, settings["rows"], np.random.default_rng(seed))
-        size, seasons = max(1, _CHUNK_VALUES // (shape.lookback + shape.horizon)), tuple(settings["seasons"])
+        size = _chunk_size(shape, shape.horizon)
         chunks = [
-            Features.of(dataset, chunk, ahead, shape, seasons)
+            _features(recipe, dataset, chunk, ahead, shape)
             for chunk, ahead in zip(indices.chunks(size), torch.from_numpy(steps).split(size), strict=True)
         ]
         centre, scale = torch.cat([f.centre for f in chunks]), torch.cat([f.scale for f in chunks])
