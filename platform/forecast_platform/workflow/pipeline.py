@@ -35,9 +35,10 @@ def run_pipeline(session: Session, logs: Path) -> Result:
             result = run_refit(session, cluster)
             experiment.record_result(result)
             return result
+        # On its own: it takes every core, and Ray's workers give way to the driver.
+        fit_pretrained(session)
         with members_fitting(session, cluster) as await_free_worker:
             baselines = fit_baselines(session)
-            fit_pretrained(session)
             release_memory()
             await_free_worker()
             if cluster and trials_wanted(experiment) and budget.allows_a_stage():

@@ -38,7 +38,7 @@ class Features:
     lags: Tensor
     """[C, windows, K] Seasonal lags. For both."""
     effects: Tensor
-    """[C, windows, K] Changes in the known covariates over the scale, then any local effects. For the linear start."""
+    """[C, windows, K] The known covariates' changes over the scale, and their local effects. For the start."""
     window_extras: Tensor
     """[windows, C] For the trees."""
     step_extras: Tensor

@@ -46,7 +46,7 @@ class BoostedConfig(HistoryConfig):
     seasons: tuple[Annotated[int, Field(ge=2)], ...] | None = None
     """The lengths of the seasonal lags; by default the season, and the week or the year."""
     local_effects: bool | None = None
-    """Also estimate the known covariates' effects on each window's own history; by default unless it is short."""
+    """Also estimate the known covariates' effects on each window; by default unless series are short."""
     loss: Literal["mae", "mse"] | None = None
     """By default the one that suits the metric."""
     trees: int | None = Field(None, ge=0)
