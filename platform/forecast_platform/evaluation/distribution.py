@@ -14,6 +14,8 @@ DECILES = tuple(tenth / 10 for tenth in range(1, 10))
 _EDGE, _KNOTS = 8.0, 129
 LOG_ODDS = np.linspace(-_EDGE, _EDGE, _KNOTS)
 """The levels at which a shape is tabulated. The middle one is the median."""
+_NEARLY_ZERO = 0.25
+"""In scales above 0."""
 
 
 def bounds_of(percent: float) -> tuple[float, float]:
@@ -91,6 +93,9 @@ class ResidualDistribution:
         if self.heads_share is not None:
             offset = sum(heads.weight * heads.offset(level) for heads in self.heads)
             own = (self.point + self.widening * offset).clamp_(min=self.floor)
+            # Heads seldom reach 0 exactly, and a bound just above it would miss every 0.
+            near = (own - self.floor < _NEARLY_ZERO * self.scale)[rows] & (level <= self.zeros.probability)
+            own[rows] = self.floor[rows].where(near, own[rows])
             values = self.heads_share * own + (1 - self.heads_share) * values.clamp_(min=self.floor)
         # What is nearly always 0 has a mean above its P90; yet an interval is expected to hold the forecast.
         if level >= DECILES[-1]:
