@@ -1,5 +1,6 @@
 """The pretrained member, on tiny random models."""
 
+import importlib
 import shutil
 import sys
 
@@ -11,10 +12,11 @@ import torch
 import forecast_platform as fp
 from forecast_platform.cli.commands import _completed
 from forecast_platform.data.windows import WindowIndex
-from forecast_platform.members.pretrained import affordable_history
+from forecast_platform.members.pretrained import PretrainedMember, affordable_history
 from forecast_platform.members.trainer import Trainer, unpack
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.records import Job
+from forecast_platform.workflow import reporting
 from made_up import COVARIATES, bag_of, problem_of, shops, trained, waves
 from tiny_chronos import tiny_chronos
 
@@ -82,6 +84,26 @@ def test_a_run_blends_it_and_its_bundle_needs_no_folder(tmp_path, monkeypatch):
     ):
         with pytest.raises(fp.InputError, match=r"pip install '\.\[pretrained\]'"):
             call()
+
+
+def test_a_run_makes_its_forecast_once_and_the_report_draws_that_one(tmp_path, monkeypatch):
+    latest, run, drawn = [], PretrainedMember.predict, []
+
+    def counted(member, dataset, indices):
+        latest.extend(indices.series[indices.origins == 200])
+        return run(member, dataset, indices)
+
+    monkeypatch.setattr(PretrainedMember, "predict", counted)
+    for module in (reporting, importlib.import_module("forecast_platform.workflow.api.report")):
+        monkeypatch.setattr(module, "render", lambda content: drawn.append(content.forecast) or b"")
+    options = {"horizon": 6, "models": "ridge", "refit": False, "workspace": tmp_path}
+    result = fp.run(waves(200, noise=30), pretrained=tiny_chronos(), **options)
+    assert sorted(latest) == [0, 1, 2]
+    fp.report(result)
+    written = pd.read_csv(result.forecast_file)
+    assert list(written) == ["unique_id", "ds", "forecast", "lo-80", "hi-80"] and len(drawn) == 2
+    for table in drawn:
+        np.testing.assert_allclose(table["forecast"], written["forecast"], atol=1e-3)
 
 
 @pytest.mark.parametrize(("name", "message"), [("absent", "There is no folder"), (".", "not a Chronos")])

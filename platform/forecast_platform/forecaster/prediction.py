@@ -40,6 +40,10 @@ def quantiles_of(quantiles: float | Sequence[float] | None) -> tuple[float, ...]
     return tuple(levels)
 
 
+def interval_columns(level: float) -> tuple[str, str]:
+    return f"lo-{level:g}", f"hi-{level:g}"
+
+
 def forecasts_of(
     blend: Blend, members: Sequence[Tensor], dataset: WindowDataset, indices: WindowIndex, window: int
 ) -> Forecasts:
@@ -94,8 +98,7 @@ class Prediction:
         """The table's values, by their names."""
         values = {"forecast": self.point}
         for level in self.levels:
-            low, high = bounds_of(level)
-            values |= {f"lo-{level:g}": self.quantile(low), f"hi-{level:g}": self.quantile(high)}
+            values |= zip(interval_columns(level), map(self.quantile, bounds_of(level)), strict=True)
         own = self.uncalibrated
         return values | {f"p{100 * q:g}": own[q] if q in own else self.quantile(q) for q in self.quantiles}
 

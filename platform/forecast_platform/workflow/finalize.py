@@ -1,8 +1,11 @@
 """From what was trained to what is delivered: the blend, its scores, the bundles and the forecast."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from forecast_platform.data.export import csv_bytes
 from forecast_platform.data.problem import Part, Problem
@@ -12,6 +15,8 @@ from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.forecaster.prediction import interval_columns
+from forecast_platform.stages.report import fan_levels
 from forecast_platform.training.records import Attempt
 from forecast_platform.workflow.allocation import bagged_replicas, finished, trained_networks, weights_of
 from forecast_platform.workflow.pretrained import note_on_scores
@@ -29,7 +34,8 @@ Weighted = list[tuple[list[Attempt], float]]
 
 def conclude(
     session: Session, cluster: "Cluster | None", baselines_validation: dict[str, Scores]
-) -> tuple[Result, dict[Part, Backtest]]:
+) -> tuple[Result, dict[Part, Backtest], pd.DataFrame | None]:
+    """With the backtests and the forecast that the report draws, which would be slow to make again."""
     experiment = session.experiment
     plan, problem = experiment.plan, experiment.problem
     session.listener.stage("Scoring")
@@ -69,6 +75,7 @@ def conclude(
     if plan.refit and not refit:
         session.note("No replica was trained, so the best trial stands in, and there was no refit.")
     bundle.write(delivered, experiment.folder / BUNDLE)
+    table = write_forecast(session, delivered, fan_levels(plan.levels))
 
     trials, replicas = experiment.attempts("trial"), experiment.attempts("replica")
     statuses = Counter(trial.status for trial in trials)
@@ -79,7 +86,7 @@ def conclude(
         directory=str(experiment.folder),
         bundle=str(experiment.folder / BUNDLE),
         scored_bundle=str(experiment.folder / (SCORED_BUNDLE if refit or slow_share else BUNDLE)),
-        forecast_file=write_forecast(session, delivered),
+        forecast_file=None if table is None else str(experiment.folder / FORECAST),
         refit=refit,
         quantiles=plan.quantiles or None,
         seconds=session.elapsed,
@@ -98,7 +105,7 @@ def conclude(
         members=tuple(_member(experiment, bag, weight) for bag, weight in members),
         notes=tuple(session.notes),
     )
-    return result, backtests
+    return result, backtests, table
 
 
 def _bags(experiment: Experiment) -> list[list[Attempt]]:
@@ -145,16 +152,16 @@ def _member(experiment: Experiment, bag: list[Attempt], weight: float) -> Member
     return Member(model=job.model, weight=weight, replicas=len(bag), trial=trial, settings=job.settings)
 
 
-def write_forecast(session: Session, fitted: Fitted) -> str | None:
-    folder = session.experiment.folder
+def write_forecast(session: Session, fitted: Fitted, drawn: Sequence[float] = ()) -> pd.DataFrame | None:
+    """Returns the table, with intervals at the `drawn` levels too. None for lack of known covariates."""
+    plan, folder = session.experiment.plan, session.experiment.folder
     if lacking := fitted.lacking(fitted.history):
         folder.remove(FORECAST)
         session.note(f"No forecast was written; 'platform forecast --future' makes it. {lacking}")
         return None
-    table = Forecaster(fitted).predict(
-        level=session.experiment.plan.levels, quantiles=session.experiment.plan.quantiles
-    )
+    table = Forecaster(fitted).predict(level=[*plan.levels, *drawn], quantiles=plan.quantiles)
     for note in table.attrs["notes"]:
         session.note(note)
-    folder.write(FORECAST, csv_bytes(table))
-    return str(folder / FORECAST)
+    unasked = [name for level in set(drawn) - set(plan.levels) for name in interval_columns(level)]
+    folder.write(FORECAST, csv_bytes(table.drop(columns=unasked)))
+    return table

@@ -56,11 +56,11 @@ def run_pipeline(session: Session, logs: Path) -> Result:
             # Scoring then runs here, and can use the workers' memory.
             connection.close()
             cluster = None
-        result, backtests = conclude(session, cluster, baselines)
+        result, backtests, forecast = conclude(session, cluster, baselines)
 
     if plan.command in ("run", "ensemble"):
         release_memory()
-        result = write_report(experiment, result, backtests)
+        result = write_report(experiment, result, backtests, forecast)
     experiment.record_result(result)
     return result
 

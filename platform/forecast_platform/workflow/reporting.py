@@ -14,7 +14,6 @@ from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.stages.report import Content, MemberSummary, render
 from forecast_platform.tracking import redact
 from forecast_platform.training.shapes import notes_on
-from forecast_platform.workflow.figures import fan_forecast
 from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import PARTS, Result
 from forecast_platform.workflow.store.experiment import REPORT, Experiment
@@ -22,12 +21,13 @@ from forecast_platform.workflow.store.experiment import REPORT, Experiment
 NOT_DRAWN = "Warning: the report was not written"
 
 
-def write_report(experiment: Experiment, result: Result, backtests: Mapping[Part, Backtest]) -> Result:
-    """At the end of a command, from the scores that it has just made."""
+def write_report(
+    experiment: Experiment, result: Result, backtests: Mapping[Part, Backtest], table: pd.DataFrame | None
+) -> Result:
+    """At the end of a command, from the scores and the forecast that it has just made."""
     folder = experiment.folder
     try:
         scored = bundle.read(Folder(result.scored_bundle))
-        table = fan_forecast(experiment, bundle.read(Folder(result.bundle)) if result.refit else scored)
         page = render(report_content(experiment, result, scored, backtests[last_part(result)], table))
         folder.write(REPORT, page)
     except Exception as error:

@@ -38,7 +38,7 @@ class Features:
     lags: Tensor
     """[C, windows, K] Seasonal lags. For both."""
     effects: Tensor
-    """[C, windows, K] The known covariates' changes over the scale, and their local effects. For the start."""
+    """[C, windows, K] Covariates' changes over the scale, and local effects. For the linear start."""
     window_extras: Tensor
     """[windows, C] For the trees."""
     step_extras: Tensor

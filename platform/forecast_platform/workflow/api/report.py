@@ -48,7 +48,8 @@ def report(name: Name = None, **options: Unpack[ReportOptions]) -> str:
         scored = bundle.read(Folder(result.scored_bundle))
         dataset, levels = WindowDataset(experiment.problem), experiment.plan.levels
         detail = backtest(scored.blend, dataset, last_part(result), scored.calibration, levels)
-        table = fan_forecast(experiment, bundle.read(Folder(result.bundle)) if result.refit else scored)
+        delivered = scored if result.bundle == result.scored_bundle else bundle.read(Folder(result.bundle))
+        table = fan_forecast(experiment, delivered)
         page = render(report_content(experiment, result, scored, detail, table))
         folder.write(REPORT, page)
         experiment.record_result(result)

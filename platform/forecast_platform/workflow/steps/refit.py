@@ -27,7 +27,13 @@ from forecast_platform.workflow.finalize import write_forecast
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import Session, bag_of
 from forecast_platform.workflow.steps.failures import reasons
-from forecast_platform.workflow.store.experiment import BUNDLE, EARLIER_BUNDLE, SCORED_BUNDLE, Experiment
+from forecast_platform.workflow.store.experiment import (
+    BUNDLE,
+    EARLIER_BUNDLE,
+    FORECAST,
+    SCORED_BUNDLE,
+    Experiment,
+)
 from forecast_platform.workflow.store.plan import Carried
 
 _START_SECONDS = 25.0
@@ -170,7 +176,7 @@ def _conclude(session: Session, earlier: Fitted) -> Result:
         directory=str(experiment.folder),
         bundle=str(experiment.folder / BUNDLE),
         scored_bundle=str(experiment.folder / SCORED_BUNDLE),
-        forecast_file=write_forecast(session, fitted),
+        forecast_file=None if write_forecast(session, fitted) is None else str(experiment.folder / FORECAST),
         refit=True,
         refit_of=carried.experiment,
         scores_from=scores_from,
