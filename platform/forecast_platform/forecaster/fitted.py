@@ -178,4 +178,6 @@ class Fitted:
     def _recent(self, panel: Panel, encoding: Encoding, more: int = 0) -> Panel:
         if self.task.preprocessing == 1:
             return recent(panel, self.reach + more)
-        return recent(panel, steps_to_keep(panel, self.reach + more, encoding, self.task.season or 1))
+        steps = steps_to_keep(panel, self.reach + more, encoding, self.task.season or 1)
+        # A joint model takes the series together only while they cover the same steps.
+        return recent(panel, int(steps.max()) if self.blend.joint and panel.aligned else steps)
