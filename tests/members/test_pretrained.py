@@ -95,14 +95,16 @@ def test_a_run_makes_its_forecast_once_and_the_report_draws_that_one(tmp_path, m
 
     monkeypatch.setattr(PretrainedMember, "predict", counted)
     for module in (reporting, importlib.import_module("forecast_platform.workflow.api.report")):
-        monkeypatch.setattr(module, "render", lambda content: drawn.append(content.forecast) or b"")
+        monkeypatch.setattr(
+            module, "render", lambda content: drawn.append((content.forecast, [*latest])) or b""
+        )
     options = {"horizon": 6, "models": "ridge", "refit": False, "workspace": tmp_path}
     result = fp.run(waves(200, noise=30), pretrained=tiny_chronos(), **options)
-    assert sorted(latest) == [0, 1, 2]
+    assert sorted(drawn[0][1]) == [0, 1, 2]
     fp.report(result)
     written = pd.read_csv(result.forecast_file)
     assert list(written) == ["unique_id", "ds", "forecast", "lo-80", "hi-80"] and len(drawn) == 2
-    for table in drawn:
+    for table, _ in drawn:
         np.testing.assert_allclose(table["forecast"], written["forecast"], atol=1e-3)
 
 

@@ -243,7 +243,7 @@ def baseline_bag(experiment):
 
 
 def test_past_forecasts_are_those_that_evaluate_writes(bagged, tmp_path):
-    experiment, result, _ = bagged
+    experiment, result, *_ = bagged
     experiment.record_result(result)
     fp.evaluate(result, out=tmp_path / "past.parquet")
     past, content = pd.read_parquet(tmp_path / "past.parquet"), content_of(bagged)
