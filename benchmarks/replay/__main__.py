@@ -34,10 +34,12 @@ def main() -> None:
     parser.add_argument("--tasks", type=Path, required=True, help="The files of the suite `tasks`.")
     parser.add_argument("--long-files", type=Path, required=True, help="Those of the suite `long-horizon`.")
     parser.add_argument("--table", type=Path, required=True)
+    parser.add_argument("--only", nargs="+", metavar="PROBLEM", help="Builds can share these out.")
     given = parser.parse_args()
     torch.set_num_threads(1)
     named = problems(given.tasks, given.long_files)
-    commands[given.command]([Row(name, problem, given.table) for name, problem in named])
+    rows = [Row(name, problem, given.table) for name, problem in named if name in (given.only or [name])]
+    commands[given.command](rows)
 
 
 main()
