@@ -151,3 +151,27 @@ def test_a_signal_leaves_no_process_behind(tmp_path, stage, number):
 def test_data_parallel_ranks_stay_on_loopback(tmp_path):
     script = STAGES.format(tests=str(TESTS), settings={}, ranks=2)
     assert_on_loopback([sys.executable, "-c", script, "replicas"], tmp_path)
+
+
+def test_the_caller_survives_a_thread_that_makes_garbage_of_references_while_ray_stops(tmp_path):
+    script = """
+        import gc, threading, time, ray
+        from pathlib import Path
+        from forecast_platform.cluster import connect
+
+        def abandon(references):
+            while ray.is_initialized():
+                time.sleep(0.001)
+            gc.set_threshold(1, 1000, 1000)
+            while references:
+                cycle = [references.pop()]
+                cycle.append(cycle)
+                time.sleep(0.0002)
+
+        with connect(None, log=Path("ray.log")):
+            thread = threading.Thread(target=abandon, args=[[ray.put(n) for n in range(2000)]])
+            thread.start()
+        thread.join()
+        assert gc.isenabled()
+    """
+    python(script, tmp_path)

@@ -18,7 +18,7 @@ import ray
 import torch
 
 from forecast_platform.cluster import ray_compat
-from forecast_platform.cluster.process_state import environment, signals_kept
+from forecast_platform.cluster.process_state import environment, garbage_kept, signals_kept
 from forecast_platform.errors import InputError, WorkError
 
 _JANITOR = """
@@ -105,8 +105,7 @@ def joined(address: str) -> Iterator[None]:
             ) from error
         yield
     finally:
-        with signals_kept():
-            ray.shutdown()
+        _shutdown()
 
 
 def _check_reachable(address: str) -> None:
@@ -134,6 +133,15 @@ def _check_reachable(address: str) -> None:
 def _init(**options: Any) -> None:
     with signals_kept(), ray_compat.sigterm_left_alone():
         ray.init(**options)
+
+
+def _shutdown() -> None:
+    """Ray ends the process, with no traceback, if a reference to one of its objects is freed meanwhile.
+
+    Tune leaves some in cycles, which any thread could collect.
+    """
+    with signals_kept(), garbage_kept():
+        ray.shutdown()
 
 
 def _processes(scratch: Path) -> list[psutil.Process]:
@@ -166,8 +174,7 @@ def _stop(scratch: Path) -> None:
     """Ray does not wait for its workers, nor end what it had started if it is interrupted while starting."""
     ours = _processes(scratch)
     try:
-        with signals_kept():
-            ray.shutdown()
+        _shutdown()
     finally:
         for process in ours:
             with suppress(psutil.Error):
