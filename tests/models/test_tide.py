@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.nn import functional as F
 
+from forecast_platform.errors import InputError
 from forecast_platform.models.inputs import Batch, Shape, Steps
 from forecast_platform.models.layers import moving_average
 from forecast_platform.models.recipe import Recipe, presets_of
@@ -89,6 +90,23 @@ def test_no_layer_norm_cuts_the_encoder_off(horizon, temporal_decoder):
     network, _ = build(Shape(L, horizon), decoder_output=1, temporal_decoder=temporal_decoder)
     network(batch_of()).sum().backward()
     assert network.parts[0].first.entries[0].grad.abs().max() > 1e-3
+
+
+def test_a_norm_on_the_temporal_decoder_leaves_the_linear_map_and_a_shift():
+    network, _ = build(Shape(L, H, series=3), output_norm=True)
+    (part,), batch = network.parts, batch_of()
+    assert sum(weight.numel() for weight in network.parameters()) == L * H + 1
+    with torch.no_grad():
+        part.shift.fill_(0.3)
+    decoded = torch.randn(4, 2, H, 1).double()
+    normed = F.layer_norm(decoded, [1], torch.tensor([2.0]).double(), part.shift).squeeze(-1)
+    torch.testing.assert_close(network(batch), normed + batch.history @ part.linear)
+
+
+@pytest.mark.parametrize("ablation", ["temporal_decoder", "residual"])
+def test_that_norm_is_refused_where_nothing_would_forecast(ablation):
+    with pytest.raises(InputError, match="output_norm needs"):
+        Recipe.of("tide", {"output_norm": True, ablation: False})
 
 
 def test_an_unseen_series_takes_the_mean_embedding():

@@ -1,10 +1,10 @@
 """TiDE: a dense encoder and decoder over the look-back and projected covariates (Das et al.)."""
 
 from collections.abc import Mapping, Sequence
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Self, cast
 
 import torch
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -38,7 +38,7 @@ class TideConfig(Settings):
     dropout: Rate = 0.3
     """Dropout in every residual block."""
     layer_norm: bool = False
-    """End each residual block on a layer norm; never the temporal decoder."""
+    """End each residual block on a layer norm, but for the temporal decoder."""
     decompose: bool = False
     """Forecast the moving average and the remainder with a network each, and add."""
     kernel_size: Count = 25
@@ -47,6 +47,14 @@ class TideConfig(Settings):
     """Join each step's decoded vector with its covariates; without it, the decoder gives the forecast."""
     residual: bool = True
     """Keep the blocks' skips and the linear map from the look-back to the horizon."""
+    output_norm: bool = False
+    """End the temporal decoder on a layer norm, as the paper does; only the linear map then forecasts."""
+
+    @model_validator(mode="after")
+    def _norm_leaves_a_forecast(self) -> Self:
+        if self.output_norm and not (self.temporal_decoder and self.residual):
+            raise ValueError("output_norm needs the temporal decoder and the residuals; leave it out")
+        return self
 
 
 _PUBLISHED = {
@@ -101,22 +109,25 @@ class Tide(PackableNetwork):
             ResidualBlock([columns], config.projection_hidden, width, config) if columns else None
             for columns in (shape.known, shape.past)
         )
-        embedded = config.embedding_size if shape.series > 1 else 0
+        embedded = config.embedding_size if shape.series > 1 and not config.output_norm else 0
         self.embedding = uniform(shape.series, embedded, bound=0.05) if embedded else None
         future = width if shape.known else 0
         context = future * (self.recent + shape.horizon) + (width * self.recent if shape.past else 0)
         context += shape.static + embedded
         self.static = shape.static > 0
         self.parts = nn.ModuleList(
-            _EncoderDecoder(config, shape, context, future) for _ in range(1 + config.decompose)
+            _LinearMap(shape) if config.output_norm else _EncoderDecoder(config, shape, context, future)
+            for _ in range(1 + config.decompose)
         )
 
     @classmethod
     def inputs(cls, config: TideConfig) -> frozenset[Input]:
+        if config.output_norm:
+            return frozenset()
         return cls.uses if config.calendar else cls.uses - {"calendar"}
 
     def forward(self, batch: Batch) -> Tensor:
-        replicas = len(by_replica(self.get_parameter("parts.0.first.exit"), 2))
+        replicas = cast("_LinearMap | _EncoderDecoder", self.parts[0]).replicas
         history = batch.history.reshape(replicas, -1, batch.history.shape[-1])
         context, future = self._covariates(batch, replicas)
         if len(self.parts) == 1:
@@ -217,6 +228,22 @@ class TemporalDecoder(nn.Module):
         return output if self.skip is None else output + torch.bmm(by_replica(self.skip, 2), x).squeeze(1)
 
 
+class _LinearMap(nn.Module):
+    """What `output_norm` leaves of `_EncoderDecoder`: the norm of one value is its shift, whatever came in."""
+
+    def __init__(self, shape: Shape) -> None:
+        super().__init__()
+        self.linear = uniform(shape.lookback, shape.horizon, bound=1 / shape.lookback)
+        self.shift = nn.Parameter(torch.zeros(1))
+
+    @property
+    def replicas(self) -> int:
+        return len(by_replica(self.linear, 2))
+
+    def forward(self, history: Tensor, context: Tensor | None, future: Tensor | None) -> Tensor:
+        return affine(history, self.linear, self.shift)
+
+
 class _EncoderDecoder(nn.Module):
     """Everything after the projection of the covariates. [R, M, L] to [R, M, H]."""
 
@@ -243,6 +270,10 @@ class _EncoderDecoder(nn.Module):
         self.linear = (
             uniform(shape.lookback, shape.horizon, bound=1 / shape.lookback) if config.residual else None
         )
+
+    @property
+    def replicas(self) -> int:
+        return len(by_replica(self.first.exit, 2))
 
     def forward(self, history: Tensor, context: Tensor | None, future: Tensor | None) -> Tensor:
         encoded = self.first(history) if context is None else self.first(history, context)
