@@ -79,6 +79,9 @@ def test_a_suite_of_tasks_trains_once_without_the_test_rows_and_then_only_report
     )
     first, second = (fp.benchmark(suite, data_dir=tmp_path, workspace=tmp_path) for _ in range(2))
     pd.testing.assert_frame_equal(first, second)
+    for key, value in {"seed": 1, "time_budget": "7m", "trials": 3}.items():
+        with pytest.raises(fp.InputError, match=f"begun with another --{key.replace('_', '-')}"):
+            fp.benchmark(suite, data_dir=tmp_path, workspace=tmp_path, **{key: value})
     row = first.iloc[0]
     assert row["sql"] < row["mase"] < row["seasonal_naive mase"]
     forecast = fp.forecast("mine-shops", future=table.drop(columns="y"), workspace=tmp_path)
@@ -157,3 +160,15 @@ def test_fits_side_by_side_score_as_they_do_in_turn(tmp_path):
     together, in_turn = papers_of(tmp_path, rows, workers=2), papers_of(tmp_path, rows, name="in-turn")
     assert together["by_seed"][0] == pytest.approx(in_turn["by_seed"][0], rel=1e-4)
     assert len(set(together["by_seed"][0])) == 2 and len(fp.list(workspace=tmp_path)) == 4
+
+
+@pytest.mark.slow
+def test_a_fit_that_fails_costs_the_others_nothing(tmp_path):
+    fit = {"model": "dlinear", "horizon": 6, "max_steps": 20}
+    rows = {
+        "wild": {"options": fit | {"settings": {"learning_rate": 1e9}}},
+        "tame": {"options": fit, "seeds": 3},
+    }
+    with pytest.raises(fp.WorkError, match="Diverged"):
+        papers_of(tmp_path, rows, workers=2)
+    assert fp.list(workspace=tmp_path)["status"].tolist().count("finished") == 3

@@ -229,7 +229,7 @@ class TemporalDecoder(nn.Module):
 
 
 class _LinearMap(nn.Module):
-    """What `output_norm` leaves of `_EncoderDecoder`: the norm of one value is its shift, whatever came in."""
+    """What `output_norm` leaves of `_EncoderDecoder`: the norm of a single value is always its shift."""
 
     def __init__(self, shape: Shape) -> None:
         super().__init__()

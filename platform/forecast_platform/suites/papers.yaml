@@ -94,6 +94,20 @@ rows:
     options: {<<: *tide, preset: etth2}
     table: Table 4
     published: 0.27
+  tide-etth1-linear:
+    paper: TiDE
+    file: ETTh1.csv
+    options: {<<: *tide, settings: {output_norm: true}}
+    table: Table 4
+    published: 0.375
+    note: &norm With the paper's layer norm on the temporal decoder, which leaves only the linear map.
+  tide-etth2-linear:
+    paper: TiDE
+    file: ETTh2.csv
+    options: {<<: *tide, preset: etth2, settings: {output_norm: true}}
+    table: Table 4
+    published: 0.27
+    note: *norm
   tide-ablation-none:
     paper: TiDE
     file: ETTh1.csv

@@ -235,6 +235,7 @@ class BenchmarkOptions(PretrainedOptions, SessionOptions, total=False):
         Names, Flag("A,B", "Run only these entries. For papers, also a pattern such as 'hcan-*'.", True)
     ]
     time_budget: Annotated[str | float, Flag("TIME", "For each file and horizon. Default: the suite's.")]
+    trials: Annotated[int, Flag("N", "As for run: 0 is the control, with no search.", least=0)]
     shift: Annotated[
         int, Flag("N", "Move each task's test windows back N times, into its training rows.", least=0)
     ]

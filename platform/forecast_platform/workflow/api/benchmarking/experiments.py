@@ -7,7 +7,7 @@ from typing import Any
 
 from joblib import Parallel, delayed
 
-from forecast_platform.errors import InputError
+from forecast_platform.errors import InputError, WorkError
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.checkpoints import source_of
 from forecast_platform.workflow import validation
@@ -22,24 +22,27 @@ from forecast_platform.workflow.store.experiment import Experiment
 from forecast_platform.workflow.store.workspace import Workspace
 from forecast_platform.workflow.validation import Options
 
+_RUN_FLAGS = ("seed", "time_budget", "pretrained", "trials")
+
 
 def result_of(name: str, data: Table, options: Options, given: Options) -> Result:
     """`options` are the suite's keywords of `run`. `given` are the user's, and come first."""
-    options = options | {key: given[key] for key in ("time_budget", "seed", "pretrained") if key in given}
+    options = options | {key: given[key] for key in _RUN_FLAGS if key in given}
     earlier = Workspace.of(given).named(name)
     listener().began = time.time()
     if earlier is None:
         keywords: Any = {**options, **_session(given), "name": name}
         return run(data, **keywords)
-    asked = options.get("seed", 0), validation.seconds(options["time_budget"]) or earlier.plan.budget
-    if (*asked, source_of(options.get("pretrained"))) != (
-        earlier.plan.seed,
-        earlier.plan.budget,
-        earlier.plan.pretrained,
-    ):
-        raise InputError(
-            f"{name!r} was begun with another seed, budget or --pretrained. Give this suite another --name."
-        )
+    plan = earlier.plan
+    is_control = bool(plan.spaces) and plan.trials == 0
+    same = {
+        "--seed": options.get("seed", 0) == plan.seed,
+        "--time-budget": validation.seconds(options["time_budget"]) in (None, plan.budget),
+        "--pretrained": source_of(options.get("pretrained")) == plan.pretrained,
+        "--trials": options["trials"] == plan.trials if "trials" in options else not is_control,
+    }
+    for flag in (flag for flag, holds in same.items() if not holds):
+        raise InputError(f"{name!r} was begun with another {flag}. Give this suite another --name.")
     return _finished(earlier, given)
 
 
@@ -59,14 +62,27 @@ def fitted(name: str, data: Table, options: Options, given: Options) -> Result:
 def fit_side_by_side(fits: Mapping[str, tuple[Path, Options]], given: Options) -> None:
     """Train `--workers` of these at a time, by their names, each in a process with its share of the cores.
 
-    Each is the driver of its own experiment, which Ray's workers never are.
+    Each is the driver of its own experiment, which Ray's workers never are. A fit that fails stops no other.
     """
     if len(fits) < 2 or given.get("workers", 1) < 2:
         return
     parallel = Parallel(given["workers"], return_as="generator_unordered", batch_size=1)
-    results = parallel(delayed(fitted)(name, *fit, given) for name, fit in fits.items())
-    for done, result in enumerate(results, 1):
-        listener().say(f"{done} of {len(fits)} fits: {result.name}, {result.seconds:.0f} s")
+    ends = parallel(delayed(_result_or_failure)(name, *fit, given) for name, fit in fits.items())
+    failures = []
+    for done, end in enumerate(ends, 1):
+        if isinstance(end, Result):
+            listener().say(f"{done} of {len(fits)} fits: {end.name}, {end.seconds:.0f} s")
+        else:
+            failures.append(end)
+    if failures:
+        raise failures[0]
+
+
+def _result_or_failure(name: str, data: Path, options: Options, given: Options) -> Result | Exception:
+    try:
+        return fitted(name, data, options, given)
+    except (InputError, WorkError) as error:
+        return error
 
 
 def _session(given: Options) -> Options:

@@ -25,7 +25,7 @@ _TOLERANCE = 1.05
 
 def chosen_rows(rows: Mapping[str, Row], given: Options) -> dict[str, Row]:
     """Those that `--only` names or matches, with the rows that they are set against."""
-    for key in sorted(given.keys() & {"time_budget", "pretrained"}):
+    for key in sorted(given.keys() & {"time_budget", "pretrained", "trials"}):
         raise InputError(f"A paper's row trains as the paper says. Leave out --{key.replace('_', '-')}.")
     wanted: set[str | None] = set()
     for pattern in validation.listed(given.get("only", ())) or ["*"]:
