@@ -73,3 +73,16 @@ def test_a_problem_gets_the_members_that_suit_it():
     assert planned(monthly([0, 0, 6] * 20)) == [(20, "lightgbm"), (23, "croston")]
     assert planned(waves(1000)) == [(20, "lightgbm")]
     assert planned(waves(1000), budget=0.01) == []
+
+
+def test_a_second_lightgbm_fits_the_mean_under_an_absolute_metric_where_the_budget_allows():
+    def boosted(table, budget=None, **task):
+        jobs = planned_jobs(problem_of(table, **{"metric": "mase", **task}), budget=budget)
+        return [(job.number, job.seed, job.settings) for job in jobs if job.model == "lightgbm"]
+
+    one, two = [(20, 0, {})], [(20, 0, {}), (26, 1, {"loss": "mse"})]
+    assert boosted(waves(1000)) == boosted(waves(1000), budget=120) == two
+    assert boosted(waves(1000), budget=119) == boosted(waves(1000), metric="rmse") == one
+    assert boosted(monthly([0, 0, 6] * 20)) == one
+    slow_to_score = [boosted(waves(20_000, series=8), budget, horizon=720) for budget in (200, 400, 800)]
+    assert slow_to_score == [[], one, two]

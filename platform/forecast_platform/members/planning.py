@@ -7,7 +7,7 @@ import numpy as np
 from forecast_platform.data.panel import ranges
 from forecast_platform.data.problem import Problem
 from forecast_platform.members.gaussian_process import least_seconds
-from forecast_platform.members.lookbacks import scored_windows
+from forecast_platform.members.lookbacks import is_squared, scored_windows
 from forecast_platform.members.pretrained import affordable_history
 from forecast_platform.models import registry as networks
 from forecast_platform.training.records import Job
@@ -15,11 +15,14 @@ from forecast_platform.training.records import Job
 NUMBERS = {"lightgbm": 20, "ets": 21, "theta": 22, "croston": 23, "gaussian_process": 25}
 """Each one's number among an experiment's baselines, by which a resume knows it."""
 _PRETRAINED = 24
+_SQUARED_LIGHTGBM = 26
 
 _SCORING_SHARE = 0.12
 """The most of a time budget that scoring one member may take."""
 _SECONDS_A_STEP = 1.3e-6
 """For lightgbm to forecast one step of one window, with its fewest trees."""
+_TWO_LIGHTGBMS = 120
+"""The least budget for both, in seconds. The rows and trees are capped, and so is the time of a fit."""
 _SECONDS_A_WINDOW = 3e-5
 """For ets, the slowest of the others, to forecast one window."""
 _INTERMITTENT = 0.25
@@ -43,19 +46,26 @@ def planned_jobs(
         and intermittent < 0.75
         and not (step and step < _DAY and np.median(problem.parts.train) > 14 * problem.season)
     )
+    boosted_scoring = windows * problem.horizon * _SECONDS_A_STEP
     wanted = {
-        "lightgbm": windows * problem.horizon * _SECONDS_A_STEP <= allowed,
+        "lightgbm": boosted_scoring <= allowed,
         "ets": smoothing,
         "theta": smoothing,
         "croston": quick and intermittent >= 0.25,
         "gaussian_process": (smoothing or (problem.width("known") > 0 and intermittent < 0.75))
         and least_seconds(problem) <= allowed,
     }
-    return [
+    jobs = [
         Job(kind="baseline", number=number, model=model, settings={}, seed=seed, refit=refit)
         for model, number in NUMBERS.items()
-        if wanted[model] and model not in networks.added()
+        if wanted[model]
     ]
+    # Trees that fit the mean make other errors than those that fit the median, which sparse data needs.
+    affordable = (budget or math.inf) >= _TWO_LIGHTGBMS and 2 * boosted_scoring <= allowed
+    if affordable and not is_squared(problem) and intermittent < 0.25:
+        squared = {"settings": {"loss": "mse"}, "searched": {"loss": "mse"}}
+        jobs.append(jobs[0].model_copy(update={"number": _SQUARED_LIGHTGBM, "seed": seed + 1, **squared}))
+    return [job for job in jobs if job.model not in networks.added()]
 
 
 def pretrained_job(problem: Problem, source: str, *, refit: bool, budget: float | None) -> Job:

@@ -18,7 +18,7 @@ from forecast_platform.workflow.store.experiment import Experiment
 from forecast_platform.workflow.store.plan import Allocation, Configuration, Plan, Slot
 
 _TRIES = 3
-_SHORTLIST = 10
+_SHORTLIST = 4
 _MOST_BAGS = 4
 
 Sharing = Callable[[Mapping[int, float], int], list[int]]

@@ -17,7 +17,7 @@ def members_fitting(session: Session, cluster: Cluster | None) -> Iterator[Calla
     if cluster and jobs:
         from forecast_platform.cluster.tasks import JobTasks
 
-        seconds = budget.member_seconds(len(jobs), cluster.slots)
+        seconds = budget.member_seconds(len({job.model for job in jobs}), cluster.slots)
         tasks = JobTasks(cluster, cluster.worker_config(experiment.problem, []), jobs, seconds, session)
         try:
             with replaced(cluster, "meanwhile", tasks.collect):
