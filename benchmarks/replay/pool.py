@@ -29,7 +29,7 @@ NEAR = [
     *(_drawn(model, number, 3) for number in range(6) for model in MODELS),
 ]
 """The defaults with another look-back, or with three hyperparameters redrawn."""
-RANDOM = [_drawn(model, number, None) for number in range(19) for model in MODELS]
-"""With the defaults, these are a random search of 60 trials."""
+RANDOM = [_drawn(model, number, None) for number in range(23) for model in MODELS]
+"""With the defaults, these hold a random search of 60 trials, though some are too large to train."""
 POOL = [*DEFAULTS, *filter(None, itertools.chain(*itertools.zip_longest(NEAR, RANDOM)))]
 """In the order of training, so that a table that is not finished has both kinds."""

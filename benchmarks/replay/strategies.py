@@ -3,6 +3,7 @@
 A study may propose any point, and the table has only some. The nearest untried one stands in for it.
 """
 
+import itertools
 import math
 import statistics
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,7 @@ import optuna
 from optuna.samplers import TPESampler
 from pool import DEFAULTS, MODELS, POOL, RANDOM
 from ray.tune.schedulers import TrialScheduler
-from selection import error_of, select
+from selection import select
 from table import REPLICAS, Entry, Row
 
 from forecast_platform.stages.budget import SearchBudget
@@ -26,7 +27,8 @@ from forecast_platform.training.records import Attempt
 from forecast_platform.workflow.allocation import shortlist
 
 SEEDS = 5
-SECONDS = (30, 45, 60, 90, 135, 200)
+SECONDS = (20, 30, 45, 60, 100, 200)
+RANDOM_TRIALS = 60
 
 
 @dataclass(frozen=True)
@@ -125,47 +127,45 @@ def _scheduled(attempt: Attempt, scheduler: TrialScheduler, space: Space) -> Att
     return attempt
 
 
+def _error(row: Row, done: Sequence[tuple[Attempt, Entry]]) -> float:
+    """Of the blend that a run would make of these, before it bags any."""
+    return row.blend_error([[done[a.job.number][1]] for a in shortlist([attempt for attempt, _ in done])])
+
+
 def _errors(row: Row, trials: Iterator[tuple[Attempt, Entry]]) -> list[float]:
-    """The blend's, at each of `SECONDS`."""
+    """At each of `SECONDS`."""
     done, spent, errors = [], 0.0, []
-
-    def error() -> float:
-        return row.blend_error([[done[a.job.number][1]] for a in shortlist([a for a, _ in done])])
-
     for attempt, entry in trials:
         spent += attempt.seconds
-        errors += [error() for seconds in SECONDS[len(errors) :] if seconds < spent]
+        errors += [_error(row, done) for seconds in SECONDS[len(errors) :] if seconds < spent]
         if len(errors) == len(SECONDS):
             return errors
         done.append((attempt, entry))
-    return errors + [error()] * (len(SECONDS) - len(errors))
+    return errors + [_error(row, done)] * (len(SECONDS) - len(errors))
 
 
 def compare(rows: list[Row]) -> None:
     """Each figure is a geometric mean of errors on later rows, against that with the defaults alone."""
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    defaults = [error_of(row, DEFAULTS) for row in rows]
+    defaults = [row.blend_error([[row.trial(one)] for one in DEFAULTS]) for row in rows]
 
     def against_defaults(errors: Sequence[float]) -> str:
         return f"{statistics.geometric_mean(e / d for e, d in zip(errors, defaults, strict=True)):.4f}"
 
-    def seconds(entries: Sequence[Sequence[Entry]]) -> str:
-        return f"{statistics.mean(sum(entry.attempt.seconds for entry in own) for own in entries):.0f} s"
-
-    searched = [list(replayed(row, STRATEGIES[0], (), 0)) for row in rows]
-    errors = [
-        row.blend_error([[trials[a.job.number][1]] for a in shortlist([a for a, _ in trials])])
-        for row, trials in zip(rows, searched, strict=True)
-    ]
-    entries = [[entry for _, entry in trials] for trials in searched]
-    print(f"the defaults: 1 in {seconds([[row.trial(one) for one in DEFAULTS] for row in rows])}")
-    print(
-        f"random search, {max(map(len, searched))} trials: {against_defaults(errors)} in {seconds(entries)}"
-    )
-    bags = [[[row.trial(one, seed) for seed in range(REPLICAS + 1)] for one in DEFAULTS] for row in rows]
-    errors = [row.blend_error(own) for row, own in zip(rows, bags, strict=True)]
-    entries = [[entry for bag in own for entry in bag] for own in bags]
-    print(f"the defaults, {REPLICAS + 1} replicas each: {against_defaults(errors)} in {seconds(entries)}\n")
+    print(f"no networks: {against_defaults([row.blend_error([]) for row in rows])}")
+    for replicas in (1, REPLICAS + 1):
+        bags = [[[row.trial(one, seed) for seed in range(replicas)] for one in DEFAULTS] for row in rows]
+        errors = [row.blend_error(own) for row, own in zip(rows, bags, strict=True)]
+        seconds = statistics.mean(sum(e.attempt.seconds for bag in own for e in bag) for own in bags)
+        print(f"the defaults, in bags of {replicas}: {against_defaults(errors)} in {seconds:.0f} s")
+    errors, searches = [], []
+    for row in rows:
+        own = [replayed(row, STRATEGIES[0], (), seed) for seed in range(SEEDS)]
+        searches += [list(itertools.islice(trials, RANDOM_TRIALS)) for trials in own]
+        errors.append(statistics.geometric_mean(_error(row, trials) for trials in searches[-SEEDS:]))
+    seconds = statistics.mean(sum(attempt.seconds for attempt, _ in trials) for trials in searches)
+    counts = f"{min(map(len, searches))} to {max(map(len, searches))}"
+    print(f"random search, {counts} trials: {against_defaults(errors)} in {seconds:.0f} s\n")
 
     # A problem is judged with a portfolio that was chosen on the others.
     portfolios = [select([other for other in rows if other is not row]) for row in rows]

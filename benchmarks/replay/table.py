@@ -60,6 +60,7 @@ class Row:
         cells = len(self._windows) * problem.horizon
         self._cells = np.random.default_rng(0).choice(cells, min(cells, _LATER_CELLS), replace=False)
         self._entries: dict[str, Entry] = {}
+        self._trials: dict[tuple[int, int], Entry | None] = {}
         self._blends: dict[frozenset[tuple[int, ...]], float] = {}
         self.spaces = {space.model: space for space in load_spaces(MODELS, [], problem, {})}
         self._affordable = size_limit(problem, gpu=False)
@@ -71,8 +72,8 @@ class Row:
             self.train(candidate.model, space.settings_at(point), range(1), TRIAL_SECONDS)
 
     def build_members(self) -> None:
-        for model in self._member_models:
-            self.train(model, {}, range(1), 2 * TRIAL_SECONDS)
+        for model, settings, seed in self._members:
+            self.train(model, settings, range(seed, seed + 1), 2 * TRIAL_SECONDS)
 
     def build_replicas(self) -> None:
         for model, space in self.spaces.items():
@@ -81,16 +82,20 @@ class Row:
             self.train(model, settings, range(1, REPLICAS + 1), cost * TRIAL_SECONDS)
 
     def trial(self, candidate: PortfolioEntry, seed: int = 0) -> Entry | None:
-        space = self.spaces[candidate.model]
-        return self.entry(space.model, space.settings_at(candidate.point_in(space, self.problem)), seed)
+        if (key := (id(candidate), seed)) not in self._trials:
+            space = self.spaces[candidate.model]
+            settings = space.settings_at(candidate.point_in(space, self.problem))
+            self._trials[key] = self.entry(space.model, settings, seed)
+        return self._trials[key]
 
     def members(self) -> list[Entry]:
         """Those that are not networks."""
-        return [entry for model in self._member_models if (entry := self.entry(model, {}))]
+        return [entry for member in self._members if (entry := self.entry(*member))]
 
     @cached_property
-    def _member_models(self) -> list[str]:
-        return ["ridge", "seasonal_naive", *(job.model for job in planned_jobs(self.problem))]
+    def _members(self) -> list[tuple[str, dict[str, Any], int]]:
+        planned = [(job.model, job.settings, job.seed) for job in planned_jobs(self.problem)]
+        return [("ridge", {}, 0), ("seasonal_naive", {}, 0), *planned]
 
     def blend_error(self, bags: Sequence[Sequence[Entry]]) -> float:
         """On the later rows, of these bags and the other members, weighted on validation as a run would."""

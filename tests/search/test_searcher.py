@@ -15,7 +15,12 @@ from forecast_platform.errors import InputError
 from forecast_platform.stages.budget import SearchBudget
 from forecast_platform.stages.search.dimensions import Choice, Range
 from forecast_platform.stages.search.importance import importances
-from forecast_platform.stages.search.portfolio import PortfolioEntry, with_portfolio, with_warm_start
+from forecast_platform.stages.search.portfolio import (
+    PortfolioEntry,
+    shipped_portfolio,
+    with_portfolio,
+    with_warm_start,
+)
 from forecast_platform.stages.search.searcher import OptunaSearcher
 from forecast_platform.stages.search.space import Space, load_spaces
 from forecast_platform.training.records import Attempt
@@ -106,6 +111,14 @@ def test_the_portfolio_follows_the_defaults_and_keeps_what_a_flag_pins():
             wanted = {k: v for k, v in entry.settings.items() if k in attempt.job.settings} | space.fixed
             assert wanted.items() <= attempt.job.settings.items()
         assert not with_portfolio(space.model_copy(update={"shipped": False}), PROBLEM, portfolio).portfolio
+
+
+def test_the_shipped_portfolio_is_valid_and_lies_in_the_shipped_spaces():
+    spaces = {space.model: space for space in SPACES}
+    assert {entry.model for entry in shipped_portfolio()} == {*spaces}
+    for entry in shipped_portfolio():
+        point = entry.point_in(spaces[entry.model], PROBLEM)
+        assert entry.settings.items() <= point.items() and spaces[entry.model].refusal(point) is None
 
 
 @pytest.mark.parametrize("sampler", ["tpe", "random"])
