@@ -83,6 +83,6 @@ def test_a_second_lightgbm_fits_the_mean_under_an_absolute_metric_where_the_budg
     one, two = [(20, 0, {})], [(20, 0, {}), (26, 1, {"loss": "mse"})]
     assert boosted(waves(1000)) == boosted(waves(1000), budget=120) == two
     assert boosted(waves(1000), budget=119) == boosted(waves(1000), metric="rmse") == one
-    assert boosted(monthly([0, 0, 6] * 20)) == one
+    assert boosted(monthly([0, 0, 6, 0, 3] * 12)) == one
     slow_to_score = [boosted(waves(20_000, series=8), budget, horizon=720) for budget in (200, 400, 800)]
     assert slow_to_score == [[], one, two]

@@ -176,5 +176,5 @@ def test_a_suite_runs_once_and_then_only_reports(result, workspace):
     pd.testing.assert_frame_equal(first, second)
     assert first["naive"].tolist() == [result.baselines["naive"]["test"]["scaled_mse"]]
     assert first["Paper (published)"].tolist() == [0.5]
-    with pytest.raises(fp.InputError, match="another seed"):
+    with pytest.raises(fp.InputError, match="another --seed"):
         fp.benchmark(suite, data_dir=workspace, workspace=workspace, seed=1)
