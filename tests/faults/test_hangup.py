@@ -16,9 +16,10 @@ from mlflow_server import wait_until
 
 pytestmark = pytest.mark.slow
 
-# The session's leader takes the terminal as its own, and becomes the command.
+# The session's leader takes the terminal as its own, and becomes the command. The tests may run under nohup.
 IN_TERMINAL = (
-    "import os, sys; os.login_tty(os.open(sys.argv[1], os.O_RDWR)); os.execv(sys.argv[2], sys.argv[2:])"
+    "import os, signal, sys; signal.signal(signal.SIGHUP, signal.SIG_DFL); "
+    "os.login_tty(os.open(sys.argv[1], os.O_RDWR)); os.execv(sys.argv[2], sys.argv[2:])"
 )
 
 
