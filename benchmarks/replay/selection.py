@@ -12,7 +12,8 @@ from table import Row
 from forecast_platform.stages.search.portfolio import PortfolioEntry
 from forecast_platform.stages.search.space_files import shipped_file
 
-_OF_A_MODEL = 3
+_OF_A_MODEL = 1
+"""On the problem left out, two or three did no better than the redraws that they delay."""
 _LEADERS = 3
 _MOST_GAIN = 0.02
 """No problem counts for more than this, or the one with the fewest later rows would choose alone."""
