@@ -3,11 +3,11 @@
 A study may propose any point, and the table has only some. The nearest untried one stands in for it.
 """
 
-import itertools
 import math
 import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from types import SimpleNamespace
 
 import optuna
@@ -160,9 +160,9 @@ def compare(rows: list[Row]) -> None:
         print(f"the defaults, in bags of {replicas}: {against_defaults(errors)} in {seconds:.0f} s")
     errors, searches = [], []
     for row in rows:
-        own = [replayed(row, STRATEGIES[0], (), seed) for seed in range(SEEDS)]
-        searches += [list(itertools.islice(trials, RANDOM_TRIALS)) for trials in own]
-        errors.append(statistics.geometric_mean(_error(row, trials) for trials in searches[-SEEDS:]))
+        own = [list(islice(replayed(row, STRATEGIES[0], (), seed), RANDOM_TRIALS)) for seed in range(SEEDS)]
+        errors.append(statistics.geometric_mean(_error(row, trials) for trials in own))
+        searches += own
     seconds = statistics.mean(sum(attempt.seconds for attempt, _ in trials) for trials in searches)
     counts = f"{min(map(len, searches))} to {max(map(len, searches))}"
     print(f"random search, {counts} trials: {against_defaults(errors)} in {seconds:.0f} s\n")

@@ -46,12 +46,13 @@ def planned_jobs(
         and intermittent < 0.75
         and not (step and step < _DAY and np.median(problem.parts.train) > 14 * problem.season)
     )
+    sparse = intermittent >= 0.25
     boosted_scoring = windows * problem.horizon * _SECONDS_A_STEP
     wanted = {
         "lightgbm": boosted_scoring <= allowed,
         "ets": smoothing,
         "theta": smoothing,
-        "croston": quick and intermittent >= 0.25,
+        "croston": quick and sparse,
         "gaussian_process": (smoothing or (problem.width("known") > 0 and intermittent < 0.75))
         and least_seconds(problem) <= allowed,
     }
@@ -62,7 +63,7 @@ def planned_jobs(
     ]
     # Trees that fit the mean make other errors than those that fit the median, which sparse data needs.
     affordable = (budget or math.inf) >= _TWO_LIGHTGBMS and 2 * boosted_scoring <= allowed
-    if affordable and not is_squared(problem) and intermittent < 0.25:
+    if affordable and not is_squared(problem) and not sparse:
         squared = {"settings": {"loss": "mse"}, "searched": {"loss": "mse"}}
         jobs.append(jobs[0].model_copy(update={"number": _SQUARED_LIGHTGBM, "seed": seed + 1, **squared}))
     return [job for job in jobs if job.model not in networks.added()]
