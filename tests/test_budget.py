@@ -31,6 +31,13 @@ def test_with_no_budget_nothing_has_a_deadline():
     assert budget.left() == budget.fit_seconds() == budget.search_deadline(alone=False, spent=5) == math.inf
 
 
+@pytest.mark.parametrize(
+    ("seconds", "workers", "small"), [(360, 2, True), (361, 2, False), (120, 8, False), (None, 1, False)]
+)
+def test_a_budget_is_small_by_the_time_of_all_its_workers(seconds, workers, small):
+    assert Budget(seconds, 0.0).is_small(workers) is small
+
+
 def cost(seconds, largest=40, scoring=0.0):
     return BagCost(largest, lambda size: 0.85 + 0.15 * size, seconds, scoring)
 

@@ -17,6 +17,8 @@ _CLOSING_SECONDS = 8.0
 _STAGE_START_SECONDS = 10.0
 """For Ray's workers to start."""
 _SEARCH_SHARE = 0.45
+_SMALL_SECONDS = 12 * 60
+"""Of all the workers together: the largest budget at which the search was compared with replicas."""
 _RIDGES_SHARE = 0.06
 _MEMBERS_SHARE = 0.2
 _SHORTEST_SECONDS = 2.0
@@ -45,6 +47,9 @@ class Budget:
     @property
     def limited(self) -> bool:
         return self.seconds is not None
+
+    def is_small(self, workers: int) -> bool:
+        return (self.seconds or math.inf) * workers <= _SMALL_SECONDS
 
     def left(self) -> float:
         """Seconds that may go to training."""

@@ -24,6 +24,10 @@ _REPLICAS = 40
 _BUDGET_MINUTES = 15
 _TRIALS_A_MODEL = {"by default": 20, "under a budget": 100}
 """Ceilings where no count is given, so that small data ends early; more would mostly fit noise."""
+_MANY_SERIES = 100
+"""On panels of so many, a few minutes of search gain nothing that lasts: see docs/search.md."""
+_STEERING = {"trials", "model", "models", "space", "from_", "sampler", "scheduler"}
+"""Whoever gives one of these options wants the search."""
 
 
 def model_name(model: str) -> str:
@@ -110,9 +114,13 @@ def plan_search(request: Request, earlier: Sequence[Attempt]) -> dict[str, Any]:
         trials = max(_TRIALS_A_MODEL["under a budget"] * len(models), int(request.budget or 0))
     elif 0 < trials < len(models):
         request.note(f"With --trials {trials}, only {', '.join(models[:trials])} will be tried.")
+    may_end_early = (
+        request.command == "run" and len(problem.panel) >= _MANY_SERIES and _STEERING.isdisjoint(options)
+    )
     return {
         "spaces": tuple(space.model_dump(mode="json") for space in spaces),
         "trials": trials,
+        "opening_trials": sum(1 + len(space.portfolio) for space in spaces) if may_end_early else None,
         "workers_per_trial": options.get("workers_per_trial", 1),
         **strategy_names(options),
     }

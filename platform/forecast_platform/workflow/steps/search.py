@@ -40,7 +40,8 @@ def run_search(session: Session, cluster: Cluster) -> None:
     spaces = [Space.model_validate(space) for space in plan.spaces]
     spent = sum(attempt.seconds for attempt in done) / cluster.slots
     title = f"Searching {', '.join(space.model for space in spaces)}"
-    session.listener.stage(title, None if budget.limited else plan.trials, len(done))
+    trials = _most_trials(session, cluster)
+    session.listener.stage(title, None if budget.limited else trials, len(done))
     observer = _TrialRecords(session, done)
     try:
         search(
@@ -48,7 +49,7 @@ def run_search(session: Session, cluster: Cluster) -> None:
             experiment.problem,
             spaces,
             observer,
-            trials=plan.trials,
+            trials=trials,
             deadline=budget.search_deadline(alone=plan.command == "search", spent=spent),
             seed=plan.seed,
             done=done,
@@ -61,6 +62,17 @@ def run_search(session: Session, cluster: Cluster) -> None:
             observer.write_journals()
         raise
     observer.write_journals()
+
+
+def _most_trials(session: Session, cluster: Cluster) -> int | None:
+    plan = session.experiment.plan
+    if not plan.opening_trials or cluster.gpus_per_worker or not session.budget.is_small(cluster.slots):
+        return plan.trials
+    session.note(
+        f"With many series and a small budget, the search ends after {plan.opening_trials} trials, and "
+        "replicas get its time. --trials searches further."
+    )
+    return plan.opening_trials
 
 
 def _strategy(session: Session, key: str) -> Any:

@@ -75,6 +75,8 @@ class Plan(_Stored):
 
     spaces: tuple[dict[str, Any], ...] = ()
     trials: int | None = None
+    opening_trials: int | None = None
+    """Where the budget is small for the workers, the search ends after these, and replicas get its time."""
     workers_per_trial: int = 1
     sampler: str = "tpe"
     scheduler: str = "median"
