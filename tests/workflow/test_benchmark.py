@@ -140,6 +140,19 @@ def test_rows_that_train_the_same_share_an_experiment_and_are_judged_by_their_fi
     assert "elsewhere: Ours." in capsys.readouterr().out
 
 
+def test_each_seed_is_set_against_a_row_that_has_only_one(tmp_path):
+    rows = {
+        "ridge": {"options": {"model": "ridge", "horizon": 6}},
+        "net": {
+            "options": {"model": "dlinear", "horizon": 6, "max_steps": 5},
+            "seeds": 2,
+            "against": "ridge",
+        },
+    }
+    ridge, net = papers_of(tmp_path, rows).itertuples()
+    assert net.gain_by_seed == pytest.approx([ridge.ours - score for score in net.by_seed])
+
+
 @pytest.mark.slow
 def test_a_row_takes_its_seeds_and_a_smaller_bag_comes_from_the_larger(tmp_path):
     fit = {"model": "weits", "horizon": 6, "lookback": 24, "max_steps": 5}

@@ -298,6 +298,13 @@ rows:
     seeds: 3
     against: catn-3-ridge
     note: &week The paper's figure is of all of METR-LA. This file is one week of it, with its gaps filled.
+  catn-3-highway:
+    paper: CATN
+    file: los_speed.csv
+    options: {<<: *ridge, model: catn, preset: paper, settings: {highway: true}}
+    metric: wape
+    against: catn-3
+    note: With a linear map from each series' own look-back, which the paper does not have.
   catn-6-ridge:
     paper: CATN
     file: los_speed.csv

@@ -108,10 +108,12 @@ def _gain(row: Row, scores: list[float], other: Mapping[str, Any] | None) -> dic
     """By how much the row's score is lower than that of the row which it is set against."""
     if other is None:
         return dict.fromkeys(("against", "gain", "gain_by_seed", "published_gain"))
+    # A row of one seed, such as ridge's, stands against each of ours.
+    seeds = other["by_seed"] * (len(scores) if len(other["by_seed"]) == 1 else 1)
     return {
         "against": row.against,
         "gain": other["ours"] - fmean(scores),
-        "gain_by_seed": [theirs - ours for theirs, ours in zip(other["by_seed"], scores, strict=False)],
+        "gain_by_seed": [theirs - ours for theirs, ours in zip(seeds, scores, strict=False)],
         "published_gain": other["published"] - row.published
         if other["published"] and row.published
         else None,
