@@ -57,14 +57,16 @@ def planned_jobs(
         "gaussian_process": (smoothing or (problem.width("known") > 0 and intermittent < 0.75))
         and least_seconds(problem) <= allowed,
     }
-    job = partial(Job, kind="baseline", settings={}, seed=seed, refit=refit)
-    jobs = [job(number=number, model=model) for model, number in NUMBERS.items() if wanted[model]]
+    baseline = partial(Job, kind="baseline", settings={}, seed=seed, refit=refit)
+    jobs = [baseline(number=number, model=model) for model, number in NUMBERS.items() if wanted[model]]
     # Trees that fit the mean make other errors than those that fit the median, which sparse data needs.
     affordable = (budget or math.inf) >= _TWO_LIGHTGBMS and 2 * boosted_scoring <= allowed
     if affordable and not is_squared(problem) and not sparse:
         squared = {"loss": "mse"}
         jobs.append(
-            job(number=_SQUARED_LIGHTGBM, model="lightgbm", settings=squared, searched=squared, seed=seed + 1)
+            baseline(
+                number=_SQUARED_LIGHTGBM, model="lightgbm", settings=squared, searched=squared, seed=seed + 1
+            )
         )
     return [job for job in jobs if job.model not in networks.added()]
 
