@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.task import Task
 from forecast_platform.models.hcan.evidence import classify
 from forecast_platform.models.hcan.model import Hcan
 from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe
+from forecast_platform.reading import read_panel
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.learner import Learner
 

@@ -11,13 +11,13 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import Task
 from forecast_platform.members.trainer import Trainer
 from forecast_platform.models.layers import Dropout
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.models.weits.convolution import CausalConvolution
+from forecast_platform.reading import read_panel
 from forecast_platform.training.learner import Learner
 from forecast_platform.training.packing import pack_cost, pack_size
 from forecast_platform.training.records import Job

@@ -48,9 +48,9 @@ def write(path: Path, layout: str, series: int, steps: int) -> None:
 def measure(path: Path) -> tuple[float, float, float, float]:
     """Seconds and megabytes after reading, and after gathering every training window once."""
     from forecast_platform.data.problem import Problem
-    from forecast_platform.data.reading import read_panel
     from forecast_platform.data.task import Task
     from forecast_platform.models.inputs import Shape
+    from forecast_platform.reading import read_panel
     from forecast_platform.training.dataset import WindowDataset
 
     before = psutil.Process().memory_info().rss

@@ -9,10 +9,10 @@ import torch
 from torch.profiler import profile
 
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import Task
 from forecast_platform.models.recipe import Recipe
+from forecast_platform.reading import read_panel
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.devices import has_bf16
 from forecast_platform.training.learner import Learner

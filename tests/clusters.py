@@ -152,8 +152,8 @@ class Recorder(Observer):
 
 def on_train_workers(cluster, problem, jobs, recorder):
     """Each job on a worker of its own, or on all together if the cluster's trials are data-parallel."""
-    from forecast_platform.stages.ensemble.trainer import PackPlanner
-    from forecast_platform.stages.train.torch_trainer import worker_group
+    from forecast_platform.cluster.train.torch_trainer import worker_group
+    from forecast_platform.ensembling.trainer import PackPlanner
 
     config = cluster.worker_config(problem, {job.model for job in jobs})
     with worker_group(cluster, config, cluster.slots, data_parallel=cluster.workers_per_trial > 1) as group:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import Task
 from forecast_platform.forecaster.backtest import calibrate
@@ -12,6 +11,7 @@ from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.reading import read_panel
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.records import Job
 

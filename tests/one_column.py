@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
+from forecast_platform.reading import read_panel
 
 DAYS = pd.date_range("2023-01-16", periods=70)
 

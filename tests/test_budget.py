@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from forecast_platform.stages.budget import BagCost, Budget, plan_pack, share_out, share_within
+from forecast_platform.budget import BagCost, Budget, plan_pack, share_out, share_within
 
 
 def test_time_runs_down_but_not_while_the_cluster_has_no_worker():

@@ -3,9 +3,9 @@
 import itertools
 import random
 
-from forecast_platform.stages.search.dimensions import Choice, Range
-from forecast_platform.stages.search.portfolio import PortfolioEntry
-from forecast_platform.stages.search.space_files import shipped_document
+from forecast_platform.tuning.dimensions import Choice, Range
+from forecast_platform.tuning.portfolio import PortfolioEntry
+from forecast_platform.tuning.space_files import shipped_document
 
 MODELS = ("weits", "tide", "treedrnet")
 _RATIOS = (0.2, 0.4, 0.67, 1.0, 1.43, 2.0)

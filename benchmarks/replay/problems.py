@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import Task
+from forecast_platform.reading import read_panel
 from forecast_platform.workflow.api.benchmarking.protocol import HeldOutTask
 from forecast_platform.workflow.api.benchmarking.suite import find_file, read_suite
 

@@ -9,8 +9,8 @@ import yaml
 from pool import DEFAULTS, POOL
 from table import Row
 
-from forecast_platform.stages.search.portfolio import PortfolioEntry
-from forecast_platform.stages.search.space_files import shipped_file
+from forecast_platform.tuning.portfolio import PortfolioEntry
+from forecast_platform.tuning.space_files import shipped_file
 
 _OF_A_MODEL = 1
 """On the problem left out, two or three did no better than the redraws that they delay."""

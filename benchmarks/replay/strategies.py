@@ -17,13 +17,13 @@ from ray.tune.schedulers import TrialScheduler
 from selection import select
 from table import REPLICAS, Entry, Row
 
-from forecast_platform.stages.budget import SearchBudget
-from forecast_platform.stages.search.dimensions import Range
-from forecast_platform.stages.search.portfolio import PortfolioEntry, with_portfolio
-from forecast_platform.stages.search.scheduler import scheduler_of
-from forecast_platform.stages.search.space import Point, Space
-from forecast_platform.stages.search.study import Study
+from forecast_platform.budget import SearchBudget
 from forecast_platform.training.records import Attempt
+from forecast_platform.tuning.dimensions import Range
+from forecast_platform.tuning.portfolio import PortfolioEntry, with_portfolio
+from forecast_platform.tuning.scheduler import scheduler_of
+from forecast_platform.tuning.space import Point, Space
+from forecast_platform.tuning.study import Study
 from forecast_platform.workflow.allocation import shortlist
 
 SEEDS = 5

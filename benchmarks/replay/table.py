@@ -18,18 +18,18 @@ from pool import MODELS
 from torch import Tensor
 
 from forecast_platform.data.problem import Problem
+from forecast_platform.ensembling.weights import Cells, blend_weights
 from forecast_platform.evaluation.scores import term_weights
 from forecast_platform.members import trainer as trainer_module
 from forecast_platform.members.planning import planned_jobs
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.trainer import Trainer, unpack
-from forecast_platform.stages.ensemble.weights import Cells, blend_weights
-from forecast_platform.stages.search.portfolio import PortfolioEntry
-from forecast_platform.stages.search.sizes import size_limit
-from forecast_platform.stages.search.space import load_spaces
 from forecast_platform.training.dataset import CPU
 from forecast_platform.training.packing import pack_cost
 from forecast_platform.training.records import Attempt, Job
+from forecast_platform.tuning.portfolio import PortfolioEntry
+from forecast_platform.tuning.sizes import size_limit
+from forecast_platform.tuning.space import load_spaces
 
 TRIAL_SECONDS = 7.0
 """About what a trial is allowed in a run of two minutes."""

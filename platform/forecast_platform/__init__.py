@@ -10,6 +10,8 @@ from forecast_platform.errors import InputError, WorkError
 from forecast_platform.version import __version__
 
 if TYPE_CHECKING:
+    from forecast_platform.diagnosis.doctor import doctor
+    from forecast_platform.diagnosis.result import Diagnosis
     from forecast_platform.forecaster import Forecaster
     from forecast_platform.forecaster.explanation import Explanation
     from forecast_platform.models.inputs import Batch, Shape
@@ -17,7 +19,6 @@ if TYPE_CHECKING:
     from forecast_platform.models.registry import register
     from forecast_platform.models.settings import Settings
     from forecast_platform.workflow.api.benchmark import benchmark
-    from forecast_platform.workflow.api.doctor import doctor
     from forecast_platform.workflow.api.ensemble import ensemble
     from forecast_platform.workflow.api.evaluate import evaluate
     from forecast_platform.workflow.api.explain import explain
@@ -32,12 +33,12 @@ if TYPE_CHECKING:
     from forecast_platform.workflow.api.run import run
     from forecast_platform.workflow.api.search import search
     from forecast_platform.workflow.api.ui import ui
-    from forecast_platform.workflow.diagnosis.result import Diagnosis
     from forecast_platform.workflow.results import Evaluation, Result
 
 _HOMES = {
     "workflow.api.inspect": ("Inspection",),
-    "workflow.diagnosis.result": ("Diagnosis",),
+    "diagnosis.doctor": ("doctor",),
+    "diagnosis.result": ("Diagnosis",),
     "workflow.results": ("Result", "Evaluation"),
     "forecaster": ("Forecaster",),
     "forecaster.explanation": ("Explanation",),

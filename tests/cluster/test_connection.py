@@ -22,8 +22,8 @@ from pathlib import Path
 sys.path.insert(0, {tests!r})
 from clusters import QUICK, Recorder, fragile_registered, on_train_workers, small_problem
 from forecast_platform.cluster import connect
-from forecast_platform.stages.search.space import load_spaces
-from forecast_platform.stages.search.tuner import search
+from forecast_platform.tuning.space import load_spaces
+from forecast_platform.tuning.tuner import search
 from forecast_platform.training.records import Job
 
 signal.signal(signal.SIGINT, signal.default_int_handler)

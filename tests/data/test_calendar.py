@@ -7,8 +7,8 @@ import pytest
 
 from forecast_platform.data.calendar import Calendar
 from forecast_platform.data.grids import HOUR, Sessions
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
+from forecast_platform.reading import read_panel
 
 
 def panel_at(stamps, **flags):

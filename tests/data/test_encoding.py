@@ -4,7 +4,7 @@ import pytest
 
 from forecast_platform.data.gaps import fill_forward
 from forecast_platform.data.history import continued, recent
-from forecast_platform.data.reading import read_panel
+from forecast_platform.reading import read_panel
 from made_up import COVARIATES, problem_of, ragged, shops, waves
 
 nan = np.nan

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from forecast_platform.data.export import check_destination, csv_bytes, write_table
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.reading import read_panel
 
 IDS = ["=SUM(A1)", "+1", "-x", "@a", "'=b", "'c", "007", "NA", 'say "a, b"']
 FORECAST = pd.DataFrame(

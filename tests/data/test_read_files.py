@@ -16,10 +16,10 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from forecast_platform.data.reading import EXAMPLES, limits, read_panel, summary
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
 from forecast_platform.errors import InputError
+from forecast_platform.reading import EXAMPLES, limits, read_panel, summary
 
 HEADER = "date,Zürich,b\n"
 BODY = "".join(f"2024-01-{day:02},{day}.5,{day * 2}\n" for day in range(1, 9))
@@ -277,7 +277,7 @@ def test_the_example():
 
 
 def test_reading_loads_neither_torch_nor_ray():
-    code = "import sys, forecast_platform.data.reading; sys.exit(bool({'torch', 'ray'} & set(sys.modules)))"
+    code = "import sys, forecast_platform.reading; sys.exit(bool({'torch', 'ray'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 

@@ -5,9 +5,9 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
+from forecast_platform.reading import read_panel
 from one_column import DAYS
 
 

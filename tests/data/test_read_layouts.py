@@ -7,10 +7,10 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
 from forecast_platform.errors import InputError
+from forecast_platform.reading import read_panel
 
 MONTHS = pd.date_range("2021-01-01", periods=14, freq="MS")
 

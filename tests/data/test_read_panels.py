@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from forecast_platform.data.reading import read_panel, with_future
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
 from forecast_platform.errors import InputError
+from forecast_platform.reading import read_panel, with_future
 
 DAYS = pd.date_range("2024-01-01", periods=12)
 SALES = pd.DataFrame(

@@ -3,9 +3,9 @@
 import pandas as pd
 import pytest
 
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.reading import read_panel
 from one_column import DAYS, noted, read, stamps_of
 
 ORDERS = pd.DataFrame(

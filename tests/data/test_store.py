@@ -4,9 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import dump_panel, fingerprint, load_panel
+from forecast_platform.reading import read_panel
 
 FRAME = pd.DataFrame(
     {

@@ -3,10 +3,10 @@ import torch
 
 from clusters import QUICK, Recorder, fragile_registered, on_train_workers, several_nodes, small_problem
 from forecast_platform.cluster import connect
+from forecast_platform.cluster.train.torch_trainer import worker_group
+from forecast_platform.cluster.train.train_loop import Pack
 from forecast_platform.errors import WorkError
 from forecast_platform.members.trainer import Trainer
-from forecast_platform.stages.train.torch_trainer import worker_group
-from forecast_platform.stages.train.train_loop import Pack
 from forecast_platform.training.records import Job
 
 PROBLEM = small_problem()

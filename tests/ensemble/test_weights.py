@@ -1,8 +1,8 @@
 import pytest
 import torch
 
+from forecast_platform.ensembling.weights import blend_weights
 from forecast_platform.members.validator import saved_cells
-from forecast_platform.stages.ensemble.weights import blend_weights
 from forecast_platform.training.dataset import WindowDataset
 from made_up import problem_of, waves
 

@@ -18,8 +18,8 @@ from ray.autoscaler._private.aws.node_provider import AWSNodeProvider
 from ray.autoscaler.sdk import bootstrap_config
 
 from faults.test_doctor import mlflow_check
+from forecast_platform.diagnosis import storage
 from forecast_platform.folder import Folder
-from forecast_platform.workflow.diagnosis import storage
 from mlflow_server import Service
 
 pytestmark = pytest.mark.slow

@@ -9,10 +9,10 @@ import pytest
 
 from faults.s3_proxy import s3_proxy
 from forecast_platform.errors import InputError, WorkError
+from forecast_platform.experiment import lease
+from forecast_platform.experiment.lock import LOCK, is_locked, locked
+from forecast_platform.experiment.s3_object import S3Object
 from forecast_platform.folder import Folder
-from forecast_platform.workflow.store import lease
-from forecast_platform.workflow.store.lock import LOCK, is_locked, locked
-from forecast_platform.workflow.store.s3_object import S3Object
 from mlflow_server import wait_until
 
 pytestmark = pytest.mark.slow

@@ -12,8 +12,8 @@ from forecast_platform import Forecaster, InputError
 from forecast_platform.evaluation.distribution import DECILES, Heads
 from forecast_platform.forecaster.backtest import backtest, calibrate, scores_to_compare
 from forecast_platform.forecaster.bags import Blend
-from forecast_platform.stages.search.space import load_spaces
 from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.tuning.space import load_spaces
 from made_up import bag_of, fitted_of, problem_of, trained, waves
 
 LEVELS = (0.001, 0.025, *DECILES, 0.975, 0.9999)

@@ -18,10 +18,10 @@ from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.models import registry
 from forecast_platform.models.inputs import Steps
 from forecast_platform.models.recipe import Recipe, presets_of
-from forecast_platform.stages.search.space import load_spaces
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.learner import Learner
 from forecast_platform.training.shapes import shape_of, suited
+from forecast_platform.tuning.space import load_spaces
 from made_up import COVARIATES, bag_of, problem_of, shops, trained, waves
 
 NETWORKS = [name for name in registry.names() if name not in registry.BASELINES]

@@ -10,7 +10,7 @@ import pytest
 import forecast_platform as fp
 from forecast_platform.members.registry import names
 from forecast_platform.models import registry
-from forecast_platform.stages.search.space import load_spaces
+from forecast_platform.tuning.space import load_spaces
 from made_up import problem_of, waves
 
 HERE = Path(__file__).parent

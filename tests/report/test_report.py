@@ -14,19 +14,19 @@ from playwright.sync_api import expect, sync_playwright
 
 import forecast_platform as fp
 from forecast_platform.data.store import fingerprint
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.plan import Plan, Source
+from forecast_platform.experiment.progress import Listener, listening
 from forecast_platform.folder import Folder
-from forecast_platform.stages.report import explanations, segments
+from forecast_platform.reporting import explanations, segments
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.records import Job
 from forecast_platform.workflow import allocation, reporting
 from forecast_platform.workflow.finalize import conclude
-from forecast_platform.workflow.progress import Listener, listening
 from forecast_platform.workflow.results import stored_result
 from forecast_platform.workflow.scoring import baseline_scores
 from forecast_platform.workflow.session import Session, bag_of
 from forecast_platform.workflow.steps.baselines import fit_baselines
-from forecast_platform.workflow.store.experiment import Experiment
-from forecast_platform.workflow.store.plan import Plan, Source
 from made_up import COVARIATES, problem_of, ragged, shops, waves
 
 SCRIPT = "<script>alert(1)</script>"

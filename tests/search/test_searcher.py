@@ -11,19 +11,19 @@ import pytest
 from optuna.samplers import GridSampler, TPESampler
 
 from clusters import small_problem
+from forecast_platform.budget import SearchBudget
 from forecast_platform.errors import InputError
-from forecast_platform.stages.budget import SearchBudget
-from forecast_platform.stages.search.dimensions import Choice, Range
-from forecast_platform.stages.search.importance import importances
-from forecast_platform.stages.search.portfolio import (
+from forecast_platform.training.records import Attempt
+from forecast_platform.tuning.dimensions import Choice, Range
+from forecast_platform.tuning.importance import importances
+from forecast_platform.tuning.portfolio import (
     PortfolioEntry,
     shipped_portfolio,
     with_portfolio,
     with_warm_start,
 )
-from forecast_platform.stages.search.searcher import OptunaSearcher
-from forecast_platform.stages.search.space import Space, load_spaces
-from forecast_platform.training.records import Attempt
+from forecast_platform.tuning.searcher import OptunaSearcher
+from forecast_platform.tuning.space import Space, load_spaces
 
 PROBLEM = small_problem(split="400,100,100")
 SPACES = load_spaces(["weits", "tide", "treedrnet"], [], PROBLEM, {})

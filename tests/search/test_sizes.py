@@ -1,8 +1,8 @@
 import pytest
 
 from forecast_platform.models import registry
-from forecast_platform.stages.search.sizes import size_limit
-from forecast_platform.stages.search.space import load_spaces
+from forecast_platform.tuning.sizes import size_limit
+from forecast_platform.tuning.space import load_spaces
 from made_up import problem_of, waves
 
 

@@ -7,8 +7,8 @@ from clusters import Fragile, fragile_registered, small_problem
 from forecast_platform.errors import InputError
 from forecast_platform.models import registry
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.stages.search.space import Space, load_spaces, models_in
 from forecast_platform.training.shapes import suited
+from forecast_platform.tuning.space import Space, load_spaces, models_in
 
 PROBLEM = small_problem()
 SHIPPED = sorted(file.stem for file in (Path(__file__).parents[2] / "searchspaces").glob("*.yaml"))

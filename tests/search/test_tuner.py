@@ -9,8 +9,8 @@ from ray.tune.schedulers import ASHAScheduler, FIFOScheduler, MedianStoppingRule
 from clusters import QUICK, Recorder, fragile_registered, several_nodes, small_problem
 from forecast_platform.cluster import connect
 from forecast_platform.errors import InputError, WorkError
-from forecast_platform.stages.search.space import load_spaces
-from forecast_platform.stages.search.tuner import search
+from forecast_platform.tuning.space import load_spaces
+from forecast_platform.tuning.tuner import search
 
 PROBLEM = small_problem()
 RATES = {"learning_rate": {"low": 1e-4, "high": 1e-1, "log": True}}

@@ -4,7 +4,7 @@ import pytest
 
 import forecast_platform as fp
 from commands import platform
-from forecast_platform.workflow.diagnosis import storage
+from forecast_platform.diagnosis import storage
 
 NAMES = ["storage", "lock", "mlflow", "ray", "worker", "versions", "gpu"]
 

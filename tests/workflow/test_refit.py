@@ -11,7 +11,7 @@ import pytest
 
 import forecast_platform as fp
 from commands import platform
-from forecast_platform.workflow.progress import Listener, listening
+from forecast_platform.experiment.progress import Listener, listening
 from made_up import waves
 
 FORMAT_1 = Path(__file__).parents[1] / "promises/format-1"

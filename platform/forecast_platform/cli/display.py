@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 
+from forecast_platform.experiment.progress import Listener, listening
 from forecast_platform.training.records import Attempt, Check, Job
-from forecast_platform.workflow.progress import Listener, listening
 
 
 def printable(text: str) -> str:

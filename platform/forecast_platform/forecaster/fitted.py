@@ -10,7 +10,6 @@ from forecast_platform.data.encoding import Encoding
 from forecast_platform.data.history import continued, recent, select, steps_to_keep
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import Source, read_panel, with_future
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.split import Parts
 from forecast_platform.data.task import Task
@@ -21,6 +20,7 @@ from forecast_platform.forecaster.adaptation import steps_to_adapt
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.notes import KnownAhead
 from forecast_platform.members.network_bag import NetworkBag
+from forecast_platform.reading import Source, read_panel, with_future
 from forecast_platform.training.inference import history_needed
 
 Table: TypeAlias = Source

@@ -1,1 +1,1 @@
-"""The public verbs: the order of the stages, and the folder in which an experiment is kept."""
+"""The public verbs: what each command checks, and the order of its steps."""

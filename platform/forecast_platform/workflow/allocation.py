@@ -6,16 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 import torch
 
+from forecast_platform.budget import share_out
+from forecast_platform.ensembling.weights import blend_weights
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.plan import Allocation, Configuration, Plan, Slot
 from forecast_platform.forecaster.bags import combined
 from forecast_platform.members.trainer import unpack
 from forecast_platform.models.registry import BASELINES
-from forecast_platform.stages.budget import share_out
-from forecast_platform.stages.ensemble.weights import blend_weights
-from forecast_platform.stages.search.space import Space
 from forecast_platform.training.records import Attempt, Job
+from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.session import Session, saved_forecast
-from forecast_platform.workflow.store.experiment import Experiment
-from forecast_platform.workflow.store.plan import Allocation, Configuration, Plan, Slot
 
 _TRIES = 3
 _SHORTLIST = 4

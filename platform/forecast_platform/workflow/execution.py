@@ -8,17 +8,17 @@ from pathlib import Path
 from forecast_platform.cluster.process_state import release_memory
 from forecast_platform.data.task import point_metric
 from forecast_platform.errors import InputError, WorkError
+from forecast_platform.experiment.experiment import FORECAST, REPORT, Experiment
+from forecast_platform.experiment.progress import Listener
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.tracking import Tracker, redact
 from forecast_platform.workflow.invocation import Invocation
 from forecast_platform.workflow.pipeline import run_pipeline
-from forecast_platform.workflow.progress import Listener
 from forecast_platform.workflow.results import PARTS, Result, stored_result
 from forecast_platform.workflow.session import Session, log_folder
 from forecast_platform.workflow.steps.search import complete_journals
-from forecast_platform.workflow.store.experiment import FORECAST, REPORT, Experiment
-from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.workspace import Workspace
 
 _DELIVERY_SECONDS = 120.0
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

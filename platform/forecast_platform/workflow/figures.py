@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from forecast_platform.errors import InputError, suggest
+from forecast_platform.experiment.experiment import BUNDLE, Experiment
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.stages.report import fan_levels, series_figure
-from forecast_platform.workflow.store.experiment import BUNDLE, Experiment
+from forecast_platform.reporting import fan_levels, series_figure
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

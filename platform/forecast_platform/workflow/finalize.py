@@ -11,12 +11,13 @@ from forecast_platform.data.export import csv_bytes
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.errors import WorkError
 from forecast_platform.evaluation.scores import Scores
+from forecast_platform.experiment.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.forecaster.prediction import interval_columns
-from forecast_platform.stages.report import fan_levels
+from forecast_platform.reporting import fan_levels
 from forecast_platform.training.records import Attempt
 from forecast_platform.workflow.allocation import bagged_replicas, finished, trained_networks, weights_of
 from forecast_platform.workflow.pretrained import note_on_scores
@@ -24,7 +25,6 @@ from forecast_platform.workflow.results import Member, Result
 from forecast_platform.workflow.scoring import assess, baseline_scores, window_counts
 from forecast_platform.workflow.search_record import ranking, search_gain
 from forecast_platform.workflow.session import Session, bag_of
-from forecast_platform.workflow.store.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
 
 if TYPE_CHECKING:
     from forecast_platform.cluster import Cluster

@@ -27,11 +27,11 @@ class Invocation:
         own = {key: options[key] for key in NAMED if not isinstance(options.get(key, ""), str)}
         with handlers_kept():
             if "sampler" in own:
-                from forecast_platform.stages.search.study import check_sampler
+                from forecast_platform.tuning.study import check_sampler
 
                 check_sampler(own["sampler"])
             if "scheduler" in own:
-                from forecast_platform.stages.search.scheduler import check_scheduler
+                from forecast_platform.tuning.scheduler import check_scheduler
 
                 check_scheduler(own["scheduler"], metric)
         timeout = validation.seconds(options.get("worker_timeout"), "--worker-timeout") or DEFAULT_TIMEOUT

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Self
 
 from forecast_platform.errors import InputError
+from forecast_platform.experiment.experiment import PLAN, Experiment
+from forecast_platform.experiment.progress import listener
 from forecast_platform.folder import Folder
-from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import Result, stored_result
-from forecast_platform.workflow.store.experiment import PLAN, Experiment
-from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.workspace import Workspace
 
 Name = str | os.PathLike[str] | Result | None
 

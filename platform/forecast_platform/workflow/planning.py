@@ -11,28 +11,28 @@ from typing import Any
 
 from forecast_platform.cluster.submitted import is_submitted_job
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import read_panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.plan import Command, Plan, Source
+from forecast_platform.experiment.progress import Listener, listener
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.forecaster.notes import KnownAhead
 from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models.recipe import Recipe, fields_of
+from forecast_platform.reading import read_panel
 from forecast_platform.tracking import check_model_name, redact, tracking_uri
 from forecast_platform.training.shapes import notes_on
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.execution import execute
 from forecast_platform.workflow.invocation import Invocation
 from forecast_platform.workflow.options import DataOptions, TaskOptions
-from forecast_platform.workflow.progress import Listener, listener
 from forecast_platform.workflow.results import Result
-from forecast_platform.workflow.store.experiment import Experiment
-from forecast_platform.workflow.store.plan import Command, Plan, Source
-from forecast_platform.workflow.store.workspace import Workspace
 from forecast_platform.workflow.validation import Options
+from forecast_platform.workflow.workspace import Workspace
 
 EXAMPLE = "example:taylor"
 _MOST = {"trials": 100_000, "n": 1_000}

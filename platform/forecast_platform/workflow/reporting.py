@@ -7,16 +7,16 @@ import pandas as pd
 
 from forecast_platform.data.problem import Part
 from forecast_platform.errors import WorkError
+from forecast_platform.experiment.experiment import REPORT, Experiment
+from forecast_platform.experiment.progress import listener
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.stages.report import Content, MemberSummary, render
+from forecast_platform.reporting import Content, MemberSummary, render
 from forecast_platform.tracking import redact
 from forecast_platform.training.shapes import notes_on
-from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import PARTS, Result
-from forecast_platform.workflow.store.experiment import REPORT, Experiment
 
 NOT_DRAWN = "Warning: the report was not written"
 
@@ -83,6 +83,6 @@ def _importances(experiment: Experiment) -> dict[str, dict[str, float]]:
     if not experiment.plan.spaces:
         return {}
     # Optuna is slow to import, and only a search needs it.
-    from forecast_platform.stages.search.importance import importances
+    from forecast_platform.tuning.importance import importances
 
     return importances(experiment.attempts("trial"))

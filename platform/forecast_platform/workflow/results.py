@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
-from forecast_platform.workflow.store.experiment import Experiment
+from forecast_platform.experiment.experiment import Experiment
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

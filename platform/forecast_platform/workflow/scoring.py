@@ -7,13 +7,13 @@ import torch
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.evaluation.scores import Scores
+from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.forecaster.adaptation import through_the_end
 from forecast_platform.forecaster.backtest import Backtest, backtest, calibrate, scores_to_compare
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.workflow.allocation import plain_baselines
 from forecast_platform.workflow.session import bag_of
-from forecast_platform.workflow.store.experiment import Experiment
 
 
 def baseline_scores(experiment: Experiment, dataset: WindowDataset, part: Part) -> dict[str, Scores]:

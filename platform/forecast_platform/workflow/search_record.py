@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from forecast_platform.stages.search.space import Space
+from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.training.records import Attempt
+from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.allocation import finished
 from forecast_platform.workflow.results import SearchGain
-from forecast_platform.workflow.store.experiment import Experiment
 
 
 def ranking(experiment: Experiment) -> tuple[dict[str, Any], ...]:

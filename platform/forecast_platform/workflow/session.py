@@ -10,18 +10,18 @@ from pathlib import Path
 
 import torch
 
+from forecast_platform.budget import Budget
 from forecast_platform.data.problem import Problem
 from forecast_platform.errors import InputError, WorkError
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.progress import Listener
 from forecast_platform.forecaster.bags import Bag
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.trainer import Trainer, unpack
-from forecast_platform.stages.budget import Budget
 from forecast_platform.tracking import Tracker
 from forecast_platform.training.dataset import CPU
 from forecast_platform.training.records import Attempt, Check, Job, Observer, Outcome
 from forecast_platform.workflow.invocation import Invocation
-from forecast_platform.workflow.progress import Listener
-from forecast_platform.workflow.store.experiment import Experiment
 
 
 @dataclass

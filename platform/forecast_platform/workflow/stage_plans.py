@@ -4,19 +4,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from forecast_platform.errors import InputError, suggest
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.plan import Configuration
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models import registry
 from forecast_platform.models.recipe import fields_of
-from forecast_platform.stages.search.portfolio import with_portfolio, with_warm_start
-from forecast_platform.stages.search.space import load_spaces, models_in
 from forecast_platform.training.records import Attempt
 from forecast_platform.training.shapes import suited, unsuitable
+from forecast_platform.tuning.portfolio import with_portfolio, with_warm_start
+from forecast_platform.tuning.space import load_spaces, models_in
 from forecast_platform.workflow.allocation import finished
 from forecast_platform.workflow.invocation import strategy_names
 from forecast_platform.workflow.planning import Request
-from forecast_platform.workflow.store.experiment import Experiment
-from forecast_platform.workflow.store.plan import Configuration
 from forecast_platform.workflow.validation import listed
 
 _MODELS = ("weits", "tide", "treedrnet")

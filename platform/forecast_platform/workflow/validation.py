@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
-from forecast_platform.data.reading import EXAMPLES, Example
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.folder import Folder
+from forecast_platform.reading import EXAMPLES, Example
 from forecast_platform.workflow.options import flags_of, spelling
 
 Options = dict[str, Any]

@@ -8,13 +8,13 @@ from typing import Any, Unpack
 import pandas as pd
 
 from forecast_platform.errors import InputError, suggest
+from forecast_platform.experiment.progress import listener
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.api.benchmarking.experiments import result_of
 from forecast_platform.workflow.api.benchmarking.papers import chosen_rows, paper_table
 from forecast_platform.workflow.api.benchmarking.suite import Entry, Row, TaskEntry, find_file, read_suite
 from forecast_platform.workflow.api.benchmarking.tasks import geometric_means, task_row
 from forecast_platform.workflow.options import BenchmarkOptions, RunOptions
-from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.validation import Options
 
 

@@ -10,6 +10,8 @@ from forecast_platform.data.export import check_destination, write_table
 from forecast_platform.data.panel import Floats
 from forecast_platform.data.problem import Part
 from forecast_platform.errors import InputError
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.progress import listener
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.backtest import backtest, scores_to_compare
@@ -22,11 +24,9 @@ from forecast_platform.training.shapes import shape_of
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.lookup import Located, Name
 from forecast_platform.workflow.options import EvaluateOptions
-from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import Evaluation, Member, stored_result
 from forecast_platform.workflow.scoring import baseline_scores, window_counts
-from forecast_platform.workflow.store.experiment import Experiment
-from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.workspace import Workspace
 
 _MOST_ROWS = 20_000_000
 

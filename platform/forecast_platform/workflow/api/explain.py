@@ -2,6 +2,7 @@
 
 from typing import Unpack
 
+from forecast_platform.experiment.progress import listener
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.explanation import Explanation, explanation_of
 from forecast_platform.forecaster.explanation.tables import destination
@@ -9,8 +10,7 @@ from forecast_platform.forecaster.fitted import Table
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.lookup import Located, Name
 from forecast_platform.workflow.options import ExplainOptions
-from forecast_platform.workflow.progress import listener
-from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.workspace import Workspace
 
 
 def explain(

@@ -5,14 +5,14 @@ from typing import Unpack
 import pandas as pd
 
 from forecast_platform.data.export import check_destination, write_table
+from forecast_platform.experiment.progress import listener
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.forecaster.forecaster import forecast_table
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.lookup import Located, Name
 from forecast_platform.workflow.options import ForecastOptions
-from forecast_platform.workflow.progress import listener
-from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.workspace import Workspace
 
 
 def forecast(

@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 from pydantic import BaseModel, ConfigDict
 
-from forecast_platform.data.reading import Source, read_panel, summary
+from forecast_platform.reading import Source, read_panel, summary
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.options import DataOptions
 

@@ -6,11 +6,11 @@ from typing import Unpack
 import pandas as pd
 
 from forecast_platform.errors import InputError
+from forecast_platform.experiment.progress import listener
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.options import PlaceOptions
-from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import stored_result
-from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.workspace import Workspace
 
 _LISTED = ("name", "command", "status", "created", "data", "horizon", "metric", "validation", "test")
 

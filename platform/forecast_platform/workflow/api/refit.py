@@ -7,13 +7,15 @@ from typing import Any, Unpack
 from forecast_platform.data.merging import merged
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.reading import read_panel, with_future
 from forecast_platform.data.store import fingerprint
 from forecast_platform.errors import InputError
+from forecast_platform.experiment.experiment import EARLIER_BUNDLE, SCORED_BUNDLE, Experiment
+from forecast_platform.experiment.plan import Carried, CarriedBag, Source
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.registry import recipe_of
+from forecast_platform.reading import read_panel, with_future
 from forecast_platform.training.shapes import unsuitable
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.allocation import finished, trained_networks
@@ -21,10 +23,8 @@ from forecast_platform.workflow.lookup import Name, concluded
 from forecast_platform.workflow.options import RefitOptions
 from forecast_platform.workflow.planning import Request
 from forecast_platform.workflow.results import Result
-from forecast_platform.workflow.store.experiment import EARLIER_BUNDLE, SCORED_BUNDLE, Experiment
-from forecast_platform.workflow.store.plan import Carried, CarriedBag, Source
-from forecast_platform.workflow.store.workspace import Workspace
 from forecast_platform.workflow.validation import Options
+from forecast_platform.workflow.workspace import Workspace
 
 
 def refit(

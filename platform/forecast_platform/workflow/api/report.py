@@ -4,24 +4,24 @@ import os
 from typing import Unpack
 
 from forecast_platform.errors import InputError
+from forecast_platform.experiment.experiment import REPORT, Experiment
+from forecast_platform.experiment.lock import locked
+from forecast_platform.experiment.progress import listener
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.backtest import backtest
-from forecast_platform.stages.report import render
+from forecast_platform.reporting import render
 from forecast_platform.tracking import attach, tracking_uri
 from forecast_platform.tracking.uri import sqlite_file, sqlite_uri
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.workflow.figures import fan_forecast
 from forecast_platform.workflow.lookup import Name, concluded
 from forecast_platform.workflow.options import ReportOptions
-from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.reporting import NOT_DRAWN, last_part, report_content
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import log_folder
-from forecast_platform.workflow.store.experiment import REPORT, Experiment
-from forecast_platform.workflow.store.lock import locked
-from forecast_platform.workflow.store.workspace import Workspace
 from forecast_platform.workflow.validation import Options, checked
+from forecast_platform.workflow.workspace import Workspace
 
 
 def report(name: Name = None, **options: Unpack[ReportOptions]) -> str:

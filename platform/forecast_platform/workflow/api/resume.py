@@ -4,6 +4,10 @@ import os
 from typing import Unpack
 
 from forecast_platform.errors import InputError
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.lock import locked
+from forecast_platform.experiment.plan import Plan
+from forecast_platform.experiment.progress import listener
 from forecast_platform.members import registry
 from forecast_platform.tracking import tracking_uri
 from forecast_platform.workflow.execution import execute
@@ -12,13 +16,9 @@ from forecast_platform.workflow.options import (
     ResumeOptions,
 )
 from forecast_platform.workflow.planning import check_lasting, has_changed
-from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import Result
-from forecast_platform.workflow.store.experiment import Experiment
-from forecast_platform.workflow.store.lock import locked
-from forecast_platform.workflow.store.plan import Plan
-from forecast_platform.workflow.store.workspace import Workspace
 from forecast_platform.workflow.validation import Options, checked
+from forecast_platform.workflow.workspace import Workspace
 
 
 def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeOptions]) -> Result:

@@ -2,10 +2,10 @@
 
 from typing import Unpack
 
+from forecast_platform.experiment.progress import listener
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.options import UiOptions
-from forecast_platform.workflow.progress import listener
-from forecast_platform.workflow.store.workspace import Workspace
+from forecast_platform.workflow.workspace import Workspace
 
 
 def ui(**options: Unpack[UiOptions]) -> None:

@@ -11,6 +11,8 @@ import torch
 
 from forecast_platform.cluster import Cluster
 from forecast_platform.errors import WorkError
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.plan import Allocation
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.members.trainer import Trainer
 from forecast_platform.training.packing import pack_size
@@ -25,11 +27,9 @@ from forecast_platform.workflow.allocation import (
 )
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.failures import reasons
-from forecast_platform.workflow.store.experiment import Experiment
-from forecast_platform.workflow.store.plan import Allocation
 
 if TYPE_CHECKING:
-    from forecast_platform.stages.ensemble.trainer import PackPlanner
+    from forecast_platform.ensembling.trainer import PackPlanner
 
 
 def replicas_wanted(experiment: Experiment) -> int:
@@ -49,7 +49,7 @@ def run_bags(session: Session, cluster: Cluster | None) -> None:
     if cluster is None:
         allocation_of(session, weighted)
         return
-    from forecast_platform.stages.ensemble.trainer import PackPlanner
+    from forecast_platform.ensembling.trainer import PackPlanner
 
     trials, gpu = {t.job.number: t for t in experiment.attempts("trial")}, cluster.gpus_per_worker > 0
     planner = PackPlanner(
@@ -74,7 +74,7 @@ def _open_jobs(experiment: Experiment, allocation: Allocation) -> list[Job]:
 def _train(
     session: Session, cluster: Cluster, allocation: Allocation, planner: "PackPlanner", jobs: list[Job]
 ) -> None:
-    from forecast_platform.stages.train.torch_trainer import worker_group
+    from forecast_platform.cluster.train.torch_trainer import worker_group
 
     experiment = session.experiment
     plan, problem, gpu = experiment.plan, experiment.problem, planner.gpu
@@ -127,8 +127,8 @@ def run_fit(session: Session, cluster: Cluster | None) -> None:
         return None if math.isinf(limit := session.budget.fit_seconds()) else limit
 
     if cluster:
-        from forecast_platform.stages.train.torch_trainer import worker_group
-        from forecast_platform.stages.train.train_loop import Pack
+        from forecast_platform.cluster.train.torch_trainer import worker_group
+        from forecast_platform.cluster.train.train_loop import Pack
 
         config, ranks = cluster.worker_config(experiment.problem, [job.model]), cluster.workers_per_trial
         with worker_group(cluster, config, ranks, data_parallel=ranks > 1) as group:

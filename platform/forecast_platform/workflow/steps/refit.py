@@ -12,6 +12,14 @@ from forecast_platform.cluster import Cluster
 from forecast_platform.errors import WorkError
 from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.evaluation.conformal import SymmetricCalibration
+from forecast_platform.experiment.experiment import (
+    BUNDLE,
+    EARLIER_BUNDLE,
+    FORECAST,
+    SCORED_BUNDLE,
+    Experiment,
+)
+from forecast_platform.experiment.plan import Carried
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.adaptation import through_the_end
 from forecast_platform.forecaster.bags import Blend
@@ -27,14 +35,6 @@ from forecast_platform.workflow.finalize import write_forecast
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import Session, bag_of
 from forecast_platform.workflow.steps.failures import reasons
-from forecast_platform.workflow.store.experiment import (
-    BUNDLE,
-    EARLIER_BUNDLE,
-    FORECAST,
-    SCORED_BUNDLE,
-    Experiment,
-)
-from forecast_platform.workflow.store.plan import Carried
 
 _START_SECONDS = 25.0
 """What Ray and a Ray Train job take to start and to stop."""
@@ -133,8 +133,8 @@ def _train_here(session: Session, waiting: list[Job], starts: dict[int, bytes]) 
 def _train_on_workers(
     session: Session, cluster: Cluster, waiting: list[Job], starts: dict[int, bytes]
 ) -> None:
-    from forecast_platform.stages.train.torch_trainer import worker_group
-    from forecast_platform.stages.train.train_loop import Pack, Ready
+    from forecast_platform.cluster.train.torch_trainer import worker_group
+    from forecast_platform.cluster.train.train_loop import Pack, Ready
 
     experiment, cluster = session.experiment, cluster.with_whole_gpus()
 

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 from forecast_platform.cluster import Cluster
 from forecast_platform.cluster.process_state import handlers_kept
 from forecast_platform.errors import InputError, WorkError
+from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.members.trainer import without_weights
-from forecast_platform.stages.search.space import Space
 from forecast_platform.training.records import Attempt, Forwarding, Outcome
+from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.allocation import shortlist
 from forecast_platform.workflow.invocation import NAMED
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.failures import reasons
-from forecast_platform.workflow.store.experiment import Experiment
 
 if TYPE_CHECKING:
-    from forecast_platform.stages.search.journal import Journal
+    from forecast_platform.tuning.journal import Journal
 
 _JOURNAL_SECONDS = 5.0
 
@@ -33,7 +33,7 @@ def trials_wanted(experiment: Experiment) -> int:
 
 def run_search(session: Session, cluster: Cluster) -> None:
     with handlers_kept():
-        from forecast_platform.stages.search.tuner import search
+        from forecast_platform.tuning.tuner import search
 
     experiment, budget = session.experiment, session.budget
     plan, done = experiment.plan, experiment.attempts("trial")
@@ -121,7 +121,7 @@ def _optuna_quiet() -> Iterator[None]:
 
 
 def _journals(experiment: Experiment, trials: Iterable[Attempt]) -> dict[str, "Journal"]:
-    from forecast_platform.stages.search.journal import Journal
+    from forecast_platform.tuning.journal import Journal
 
     journals = {space["model"]: Journal(Space.model_validate(space)) for space in experiment.plan.spaces}
     for attempt in trials:

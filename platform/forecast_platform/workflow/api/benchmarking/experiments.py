@@ -8,6 +8,8 @@ from typing import Any
 from joblib import Parallel, delayed
 
 from forecast_platform.errors import InputError, WorkError
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.progress import listener
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.checkpoints import source_of
 from forecast_platform.workflow import validation
@@ -16,11 +18,9 @@ from forecast_platform.workflow.api.fit import fit
 from forecast_platform.workflow.api.resume import resume
 from forecast_platform.workflow.api.run import run
 from forecast_platform.workflow.options import SessionOptions
-from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import Result, stored_result
-from forecast_platform.workflow.store.experiment import Experiment
-from forecast_platform.workflow.store.workspace import Workspace
 from forecast_platform.workflow.validation import Options
+from forecast_platform.workflow.workspace import Workspace
 
 _RUN_FLAGS = ("seed", "time_budget", "pretrained", "trials")
 

@@ -11,12 +11,12 @@ from typing import Any
 import pandas as pd
 
 from forecast_platform.errors import InputError, suggest
+from forecast_platform.experiment.progress import listener
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.api.benchmarking.experiments import fit_side_by_side, fitted
 from forecast_platform.workflow.api.benchmarking.suite import Row
 from forecast_platform.workflow.options import EnsembleOptions, FitOptions
-from forecast_platform.workflow.progress import listener
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.validation import Options
 

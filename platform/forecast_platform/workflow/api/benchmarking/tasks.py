@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.bags import Blend
@@ -16,7 +17,6 @@ from forecast_platform.workflow.api.benchmarking.protocol import QUANTILES, Held
 from forecast_platform.workflow.api.benchmarking.suite import TaskEntry
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import bag_of
-from forecast_platform.workflow.store.experiment import Experiment
 from forecast_platform.workflow.validation import Options
 
 _ROLES = {"id_col": "unique_id", "time_col": "ds", "target": "y"}

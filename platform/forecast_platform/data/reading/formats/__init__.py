@@ -1,5 +1,0 @@
-"""Stage 1: from a source to `Cells`, or to a `Table` where the format names its columns."""
-
-from forecast_platform.data.reading.formats.sources import Source, load
-
-__all__ = ["Source", "load"]

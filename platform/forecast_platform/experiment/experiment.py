@@ -1,0 +1,155 @@
+"""An experiment's folder: the record of truth. Only the driver writes in it, and each file whole."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Self, TypeVar
+
+from pydantic import BaseModel
+from safetensors import SafetensorError
+
+from forecast_platform.data.panel import Panel
+from forecast_platform.data.problem import Problem
+from forecast_platform.data.store import dump_panel, fingerprint, load_panel
+from forecast_platform.errors import InputError
+from forecast_platform.experiment.lock import is_locked
+from forecast_platform.experiment.plan import Allocation, Plan
+from forecast_platform.folder import Folder
+from forecast_platform.training.records import Attempt, Job, Outcome
+from forecast_platform.version import refuse_newer
+
+PLAN = "experiment.json"
+BUNDLE = "bundle"
+SCORED_BUNDLE = "scored_bundle"
+EARLIER_BUNDLE = "earlier_bundle"
+FORECAST = "forecast.csv"
+REPORT = "report.html"
+_RESULT = "result.json"
+_ALLOCATION = "roster.json"
+_FAILURE = "failure.txt"
+
+_Read = TypeVar("_Read")
+
+
+class Experiment:
+    def __init__(self, folder: Folder) -> None:
+        self.folder, self.name = folder, folder.name
+        self.plan = self._read(PLAN, self._plan)
+
+    @classmethod
+    def create(cls, folder: Folder, plan: Plan, problem: Problem, files: Mapping[str, bytes] = {}) -> Self:
+        """The plan is written last, so an experiment that is there has its data and its `files`."""
+        for name, content in files.items():
+            folder.write(name, content)
+        description, content = dump_panel(problem.panel)
+        folder.write("data/panel.safetensors", content)
+        folder.write("data/panel.json", json.dumps(description))
+        folder.write(PLAN, plan.model_dump_json(indent=1))
+        experiment = cls(folder)
+        experiment.problem = problem
+        return experiment
+
+    def revise(self, plan: Plan) -> None:
+        self.folder.write(PLAN, plan.model_dump_json(indent=1))
+        self.plan = plan
+
+    @cached_property
+    def panel(self) -> Panel:
+        """The stored copy of the data."""
+        description = self._read("data/panel.json", json.loads)
+        panel = self._read("data/panel.safetensors", lambda content: load_panel(description, content))
+        if fingerprint(panel) != self.plan.source.fingerprint:
+            raise self._damaged("its copy of the data does not match its fingerprint")
+        return panel
+
+    @cached_property
+    def problem(self) -> Problem:
+        if carried := self.plan.carried:
+            return replace(Problem.unsplit(self.panel, self.plan.task), scarce=carried.scarce)
+        return Problem.of(self.panel, self.plan.task)
+
+    def attempts(self, kind: str) -> list[Attempt]:
+        names = (name for name in (self.folder / f"{kind}s").names() if name.endswith(".json"))
+        attempts = [self._read(f"{kind}s/{name}", Attempt.model_validate_json) for name in names]
+        return sorted(attempts, key=lambda attempt: attempt.job.number)
+
+    def record(self, outcome: Outcome) -> None:
+        """The attempt is written last, so an attempt that is there has its arrays."""
+        stem = _stem(outcome.attempt.job)
+        if outcome.arrays:
+            self.folder.write(f"{stem}.safetensors", outcome.arrays)
+        self.folder.write(f"{stem}.json", outcome.attempt.model_dump_json(indent=1))
+
+    def arrays(self, job: Job, unpack: Callable[[bytes], _Read]) -> _Read:
+        return self._read(f"{_stem(job)}.safetensors", unpack)
+
+    def record_journal(self, model: str, text: str) -> None:
+        self.folder.write(f"studies/{model}.log", text)
+
+    def journal_length(self, model: str) -> int:
+        """How many trials it holds. After the study's own line, each has one."""
+        name = f"studies/{model}.log"
+        return self.folder.read(name).count(b"\n") - 1 if self.folder.has(name) else 0
+
+    def studies(self) -> tuple[dict[str, str], ...]:
+        folder = self.folder / "studies"
+        names = [name for name in folder.names() if name.endswith(".log")] if self.plan.spaces else []
+        return tuple({"name": name.removesuffix(".log"), "journal": str(folder / name)} for name in names)
+
+    def allocation(self) -> Allocation | None:
+        return (
+            self._read(_ALLOCATION, Allocation.model_validate_json) if self.folder.has(_ALLOCATION) else None
+        )
+
+    @property
+    def bags_chosen(self) -> bool:
+        """The search and the other members bear on that choice, so they end with it."""
+        allocation = self.allocation()
+        return allocation is not None and allocation.round == self.plan.round
+
+    def record_allocation(self, allocation: Allocation) -> None:
+        self.folder.write(_ALLOCATION, allocation.model_dump_json(indent=1))
+
+    def read_result(self, parse: Callable[[bytes], _Read]) -> _Read | None:
+        return self._read(_RESULT, parse) if self.folder.has(_RESULT) else None
+
+    def record_result(self, result: BaseModel) -> None:
+        self.folder.write(_RESULT, result.model_dump_json(indent=1))
+        self.folder.remove(_FAILURE)
+
+    def record_failure(self, reason: str) -> None:
+        self.folder.write(_FAILURE, reason)
+
+    @property
+    def finished(self) -> bool:
+        return self.read_result(lambda content: json.loads(content)["round"]) == self.plan.round
+
+    @property
+    def status(self) -> str:
+        if is_locked(self.folder):
+            return "running"
+        return "finished" if self.finished else "failed" if self.folder.has(_FAILURE) else "interrupted"
+
+    def _plan(self, content: bytes) -> Plan:
+        refuse_newer(json.loads(content)["format"], f"The experiment {self.folder}")
+        return Plan.model_validate_json(content)
+
+    def _read(self, name: str, parse: Callable[[bytes], _Read]) -> _Read:
+        try:
+            return parse(self.folder.read(name))
+        except InputError:
+            raise
+        except FileNotFoundError:
+            raise self._damaged(f"{name} is missing") from None
+        except (ValueError, KeyError, TypeError, SafetensorError):
+            raise self._damaged(f"{name} cannot be read") from None
+
+    def _damaged(self, how: str) -> InputError:
+        return InputError(
+            f"The experiment {self.folder} is damaged: {how}. Restore it from a copy, or start anew."
+        )
+
+
+def _stem(job: Job) -> str:
+    return f"{job.kind}s/{job.number:04}"

@@ -1,0 +1,105 @@
+"""From placed rows to series laid end to end."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from forecast_platform.data.panel import Covariates, Floats, Ints, offsets_of, ranges
+from forecast_platform.reading import limits
+from forecast_platform.reading.assembly.positions import Positions
+from forecast_platform.reading.notes import Notes, counted
+
+_UNITS = {
+    "s": "second",
+    "min": "minute",
+    "h": "hour",
+    "D": "day",
+    "B": "working day",
+    "MS": "month",
+    "ME": "month",
+}
+_BLOCK = 1 << 20
+
+
+@dataclass(frozen=True)
+class Series:
+    """The series that have values, by group and then by target."""
+
+    kept: Ints
+    """Each one's number among all pairs of a group and a target."""
+    owners: Ints
+    """Each one's group."""
+    starts: Ints
+    lengths: Ints
+    values: Floats
+
+
+def lay_out(placed: Positions, targets: Floats, notes: Notes) -> Series:
+    """`targets` is [targets, placed rows]."""
+    count, height = targets.shape
+    firsts = np.flatnonzero(np.diff(placed.groups, prepend=-1))
+    observed = ~np.isnan(targets)
+    rows = np.arange(height, dtype=np.int32)
+    first = np.minimum.reduceat(np.where(observed, rows, height), firsts, axis=1).T.ravel()
+    last = np.maximum.reduceat(np.where(observed, rows, -1), firsts, axis=1).T.ravel()
+    filled = np.flatnonzero(last >= 0)
+    first, last = first[filled].astype(np.int64), last[filled].astype(np.int64)
+    owners, target = placed.groups[first], filled % count
+    starts = placed.positions[first]
+    lengths = placed.positions[last] - starts + 1
+    seen = int(np.count_nonzero(observed))
+    limits.check_steps(lengths.sum(dtype=float), seen, placed.calendar.freq)
+    offsets, sizes = offsets_of(lengths), last - first + 1
+    values = np.full(offsets[-1], np.nan)
+    # In blocks, so that the indices take little memory beside the values.
+    edges = np.flatnonzero(np.diff(np.cumsum(sizes) // _BLOCK)) + 1
+    for block in np.split(np.arange(len(sizes)), edges):
+        source = ranges(first[block], sizes[block])
+        places = np.repeat((offsets[block] - starts[block]), sizes[block]) + placed.positions[source]
+        values[places] = targets[np.repeat(target[block], sizes[block]), source]
+    _note_gaps(placed, int(offsets[-1]), int(sizes.sum()), seen, len(starts), notes)
+    return Series(owners * count + target, owners, starts, lengths, values)
+
+
+def _note_gaps(placed: Positions, steps: int, rows: int, seen: int, series: int, notes: Notes) -> None:
+    if steps == seen:
+        return
+    unit = _UNITS.get(placed.calendar.freq, "step") if series == 1 else "value"
+    note = counted(steps - seen, f"missing {unit}") + (f" in {series:,} series" if series > 1 else "")
+    if steps > rows:
+        before = np.flatnonzero((np.diff(placed.positions) > 1) & (np.diff(placed.groups) == 0))[0]
+        first = placed.calendar.stamps([placed.positions[before] + 1])[0]
+        note += f" ({steps - rows:,} with no row, such as {first})" if rows > seen else f", such as {first}"
+    notes.append(f"{note}: never learnt from, never scored.")
+    if steps - seen > steps / 2:
+        notes.append(
+            f"Warning: {1 - seen / steps:.0%} of the steps are missing. Check --freq; and if a missing row "
+            "means zero, as with sales, write the zeros or give --total."
+        )
+
+
+def reach_ahead(placed: Positions, known: Covariates, layout: Series) -> Ints:
+    """How many steps past each series' end its known covariates go."""
+    rows = np.flatnonzero(~np.isnan(known.values).all(axis=1))
+    reach = np.full(placed.groups.max() + 1, layout.starts.min())
+    np.maximum.at(reach, placed.groups[rows], placed.positions[rows] + 1)
+    ahead = np.maximum(reach[layout.owners] - layout.starts - layout.lengths, 0)
+    limits.check_steps(ahead.sum(dtype=float), len(layout.values) + len(rows), placed.calendar.freq)
+    return ahead
+
+
+def spread(
+    covariates: Covariates, placed: Positions, owners: Ints, starts: Ints, lengths: Ints
+) -> Covariates:
+    """Covariates by placed row, for each series over these steps; NaN where its group has no row."""
+    if not covariates.names:
+        return Covariates.none(int(lengths.sum()))
+    limits.check_shape(int(lengths.sum()), len(covariates.names), "The table of covariates, over all series,")
+    low = min(placed.positions.min(), starts.min())
+    span = max(placed.positions.max(), (starts + lengths).max()) - low + 1
+    have = placed.groups * span + placed.positions - low
+    wanted = ranges(owners * span + starts - low, lengths)
+    rows = np.minimum(np.searchsorted(have, wanted), len(have) - 1)
+    values = covariates.values[rows]
+    values[have[rows] != wanted] = np.nan
+    return replace(covariates, values=values)

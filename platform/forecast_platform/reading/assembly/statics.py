@@ -1,0 +1,132 @@
+"""Static covariates: from the table's own columns, from --static-file, or from a fitted model's panel."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from forecast_platform.data.panel import Covariates, Ints, Panel
+from forecast_platform.data.spec import DataSpec
+from forecast_platform.errors import InputError
+from forecast_platform.reading.columns import Columns
+from forecast_platform.reading.columns.covariates import read_covariates
+from forecast_platform.reading.columns.groups import Groups, group_rows
+from forecast_platform.reading.columns.roles import Roles
+from forecast_platform.reading.columns.values import Numbers
+from forecast_platform.reading.layout import load_table
+from forecast_platform.reading.notes import Notes, counted, listed
+from forecast_platform.reading.parsing.names import CONVENTIONAL_IDS
+from forecast_platform.reading.table import Table
+
+
+def read_statics(
+    columns: Columns, ids: tuple[str, ...], owners: Ints, spec: DataSpec, like: Panel | None, notes: Notes
+) -> Covariates:
+    """One row for each series; `owners` is each one's group."""
+    table, numbers, roles, groups = columns.table, columns.numbers, columns.roles, columns.groups
+    known = like.static if like is not None else None
+    parts = [_by_group(table, numbers, roles.static, groups, known, notes).take(owners)]
+    unseen = like is None or not set(ids) <= set(like.ids)
+    if spec.static_file and unseen:
+        try:
+            parts.append(_from_file(table, roles, groups, ids, owners, spec, known, notes))
+        except InputError as error:
+            if like is None:
+                raise
+            notes.append(f"Warning: the static file was not read. {error}")
+    statics = Covariates(
+        np.hstack([part.values for part in parts]),
+        tuple(name for part in parts for name in part.names),
+        {name: labels for part in parts for name, labels in part.categories.items()},
+    )
+    return statics if like is None else _completed(statics, ids, like, notes)
+
+
+def _by_group(
+    table: Table,
+    numbers: Numbers,
+    columns: tuple[str, ...],
+    groups: Groups,
+    like: Covariates | None,
+    notes: Notes,
+) -> Covariates:
+    if like is not None:
+        present = {name: column for name in like.names if (column := table.match(name)) in columns}
+        like, columns = replace(like, names=tuple(present)), tuple(filter(None, present.values()))
+    by_row = read_covariates(table, numbers, columns, like, notes, groups.codes)
+    if not columns:
+        return Covariates.none(int(groups.codes.max()) + 1)
+    grouped = pd.DataFrame(by_row.values).groupby(groups.codes)
+    low, high = grouped.min().to_numpy(), grouped.max().to_numpy()
+    for group, column in np.argwhere(low < high)[:1]:
+        series = f" within the series {groups.names[group]!r}" if groups.parts else ""
+        raise InputError(
+            f"The static column {columns[column]!r} of {table.name} changes{series}. "
+            "Give it as --past or --known, or keep one value for each series."
+        )
+    return replace(by_row, values=low)
+
+
+def _from_file(
+    data: Table,
+    roles: Roles,
+    groups: Groups,
+    ids: tuple[str, ...],
+    owners: Ints,
+    spec: DataSpec,
+    like: Covariates | None,
+    notes: Notes,
+) -> Covariates:
+    table = load_table(spec.static_file or "", DataSpec(), [])
+    shared = {name: column for name in roles.id_col if (column := table.match(name))}
+    named = next(filter(None, map(table.match, CONVENTIONAL_IDS)), next(iter(table.columns)))
+    keys = tuple(shared.values()) or (named,)
+    wanted = [name for name in table.split(spec.static) if data.match(name) not in roles.static]
+    wanted = [name for name in wanted if not set(data.split([name])) <= set(roles.static)]
+    columns = table.find(wanted, "--static") or tuple(
+        name for name in table.columns if name not in keys and data.match(name) not in roles.static
+    )
+    rows = group_rows(table, keys, notes)
+    found = _by_group(table, Numbers(table, spec, newer=True), columns, rows, like, notes)
+    index = {name: row for row, name in enumerate(rows.names)}
+    owned = Groups(groups.codes, {name: groups.parts[name] for name in shared or groups.parts}).names
+    places = np.array(
+        [
+            index.get(id_, index.get(owned[owner], -1) if owned else -1)
+            for id_, owner in zip(ids, owners, strict=True)
+        ]
+    )
+    if (places < 0).all() and like is None:
+        raise InputError(
+            f"No id in {listed(keys)} of {table.name}, such as {rows.names[0]!r}, is that of a "
+            "series, such as "
+            f"{ids[0]!r}. Give the static file the data's id columns."
+        )
+    if (places < 0).any() and like is None:
+        spare = (
+            sorted(set(index) - {rows.names[place] for place in set(places) if place >= 0})
+            if len(index) < 1000
+            else []
+        )
+        notes.append(
+            f"Warning: {table.name} has no row for {listed(np.array(ids)[places < 0])}, whose static "
+            "values are "
+            "missing." + (f" Its rows for {listed(spare)} match no series." if spare else "")
+        )
+    return replace(found, values=np.where(places[:, None] < 0, np.nan, found.values[places]))
+
+
+def _completed(statics: Covariates, ids: tuple[str, ...], like: Panel, notes: Notes) -> Covariates:
+    """The model's static columns, from the data where it has them and else as the model remembers them."""
+    places = pd.Index(like.ids).get_indexer(list(ids))
+    values = np.where(places[:, None] < 0, np.nan, like.static.values[places])
+    for name, column in zip(statics.names, statics.values.T, strict=True):
+        np.copyto(values[:, like.static.names.index(name)], column, where=~np.isnan(column))
+    if lacking := int(((places < 0) & np.isnan(values).any(axis=1)).sum()):
+        absent = [
+            name
+            for name, column in zip(like.static.names, values[places < 0].T, strict=True)
+            if np.isnan(column).any()
+        ]
+        notes.append(f"Warning: the static {listed(absent)} is missing for {counted(lacking, 'new series')}.")
+    return Covariates(values, like.static.names, like.static.categories | statics.categories)
