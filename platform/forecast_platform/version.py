@@ -2,9 +2,9 @@
 
 from forecast_platform.errors import InputError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
-FORMAT = 2
+FORMAT = 3
 """The format of bundles, experiments and search spaces."""
 
 

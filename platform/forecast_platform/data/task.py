@@ -31,7 +31,7 @@ class Task(BaseModel):
     metric: Metric = "scaled_mse"
     holidays: str | None = None
     """The country, or country and subdivision, whose public holidays are known covariates."""
-    preprocessing: Literal[1, 2] = 2
+    preprocessing: Literal[1, 2, 3] = 3
     """The rules for the default split, scaling, gaps and padding. A model keeps those it was trained by."""
 
     @classmethod
