@@ -48,6 +48,11 @@ class Column(BaseModel):
     """Whether each series has its own mean and deviation; `mean` and `std` then serve where it has none."""
     flags_gaps: bool = False
     """Whether training saw gaps in it. A numeric column then has a second that marks them."""
+    low: float | None = None
+    high: float | None = None
+    """The range of a numeric column in training. Models of formats 1 and 2 do not hold it."""
+    rarer: tuple[str, ...] = ()
+    """The categories beyond the commonest. They share a few columns, in which each has a binary code."""
 
     @classmethod
     def fit(cls, name: str, values: Floats, categories: tuple[str, ...] | None, by_series: bool) -> Self:
@@ -59,9 +64,12 @@ class Column(BaseModel):
             kept = tuple(label for _, label in common[:MOST_CATEGORIES])
             return cls(name=name, categories=kept, flags_gaps=gaps)
         if np.isin(seen, (0, 1)).all():
-            return cls(name=name, flags_gaps=gaps)
-        std = seen.std() if np.ptp(seen) else abs(seen[0])
-        return cls(name=name, mean=seen.mean(), std=std, by_series=by_series, flags_gaps=gaps)
+            return cls(name=name, flags_gaps=gaps, low=0, high=1)
+        low, high = seen.min(), seen.max()
+        std = seen.std() if high > low else abs(low)
+        return cls(
+            name=name, mean=seen.mean(), std=std, by_series=by_series, flags_gaps=gaps, low=low, high=high
+        )
 
     @property
     def width(self) -> int:
