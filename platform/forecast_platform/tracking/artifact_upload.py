@@ -12,7 +12,7 @@ def main() -> None:
     message = next(parent.messages())
     try:
         client = store.connect(message["uri"], Path(message["workspace"]))
-        store.upload(client, message["run_id"], message["files"])
+        client.log_artifact(message["run_id"], message["file"])
     except Exception as error:
         traceback.print_exc()
         parent.reply(problem=explain(error))

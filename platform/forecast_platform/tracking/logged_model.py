@@ -11,6 +11,7 @@ from mlflow.models import Model, ModelSignature
 from mlflow.pyfunc import save_model
 from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
 
+from forecast_platform.folder import Folder
 from forecast_platform.tracking import store
 from forecast_platform.tracking.process import Message
 from forecast_platform.tracking.runs import Runs
@@ -18,18 +19,18 @@ from forecast_platform.tracking.runs import Runs
 _DIGEST = "platform.bundle"
 
 
-def log(runs: Runs, model_files: Message) -> str:
+def log(runs: Runs, description: Message) -> str:
     """The id of the parent run's model of this bundle."""
     client, run_id = runs.client, runs.parent_id
     found = store.pages(client.search_logged_models, [runs.experiment_id], f"source_run_id = '{run_id}'")
-    model = next((model for model in found if model.tags.get(_DIGEST) == model_files["digest"]), None)
+    model = next((model for model in found if model.tags.get(_DIGEST) == description["digest"]), None)
     if model is None:
-        tags = {_DIGEST: model_files["digest"]}
+        tags = {_DIGEST: description["digest"]}
         model = client.create_logged_model(runs.experiment_id, "model", run_id, tags)
     if model.status != "READY":
         with tempfile.TemporaryDirectory() as folder:
             record = Model(run_id=run_id, model_uuid=model.model_id, model_id=model.model_id)
-            client.log_model_artifacts(model.model_id, str(_save(Path(folder), model_files, record)))
+            client.log_model_artifacts(model.model_id, str(_save(Path(folder), description, record)))
         outputs = client.get_run(run_id).outputs
         if not outputs or model.model_id not in {output.model_id for output in outputs.model_outputs}:
             client.log_outputs(run_id, [LoggedModelOutput(model.model_id, 0)])
@@ -51,9 +52,11 @@ def register(runs: Runs, model_id: str, name: str) -> str:
     return str(client.create_model_version(name, source, runs.parent_id, model_id=model_id).version)
 
 
-def _save(folder: Path, model_files: Message, record: Model) -> Path:
-    store.write(folder, model_files["files"])
-    level = ParamSpec("level", "double", model_files["config"]["level"], (-1,))
+def _save(folder: Path, description: Message, record: Model) -> Path:
+    for name, (source, file) in description["files"].items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(Folder(source).read(file))
+    level = ParamSpec("level", "double", description["config"]["level"], (-1,))
     quantiles = ParamSpec("quantiles", "double", [], (-1,))
     save_model(
         str(folder / "model"),
@@ -61,12 +64,12 @@ def _save(folder: Path, model_files: Message, record: Model) -> Path:
         python_model=str(Path(__file__).with_name("pyfunc_model.py")),
         artifacts={"bundle": str(folder / "bundle")},
         code_paths=[str(path) for path in sorted((folder / "code").iterdir())],
-        model_config=model_files["config"],
+        model_config=description["config"],
         signature=ModelSignature(
-            _schema(model_files["inputs"]), _schema(model_files["outputs"]), ParamSchema([level, quantiles])
+            _schema(description["inputs"]), _schema(description["outputs"]), ParamSchema([level, quantiles])
         ),
-        input_example=pd.DataFrame(**model_files["example"]),
-        pip_requirements=model_files["requirements"],
+        input_example=pd.DataFrame(**description["example"]),
+        pip_requirements=description["requirements"],
     )
     return folder / "model"
 

@@ -1,10 +1,9 @@
-"""Gather all that an MLflow model of a bundle needs: its signature, an example, code and requirements."""
+"""Describe all that an MLflow model of a bundle needs: its signature, an example, code and requirements."""
 
 import ast
 import hashlib
 import sys
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from importlib.metadata import packages_distributions, version
 from pathlib import Path
 from typing import Any
@@ -35,11 +34,10 @@ REQUIREMENTS = (
 _PACKAGE = Path(__file__).parents[1]
 
 
-def model_files(files: Mapping[str, bytes]) -> Message:
-    with tempfile.TemporaryDirectory() as folder:
-        for name, content in files.items():
-            Folder(folder).write(name, content)
-        fitted = bundle.read(Folder(folder))
+def describe(folder: Folder) -> Message:
+    """The files are only named: the process that logs the model reads them."""
+    names = list(bundle.stored_files(folder))
+    fitted = bundle.read(folder)
     forecaster, spec = Forecaster(fitted), fitted.task.data
     example = forecaster.example()
     required = {*spec.time_col, *spec.id_col, *(spec.target if len(spec.target) == 1 else ())}
@@ -53,11 +51,12 @@ def model_files(files: Mapping[str, bytes]) -> Message:
     code, distributions = _code_of(network.__module__ for network in networks.values())
     distributions = {*distributions, *["holidays"] * bool(fitted.task.holidays)}
     distributions |= {name for bag in fitted.blend.bags for name in bag.member.requirements}
-    code |= {path.relative_to(_PACKAGE.parent).as_posix(): path for path in _PACKAGE.rglob("*.py")}
+    own = (path for path in _PACKAGE.rglob("*") if path.suffix in (".py", ".pyi"))
+    code |= {path.relative_to(_PACKAGE.parent).as_posix(): path for path in own}
     return {
-        "digest": hashlib.sha256(files[bundle.MANIFEST]).hexdigest(),
-        "files": {f"bundle/{name}": content for name, content in files.items()}
-        | {f"code/{name}": path.read_bytes() for name, path in code.items()},
+        "digest": hashlib.sha256(folder.read(bundle.MANIFEST)).hexdigest(),
+        "files": {f"bundle/{name}": (folder, name) for name in names}
+        | {f"code/{name}": (path.absolute().parent, path.name) for name, path in code.items()},
         # A local version, such as +cpu, is on no index.
         "requirements": sorted(
             f"{d}=={version(d).partition('+')[0]}" for d in {*REQUIREMENTS, *distributions}

@@ -1,7 +1,7 @@
 """The processes that import MLflow: how they are started, and how they are spoken to.
 
-A message is one line of JSON, followed by the bytes of the files that it lists. The tracking URI travels
-in a message, because anyone on the machine can read a process's arguments.
+A message is one line of JSON. The tracking URI travels in a message, because anyone on the machine can read
+a process's arguments.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ import queue
 import subprocess
 import sys
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -34,7 +34,7 @@ _ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
 }
 _CALLERS_OWN = ("MLFLOW_RUN_ID", "MLFLOW_ACTIVE_MODEL_ID", "_MLFLOW_ACTIVE_MODEL_ID", "MLFLOW_TRACKING_URI")
-_HOST_REFUSED = "Invalid Host header"
+HOST_REFUSED = "Invalid Host header"
 """By default a server answers only to localhost and to private IP addresses."""
 
 
@@ -89,10 +89,7 @@ class Subprocess:
         assert self._process.stdin
         with contextlib.suppress(OSError), self._process.stdin as pipe:
             while (message := self._outbox.get()) is not None:
-                files: Mapping[str, bytes] = message.get("files", {})
-                header = message | {"files": {name: len(content) for name, content in files.items()}}
-                pipe.write(json.dumps(header, default=str).encode() + b"\n")
-                pipe.writelines(files.values())
+                pipe.write(json.dumps(message, default=str).encode() + b"\n")
                 pipe.flush()
 
     def _listen(self) -> None:
@@ -121,11 +118,7 @@ class ParentProcess:
         """Ends when the parent does. A message that was cut short is dropped."""
         pipe: IO[bytes] = io.BufferedReader(io.FileIO(0, closefd=False))
         while (line := pipe.readline()).endswith(b"\n"):
-            message = json.loads(line)
-            files = {name: pipe.read(size) for name, size in message["files"].items()}
-            if any(len(files[name]) < size for name, size in message["files"].items()):
-                return
-            yield message | {"files": files}
+            yield json.loads(line)
 
     def reply(self, **fields: Any) -> None:
         with contextlib.suppress(OSError):
@@ -143,7 +136,7 @@ class _Redacted(io.TextIOWrapper):
 
 def explain(error: BaseException) -> str:
     """One line for a person. The traceback belongs in the log."""
-    if _HOST_REFUSED in str(error):
+    if HOST_REFUSED in str(error):
         host = split_login(os.environ.get("MLFLOW_TRACKING_URI", ""))[0].partition("://")[2].split("/")[0]
         return (
             "the server answered 403, as it does not know itself by this host name. "

@@ -3,17 +3,19 @@
 import contextlib
 import getpass
 import math
+import os
 import re
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from mlflow import MlflowClient, MlflowException
 from mlflow.entities import Metric, Param, RunTag
 
 from forecast_platform.tracking import sanitize, store, views
-from forecast_platform.tracking.process import Message
-from forecast_platform.tracking.records import ChildRun, Points
+from forecast_platform.tracking.records import ChildRun, ParentRun, Points
+from forecast_platform.tracking.uri import artifact_location
 
 _KEY, _SLOT, _DIGEST = "platform.experiment", "platform.run", "platform.record"
 _PARENT = "parent"
@@ -46,15 +48,36 @@ class _Stored:
         return cls(info.run_id, info.start_time, info.status, data.params, data.tags, list(data.metrics))
 
 
+def open_runs(uri: str, workspace: Path, storage: str, parent: ParentRun) -> "Runs":
+    """With the parent running. On a server with logins, the experiment of the default name belongs to
+    whoever came first, so anyone who may not write to it gets their own."""
+    client, default = store.connect(uri, workspace), parent.default_experiment
+    names = [parent.experiment] if parent.experiment else [default, f"{default} ({_login()})"]
+    for name in names:
+        try:
+            runs = Runs(client, store.experiment_id(client, name, artifact_location(uri, storage)), parent)
+            runs.put_parent("running")
+            return runs
+        except MlflowException as error:
+            if not store.is_denied(error):
+                raise
+    raise store.Denied(names[-1])
+
+
+def _login() -> str:
+    """A user name with no password may be a token."""
+    given = os.environ.get("MLFLOW_TRACKING_PASSWORD") and os.environ.get("MLFLOW_TRACKING_USERNAME")
+    with contextlib.suppress(KeyError, OSError):
+        return given or getpass.getuser()
+    return "unknown"
+
+
 class Runs:
     """Reads the runs that exist when it is made. After any failed write, make a new one."""
 
-    def __init__(self, header: Message) -> None:
-        self._header = header
-        uri, workspace = header["uri"], Path(header["workspace"])
-        self.client = store.connect(uri, workspace)
-        self.experiment_id = store.experiment_id(self.client, header["group"], uri, workspace)
-        self._key = re.sub(r"[^\w.-]", "_", header["key"])
+    def __init__(self, client: MlflowClient, experiment_id: str, parent: ParentRun) -> None:
+        self.client, self.experiment_id, self.parent = client, experiment_id, parent
+        self._key = re.sub(r"[^\w.-]", "_", parent.key)
         self._stored: dict[str, _Stored] = {}
         self._views: dict[str, str] = {}
         found = store.pages(self.client.search_runs, [self.experiment_id], f"tags.`{_KEY}` = '{self._key}'")
@@ -69,16 +92,18 @@ class Runs:
         return self._stored[_PARENT].id
 
     def put_parent(self, status: str) -> None:
-        header = self._header
-        tags = {"kind": "command", "command": header["command"], "status": status}
-        parent = self._stored.get(_PARENT) or self._create(_PARENT, header["name"], header["time"], tags)
-        params = header["params"]
-        changed = {f"resumed.{k}": v for k, v in params.items() if parent.params.get(k, v) != v}
-        self._write(parent, {}, params, header["tags"] | tags | sanitize.tags(changed))
-        self._set_status(parent, status, time.time())
+        parent = self.parent
+        tags = {"kind": "command", "command": parent.command, "status": status}
+        stored = self._stored.get(_PARENT) or self._create(_PARENT, parent.name, parent.began, tags)
+        changed = {f"resumed.{k}": v for k, v in parent.params.items() if stored.params.get(k, v) != v}
+        self._write(stored, {}, parent.params, parent.tags | tags | sanitize.tags(changed))
+        self._set_status(stored, status, time.time())
 
-    def put_metrics(self, points: Points) -> None:
-        self._write(self._stored[_PARENT], points, {}, {})
+    def put_scores(self) -> None:
+        self._write(self._stored[_PARENT], self.parent.points, {}, {})
+
+    def put_file(self, name: str, content: bytes) -> None:
+        store.upload(self.client, self.parent_id, name, content)
 
     def put_child(self, slot: str, child: ChildRun, *, stopped: bool) -> None:
         status = "interrupted" if stopped and child.attempt is None else child.status
@@ -89,7 +114,7 @@ class Runs:
             if same and stored.tags["status"] == status:
                 self._write(stored, {}, {}, tags)
                 return
-            if child.attempt is None and stored.params.get("seed") == str(child.job["seed"]):
+            if child.attempt is None and stored.params.get("seed") == str(child.job.seed):
                 return  # Perhaps a replay: how it ends will tell.
         if stored and self._contradicts(stored, child):
             self._delete(self._stored.pop(slot))
@@ -98,7 +123,7 @@ class Runs:
             stored, child.points(), child.params(), tags | ({_DIGEST: child.digest} if child.attempt else {})
         )
         self._set_status(
-            stored, status, child.began + child.attempt["seconds"] if child.attempt else time.time()
+            stored, status, child.began + child.attempt.seconds if child.attempt else time.time()
         )
 
     def put_views(self) -> None:
@@ -120,7 +145,7 @@ class Runs:
 
     def _contradicts(self, stored: _Stored, child: ChildRun) -> bool:
         """MLflow can take back neither a parameter nor a point of a curve."""
-        if stored.tags.get("model") != child.job["model"] or stored.params.items() - child.params().items():
+        if stored.tags.get("model") != child.job.model or stored.params.items() - child.params().items():
             return True
         points, ended = child.points(), child.attempt is not None
         return any(
@@ -129,10 +154,8 @@ class Runs:
         )
 
     def _create(self, slot: str, name: str, began: float, tags: dict[str, str]) -> _Stored:
-        tags = self._header["tags"] | tags | {_KEY: self._key, _SLOT: slot}
-        tags["mlflow.source.name"] = "platform"
-        with contextlib.suppress(KeyError, OSError):
-            tags["mlflow.user"] = getpass.getuser()
+        tags = self.parent.tags | tags | {_KEY: self._key, _SLOT: slot}
+        tags |= {"mlflow.source.name": "platform", "mlflow.user": _login()}
         run = self.client.create_run(self.experiment_id, round(began * 1000), tags, name)
         self._stored[slot] = _Stored.of(run)
         return self._stored[slot]

@@ -2,21 +2,15 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 from mlflow import MlflowClient, MlflowException
 
-from forecast_platform.tracking.uri import (
-    is_database,
-    is_server,
-    side_folder,
-    split_login,
-    sqlite_file,
-    sqlite_uri,
-)
+from forecast_platform.tracking.process import HOST_REFUSED
+from forecast_platform.tracking.uri import is_server, side_folder, split_login, sqlite_file, sqlite_uri
 
 
 def connect(uri: str, workspace: Path) -> MlflowClient:
@@ -47,17 +41,16 @@ def _create(database: Path, side: Path) -> None:
         draft.replace(database)
 
 
-def experiment_id(client: MlflowClient, group: str, uri: str, workspace: Path) -> str:
-    """A deleted experiment keeps its name, so its successor is numbered."""
+def experiment_id(client: MlflowClient, wanted: str, artifacts: str | None) -> str:
+    """Made if it is not there. A deleted experiment keeps its name, so its successor is numbered."""
     number = 1
     while True:
-        name = group if number == 1 else f"{group} ({number})"
+        name = wanted if number == 1 else f"{wanted} ({number})"
         experiment = client.get_experiment_by_name(name)
         if experiment is None:
-            place = (side_folder(uri, workspace) / "artifacts").as_uri() if is_database(uri) else None
             try:
                 return client.create_experiment(
-                    name, place, {"mlflow.experimentKind": "custom_model_development"}
+                    name, artifacts, {"mlflow.experimentKind": "custom_model_development"}
                 )
             except MlflowException:
                 if (experiment := client.get_experiment_by_name(name)) is None:
@@ -65,6 +58,19 @@ def experiment_id(client: MlflowClient, group: str, uri: str, workspace: Path) -
         if experiment.lifecycle_stage == "active":
             return str(experiment.experiment_id)
         number += 1
+
+
+def is_denied(error: MlflowException) -> bool:
+    """Whether the server knows the login, and does not let it do this."""
+    return error.error_code == "PERMISSION_DENIED" and HOST_REFUSED not in str(error)
+
+
+class Denied(Exception):
+    def __init__(self, experiment: str) -> None:
+        super().__init__(
+            f"this login may not write to the experiment {experiment!r}. "
+            "Ask its owner for access, or name another with --experiment"
+        )
 
 
 def pages(search: Callable[..., Any], *args: Any, **kwargs: Any) -> Iterator[Any]:
@@ -76,13 +82,7 @@ def pages(search: Callable[..., Any], *args: Any, **kwargs: Any) -> Iterator[Any
         yield from page
 
 
-def write(folder: Path, files: Mapping[str, bytes]) -> None:
-    for name, content in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(content)
-
-
-def upload(client: MlflowClient, run_id: str, files: Mapping[str, bytes]) -> None:
+def upload(client: MlflowClient, run_id: str, name: str, content: bytes) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        write(Path(folder), files)
+        Path(folder, name).write_bytes(content)
         client.log_artifacts(run_id, folder)

@@ -1,13 +1,13 @@
-"""The driver's side of tracking: hand records to the mirror process, and learn whether they arrived."""
+"""The driver's side of tracking: start the process that syncs the folder, and learn what reached MLflow."""
 
+import tempfile
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from types import TracebackType
 from typing import Any, Literal, Self
 
-from forecast_platform.tracking import sanitize
+from forecast_platform.folder import Folder
 from forecast_platform.tracking.process import Message, Subprocess, explain
 from forecast_platform.tracking.uri import redact
 from forecast_platform.training.records import Attempt, Check, Job
@@ -22,7 +22,7 @@ _GRACE_SECONDS = 4.0
 
 @dataclass(frozen=True)
 class Delivery:
-    """What reached MLflow. Sending everything again, under the same key, completes it."""
+    """What reached MLflow. Another sync of the folder completes it."""
 
     run_id: str | None
     complete: bool
@@ -32,43 +32,19 @@ class Delivery:
 
 
 class Tracker:
-    """One command's parent run and its children. No method waits for MLflow except `close`, and none
+    """Keeps MLflow in step with an experiment's `folder`. No method waits for MLflow except `close`, and none
     fails because of it.
 
-    `key` identifies the experiment: a later tracker with the same key goes on with the same runs.
-    `group` names the MLflow experiment. `tags` go on the children too.
+    `storage` holds the experiments, and with them the artifacts of a database server.
     """
 
-    def __init__(
-        self,
-        uri: str,
-        workspace: Path,
-        *,
-        key: str,
-        name: str,
-        group: str,
-        command: str,
-        params: Mapping[str, Any],
-        tags: Mapping[str, str],
-        log: Path,
-    ) -> None:
-        self._uri = uri
-        self._log = log
-        self._sent: list[Message] = []
+    def __init__(self, folder: Folder, uri: str, workspace: Path, storage: Folder, log: Path) -> None:
+        self._uri, self._log = uri, log
+        self._request = {"folder": folder, "uri": uri, "workspace": workspace.absolute(), "storage": storage}
+        self._model: Message | None = None
         self._problem = self._failure = ""
         self._delivery: Delivery | None = None
-        self._mirror: Subprocess | None = None
-        self._send(
-            "open",
-            uri=uri,
-            workspace=str(workspace.absolute()),
-            key=key,
-            name=sanitize.text(name, sanitize.KEY_LENGTH),
-            group=sanitize.text(group, sanitize.KEY_LENGTH).strip() or "forecasts",
-            command=sanitize.text(command, sanitize.TAG_LENGTH),
-            params=sanitize.params(params),
-            tags=sanitize.tags(tags),
-        )
+        self._sync: Subprocess | None = None
         self._start()
 
     def __enter__(self) -> Self:
@@ -86,33 +62,28 @@ class Tracker:
         self._send("started", job=job.model_dump())
 
     def checked(self, job: Job, check: Check) -> None:
-        self._send("checked", job=job.model_dump(exclude={"settings", "searched"}), check=check.model_dump())
+        self._send("checked", job=job.model_dump(), check=check.model_dump())
 
     def ended(self, attempt: Attempt) -> None:
-        self._send("ended", job=attempt.job.model_dump(), attempt=attempt.model_dump(exclude={"job"}))
+        self._send("ended", attempt=attempt.model_dump())
 
-    def metrics(self, values: Mapping[str, float], step: int = 0) -> None:
-        self._send("metrics", values={sanitize.key(k): float(v) for k, v in values.items()}, step=int(step))
-
-    def artifact(self, name: str, content: bytes) -> None:
-        self._send("artifact", files={_relative(name): content})
-
-    def model(self, files: Mapping[str, bytes], register: str | None = None) -> None:
-        """Log a bundle as an MLflow model. It is tried out here, where its networks are already imported."""
-        from forecast_platform.tracking.model_files import model_files
+    def model(self, bundle: Folder) -> None:
+        """Have `close` log a bundle as an MLflow model. It is tried out here, where its networks are known."""
+        # It needs torch, which the subprocesses that import this module do without.
+        from forecast_platform.tracking.model_files import describe
 
         try:
-            self._send("model", register=register, **model_files({_relative(k): v for k, v in files.items()}))
+            self._model = describe(bundle)
         except Exception as error:
             self._problem = f"The model was not logged to MLflow: {explain(error)}."
 
     def close(self, status: Ending, timeout: float) -> Delivery:
-        """End the runs and the mirror. A second call returns what the first did."""
+        """Sync once more, and end the runs. A second call returns what the first did."""
         if self._delivery is None:
             seconds = min(timeout, _INTERRUPTED_SECONDS) if status == "interrupted" else timeout
-            if self._mirror is None or self._mirror.wait(0):
+            if self._sync is None or self._sync.wait(0):
                 self._start()
-            self._send("close", status=status, deadline=time.time() + seconds)
+            self._send("close", status=status, deadline=time.time() + seconds, model=self._model)
             replies = self._await(seconds)
             problem = " ".join(filter(None, [replies["problem"], self._problem]))
             self._delivery = Delivery(
@@ -122,41 +93,36 @@ class Tracker:
                 replies.get("model_uri"),
                 replies.get("model_version"),
             )
-            self._sent.clear()
         return self._delivery
 
     def _send(self, what: str, **fields: Any) -> None:
-        if self._delivery is None:
-            message = {"what": what, "time": time.time(), **fields}
-            self._sent.append(message)
-            if self._mirror:
-                self._mirror.send(message)
+        if self._sync and self._delivery is None:
+            self._sync.send({"what": what, "time": time.time(), **fields})
 
     def _start(self) -> None:
-        """Start a mirror and tell it all so far, which also makes up for one that was killed."""
-        if self._mirror:
-            self._mirror.stop()
+        """A sync reads the folder first, so a new one makes up for one that was killed."""
+        if self._sync:
+            self._sync.stop()
         try:
-            self._mirror = Subprocess(f"{__package__}.mirror", self._log)
+            self._sync = Subprocess(f"{__package__}.sync", self._log)
         except OSError as error:
-            self._mirror, self._failure = None, explain(error)
-            return
-        for message in self._sent:
-            self._mirror.send(message)
+            self._sync, self._failure = None, explain(error)
+        else:
+            self._sync.send(self._request)
 
     def _await(self, seconds: float) -> Message:
-        mirror, began = self._mirror, time.monotonic()
-        if mirror is None:
+        sync, began = self._sync, time.monotonic()
+        if sync is None:
             return {"problem": f"Nothing was sent to MLflow: {self._failure}."}
         last_up = began
-        while not (ended := mirror.wait(0.05)):
+        while not (ended := sync.wait(0.05)):
             now = time.monotonic()
-            if not mirror.replies.get("down"):
+            if not sync.replies.get("down"):
                 last_up = now
             if now > min(last_up, began + seconds) + _GRACE_SECONDS:
                 break
-        mirror.stop()
-        replies = mirror.replies
+        sync.stop()
+        replies = sync.replies
         if "problem" not in replies:
             cause = replies.get("down") or (f"see {self._log}" if ended else "the time ran out")
             replies["problem"] = cause
@@ -171,24 +137,16 @@ def attach(
     uri: str, workspace: Path, run_id: str, name: str, content: bytes, *, log: Path, timeout: float = 60
 ) -> Delivery:
     """Add a file to an existing run, and leave its status and times as they are."""
-    message = {"uri": uri, "workspace": str(workspace.absolute()), "run_id": run_id}
-    files = {_relative(name): content}
     try:
-        child = Subprocess(f"{__package__}.artifact_upload", log)
+        with tempfile.TemporaryDirectory() as folder:
+            (file := Path(folder, name)).write_bytes(content)
+            child = Subprocess(f"{__package__}.artifact_upload", log)
+            try:
+                child.send({"uri": uri, "workspace": workspace.absolute(), "run_id": run_id, "file": file})
+                child.wait(timeout)
+            finally:
+                child.stop()
+        cause = child.replies.get("problem", "there was no answer in time")
     except OSError as error:
         cause = explain(error)
-    else:
-        try:
-            child.send(message | {"files": files})
-            child.wait(timeout)
-        finally:
-            child.stop()
-        cause = child.replies.get("problem", "there was no answer in time")
     return Delivery(run_id, not cause, cause and f"{name} did not reach MLflow at {redact(uri)}: {cause}.")
-
-
-def _relative(name: str) -> str:
-    path = PurePosixPath(name)
-    if path.is_absolute() or ".." in path.parts or not path.parts:
-        raise ValueError(f"A file's name must be a relative path, and {name!r} is not.")
-    return str(path)

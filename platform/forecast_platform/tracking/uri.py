@@ -2,13 +2,19 @@
 
 import os
 import re
+from collections.abc import Mapping
 from importlib.metadata import entry_points
 from pathlib import Path
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from forecast_platform.errors import InputError
+from forecast_platform.folder import is_url
 
 DATABASES = ("sqlite", "postgresql", "mysql", "mssql")
+_SIDE = ".mlflow"
+_LONGEST_NAME = 250
+"""MLflow's databases hold 256 characters, and a successor's number may follow."""
 
 # A password may hold @, / or #, so it runs to the last @ that precedes white space or another URI.
 _PASSWORD = re.compile(r"(://[^\s:/\[]*:)(?:(?!://)\S)*@")
@@ -41,6 +47,19 @@ def tracking_uri(given: str | None, workspace: Path) -> str:
     return uri.rstrip("/") if is_server(uri) else uri
 
 
+def experiment_name(options: Mapping[str, Any], uri: str) -> str | None:
+    """The option, else MLFLOW_EXPERIMENT_NAME. None stands for a name from the data and the horizon."""
+    name = (options.get("mlflow_experiment", os.environ.get("MLFLOW_EXPERIMENT_NAME")) or "").strip()
+    if len(name) > _LONGEST_NAME:
+        raise InputError(f"Give --experiment or MLFLOW_EXPERIMENT_NAME at most {_LONGEST_NAME} characters.")
+    if uri.startswith("databricks") and not name.startswith("/"):
+        raise InputError(
+            "Databricks names an experiment by a path in its workspace. Give --experiment or "
+            "MLFLOW_EXPERIMENT_NAME one such as /Users/you@example.com/forecasts."
+        )
+    return name or None
+
+
 def sqlite_uri(path: Path) -> str:
     return "sqlite:///" + path.expanduser().absolute().as_posix().replace("%", "%25").replace("?", "%3F")
 
@@ -67,9 +86,19 @@ def split_login(uri: str) -> tuple[str, str, str]:
 
 
 def side_folder(uri: str, workspace: Path) -> Path:
-    """Holds the locks, and the artifacts of a database, which has no place of its own for them."""
+    """Holds the locks, and SQLite's artifacts."""
     database = sqlite_file(uri)
-    return (database.parent if database else workspace).expanduser().absolute() / ".mlflow"
+    return (database.parent if database else workspace).expanduser().absolute() / _SIDE
+
+
+def artifact_location(uri: str, storage: str) -> str | None:
+    """For a new MLflow experiment. A database has no place for files, so they go where they last as long as
+    it or the experiments do. None leaves it to the server."""
+    if not is_database(uri):
+        return None
+    if is_url(storage) and not sqlite_file(uri):
+        return f"{storage}/{_SIDE}/artifacts"
+    return (side_folder(uri, Path(storage)) / "artifacts").as_uri()
 
 
 def _scheme(uri: str) -> str:

@@ -3,19 +3,16 @@
 import contextlib
 import errno
 from collections.abc import Iterator
-from pathlib import Path
 
 from forecast_platform.cluster.process_state import release_memory
-from forecast_platform.data.task import point_metric
 from forecast_platform.errors import InputError, WorkError
-from forecast_platform.experiment.experiment import FORECAST, REPORT, Experiment
+from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.progress import Listener
 from forecast_platform.folder import Folder
-from forecast_platform.forecaster import bundle
 from forecast_platform.tracking import Tracker, redact
 from forecast_platform.workflow.invocation import Invocation
 from forecast_platform.workflow.pipeline import run_pipeline
-from forecast_platform.workflow.results import PARTS, Result, stored_result
+from forecast_platform.workflow.results import Result, stored_result
 from forecast_platform.workflow.session import Session, log_folder
 from forecast_platform.workflow.steps.search import complete_journals
 from forecast_platform.workflow.workspace import Workspace
@@ -30,11 +27,14 @@ def execute(
     """The caller holds the experiment's lock."""
     resume = workspace.resume_command(experiment.name)
     try:
-        with _space(), log_folder(experiment) as logs, _tracker(experiment, workspace, uri, logs) as tracker:
+        with (
+            _space(),
+            log_folder(experiment) as logs,
+            Tracker(
+                experiment.folder, uri, workspace.path, workspace.storage, logs / "mlflow.log"
+            ) as tracker,
+        ):
             session = Session(experiment, tracker, listener, invocation, list(experiment.plan.notes))
-            for kind in ("baseline", "trial", "replica"):
-                for attempt in experiment.attempts(kind):
-                    tracker.ended(attempt)
             complete_journals(experiment)
             result = stored_result(experiment) if experiment.finished else None
             return _deliver(session, result or run_pipeline(session, logs), uri, resume)
@@ -65,48 +65,12 @@ def _space() -> Iterator[None]:
         ) from None
 
 
-def _tracker(experiment: Experiment, workspace: Workspace, uri: str, logs: Path) -> Tracker:
-    plan, task = experiment.plan, experiment.plan.task
-    params = {"data": plan.source.label, **task.model_dump(exclude={"data"}, exclude_none=True)}
-    params |= plan.model_dump(include={"seed", "replicas", "combine", "bootstrap", "refit"})
-    if plan.configuration:
-        params |= {"model": plan.configuration.model, **plan.configuration.settings}
-    if plan.carried:
-        params["refit_of"] = plan.carried.experiment
-        params["scores_from"] = plan.carried.result["scores_from"] or plan.carried.experiment
-    if plan.spaces:
-        params["models"] = ",".join(space["model"] for space in plan.spaces)
-    return Tracker(
-        uri,
-        workspace.path,
-        key=plan.key,
-        name=experiment.name,
-        group=f"{plan.source.label}, horizon {task.horizon}",
-        command=plan.command,
-        params=params,
-        tags={
-            "fingerprint": plan.source.fingerprint,
-            "version": plan.version,
-            "directory": str(experiment.folder),
-        },
-        log=logs / "mlflow.log",
-    )
-
-
 def _deliver(session: Session, result: Result, uri: str, resume: str) -> Result:
-    """Send the result to MLflow. Doing so again changes nothing there."""
+    """Sync the finished folder to MLflow. Doing so again changes nothing there."""
     experiment, tracker = session.experiment, session.tracker
     session.listener.stage("Finishing MLflow's records")
-    for part in PARTS:
-        scores = getattr(result, part) or {}
-        tracker.metrics({f"{part}_{name}": value for name, value in scores.items() if value is not None})
-        for size, score in result.by_replicas.get(part, {}).items():
-            tracker.metrics({f"{part}_{point_metric(result.metric)}_by_replicas": score}, step=size)
-    for name, path in ((FORECAST, result.forecast_file), (REPORT, result.report_file)):
-        if path and experiment.folder.has(name):
-            tracker.artifact(name, experiment.folder.read(name))
     release_memory()
-    tracker.model(bundle.stored_files(Folder(result.bundle)), experiment.plan.register_as)
+    tracker.model(Folder(result.bundle))
     delivery = tracker.close("finished", _DELIVERY_SECONDS)
 
     result = result.model_copy(
