@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from forecast_platform.data import holidays
 from forecast_platform.data.activity import active_steps, long_run
 from forecast_platform.data.encoding import Encoding, Role
+from forecast_platform.data.history import select
 from forecast_platform.data.panel import Floats, Ints, Panel, ranges
-from forecast_platform.data.split import Parts, default_split, split
+from forecast_platform.data.split import Parts, split, split_by_date, split_by_length
 from forecast_platform.data.task import Task
 from forecast_platform.data.windows import WindowIndex, Windows
 from forecast_platform.errors import InputError
@@ -44,10 +45,11 @@ class Problem:
     def of(cls, panel: Panel, task: Task) -> Self:
         if task.horizon > MOST_STEPS:
             raise InputError(f"The longest horizon is {MOST_STEPS:,}. Lower --horizon, or coarsen the data.")
-        if task.split or task.preprocessing == 1:
-            parts, notes = split(panel.lengths, task.split, task.horizon)
+        if task.preprocessing >= 3:
+            parts, notes = split_by_date(panel, task.split, task.horizon)
         else:
-            parts, notes = default_split(panel.lengths, task.horizon)
+            cut = split if task.preprocessing == 1 else split_by_length
+            parts, notes = cut(panel.lengths, task.split, task.horizon)
         problem = cls.with_parts(panel, task, parts)
         if not problem.plain:
             problem = problem._with_partial_validation()
@@ -64,8 +66,15 @@ class Problem:
         if task.preprocessing == 1:
             return cls(panel, task, parts, Encoding.fit(panel, parts.train, None))
         origins = max(task.horizon, min(season, _LONG_SEASON)) * (3 if parts.train.sum() < _FEW_STEPS else 1)
-        scarce = np.median(parts.train) < task.horizon + origins
-        return cls(panel, task, parts, Encoding.fit(panel, parts.train, season), scarce=bool(scarce))
+        trained = np.flatnonzero(parts.train)
+        scarce = np.median(parts.train[trained]) < task.horizon + origins
+        seen = panel if len(trained) == len(panel) else select(panel, trained)
+        encoding = Encoding.fit(seen, parts.train[trained], season)
+        if seen is not panel:
+            # A series with no part is neither trained on nor scored, so its own rows may scale it.
+            encoding = encoding.adapted(seen.ids, panel, panel.lengths, season)
+            encoding = replace(encoding, series=encoding.series | {"index": np.arange(len(panel))})
+        return cls(panel, task, parts, encoding, scarce=bool(scarce))
 
     @classmethod
     def unsplit(cls, panel: Panel, task: Task) -> Self:
@@ -95,6 +104,11 @@ class Problem:
 
     def start(self, part: Part) -> Ints:
         return self.parts.train if part == "validation" else self.parts.validation
+
+    @property
+    def seen(self) -> Ints:
+        """For each series, the calendar position after the rows that trained, chose or scaled the model."""
+        return self.panel.starts + np.where(self.parts.train, self.parts.validation, self.panel.lengths)
 
     def windows(self, part: Part) -> Windows:
         steps = self.least_validated if part == "validation" else None
@@ -132,7 +146,8 @@ class Problem:
 
     def _active_before(self, ends: Ints) -> tuple[Ints, Ints]:
         if not self.plain:
-            start, end = active_steps(self.panel, ends, self.season, self.encoding.series["idle_after"])
+            idle_after = self.encoding.series["idle_after"]
+            start, end = active_steps(self.panel, np.maximum(ends, 1), self.season, idle_after)
             if (end > start).any():
                 return start, end
         return np.zeros_like(ends), ends
@@ -248,8 +263,9 @@ class Problem:
     def _notes_on_short_data(self) -> list[str]:
         notes = []
         if self.scarce:
+            typical = int(np.median(self.parts.train[self.parts.train > 0]))
             notes.append(
-                f"The training part is short: {int(np.median(self.parts.train)):,} steps in most series. "
+                f"The training part is short: {typical:,} steps in most series. "
                 f"The look-back is {self.lookback:,}, and windows that the part's end cuts off are used too."
             )
         if self.least_validated:
@@ -262,7 +278,7 @@ class Problem:
                 f"Warning: the data lets the forecast be checked only {checked:,} of {self.horizon:,} steps "
                 "ahead. Trust neither it nor its intervals beyond that."
             )
-        if len(aside := np.flatnonzero(~self.steady)):
+        if len(aside := np.flatnonzero(~self.steady & (self.parts.train > 0))):
             notes.append(
                 f"{len(aside):,} of {len(self.panel):,} series, such as {self.panel.ids[aside[0]]!r}, are "
                 "constant, retired or just launched. They are forecast, but the others choose the model."

@@ -1,25 +1,90 @@
 """Cutting each series, in time order, into a training, a validation and a test part."""
 
+import math
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
 
-from forecast_platform.data.panel import Ints
+from forecast_platform.data.ends import common_end, labels, longest_delay, shares_dates
+from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.errors import InputError
 
 DEFAULT = "0.7,0.1,0.2"
 _LEAST_STEPS = 3
+_LEAST_TO_SCALE = 14
+"""With fewer training steps, a series' deviation is too unsure to divide its errors by."""
 _FORMS = "Write fractions (0.7,0.1,0.2), counts (8640,2880,2880) or counts from the end (rest,48,48)."
 
 
 @dataclass(frozen=True)
 class Parts:
-    """For each series, the step at which each part ends."""
+    """For each series, the step at which each part ends. All are 0 for one that began too late for any."""
 
     train: Ints
     validation: Ints
     test: Ints
+
+
+def split_by_date(panel: Panel, text: str | None, horizon: int) -> tuple[Parts, list[str]]:
+    """Cuts all the series at the same two dates, so that none trains on a date on which another is scored.
+
+    Counts, and series that do not share their dates, are cut by each series' own length.
+    """
+    lengths, end = panel.lengths, common_end(panel, horizon)
+    if panel.aligned or (text and _counts(text)):
+        return split_by_length(lengths, text, horizon)
+    live = panel.ends >= end - longest_delay(panel, horizon)
+    longest = int((end - panel.starts)[live].max())
+    if not shares_dates(panel, horizon) or longest <= 3 * horizon < lengths.max() // 2:
+        parts, notes = split_by_length(lengths, text, horizon)
+        apart = "The series end far apart, so each is split by its own length, and not at shared dates."
+        return parts, [apart] * panel.calendar.dated + notes
+
+    length = min(longest, _typical_length(panel, end, text, horizon))
+    typical, notes = split_by_length(np.full(len(panel), length), text, horizon)
+    first, second = (end - length + int(part[0]) for part in (typical.train, typical.validation))
+    train = np.clip(first - panel.starts, 0, lengths)
+    validation = np.clip(second - panel.starts, 0, lengths) if second < end else lengths
+    young = (train < lengths) & (train < np.clip(typical.train // 2, 2, _LEAST_TO_SCALE))
+    parts = Parts(*(np.where(young, 0, part) for part in (train, validation, lengths)))
+    if not (parts.validation - parts.train >= (typical.validation - typical.train + 1) // 2).any():
+        return split_by_length(lengths, text, horizon)
+
+    validation_from, test_from = labels(panel, np.array([first, second]))
+    notes.append(
+        f"All series are cut at the same dates: validation begins at {validation_from}"
+        + (f", and the test part at {test_from}." if second < end else ".")
+    )
+    if young.any():
+        notes.append(
+            f"{int(young.sum()):,} of {len(panel):,} series, such as {panel.ids[young.argmax()]!r}, begin "
+            "too late for the training part. They are not scored, but the refit learns from them, and they "
+            "are forecast."
+        )
+    return parts, notes
+
+
+def _typical_length(panel: Panel, end: int, text: str | None, horizon: int) -> int:
+    """The length of a series up to `end` whose split, applied to all, holds out its share of all the rows.
+
+    Given fractions are not widened, so it is at least what leaves a horizon in each part.
+    """
+    shares = _numbers(text or DEFAULT)[1]
+    first = int(panel.starts.min())
+    began, ended = (
+        np.bincount(np.minimum(positions, end) - first, minlength=end - first + 1)
+        for positions in (panel.starts, panel.ends)
+    )
+    rows_back = np.cumsum(np.cumsum(began - ended)[-2::-1])
+    held_out = int(np.searchsorted(rows_back, float(1 - shares[0]) * rows_back[-1])) + 1
+    length = int(rows_back[-1]) * held_out // int(rows_back[held_out - 1])
+    least = math.ceil((horizon + 1) / min(share for share in shares if share)) if text else _LEAST_STEPS
+    return max(length, least)
+
+
+def split_by_length(lengths: Ints, text: str | None, horizon: int) -> tuple[Parts, list[str]]:
+    return split(lengths, text, horizon) if text else default_split(lengths, horizon)
 
 
 def default_split(lengths: Ints, horizon: int) -> tuple[Parts, list[str]]:
@@ -108,7 +173,8 @@ def split(lengths: Ints, text: str | None, horizon: int) -> tuple[Parts, list[st
     return parts, notes
 
 
-def _sizes(lengths: Ints, text: str) -> tuple[Ints, Ints, Ints]:
+def _numbers(text: str) -> tuple[bool, list[Fraction]]:
+    """Whether the split begins with `rest`, and its numbers: whole counts, or fractions that sum to 1."""
     words = [word.strip().lower() for word in text.split(",")]
     from_end = words[0] == "rest"
     try:
@@ -119,8 +185,19 @@ def _sizes(lengths: Ints, text: str) -> tuple[Ints, Ints, Ints]:
         raise InputError(f"Cannot read --split {text}. {_FORMS}")
     if numbers[-2] == 0 or numbers[0] == 0:
         raise InputError(f"--split {text} leaves a part empty. Only the test part may be 0.")
+    whole = all(number.denominator == 1 for number in numbers)
+    if not whole and (from_end or abs(float(sum(numbers)) - 1) > 1e-6):
+        raise InputError(f"--split {text} is neither whole counts nor fractions that sum to 1. {_FORMS}")
+    return from_end, numbers
 
-    if all(number.denominator == 1 for number in numbers):
+
+def _counts(text: str) -> bool:
+    return all(number.denominator == 1 for number in _numbers(text)[1])
+
+
+def _sizes(lengths: Ints, text: str) -> tuple[Ints, Ints, Ints]:
+    from_end, numbers = _numbers(text)
+    if _counts(text):
         *first, validation, test = (np.full(len(lengths), int(number)) for number in numbers)
         if not from_end and sum(numbers) > int(lengths.max()):
             raise InputError(
@@ -129,8 +206,6 @@ def _sizes(lengths: Ints, text: str) -> tuple[Ints, Ints, Ints]:
             )
         return (lengths - validation - test if from_end else first[0]), validation, test
 
-    if from_end or abs(float(sum(numbers)) - 1) > 1e-6:
-        raise InputError(f"--split {text} is neither whole counts nor fractions that sum to 1. {_FORMS}")
     shares = [number.limit_denominator(10**6) for number in numbers]
     train, _, test = (lengths * share.numerator // share.denominator for share in shares)
     return train, lengths - train - test, test

@@ -44,7 +44,7 @@ class Fitted:
     def of(cls, problem: Problem, blend: Blend, calibration: Calibration | SymmetricCalibration) -> Self:
         panel = problem.panel
         task = problem.task.model_copy(update={"season": problem.season})
-        seen, refitted = panel.starts + problem.parts.validation, not len(problem.windows("validation"))
+        seen, refitted = problem.seen, not len(problem.windows("validation"))
         whole = cls(task, blend, calibration, problem.encoding, panel, seen, refitted)
         return replace(whole, history=whole._recent(panel, problem.encoding))
 
@@ -111,7 +111,7 @@ class Fitted:
             problem = Problem.of(panel, self.task)
         except InputError:
             return None
-        if self.refitted or not np.array_equal(panel.starts + problem.parts.validation, self.seen):
+        if self.refitted or not np.array_equal(problem.seen, self.seen):
             return None
         return replace(problem, encoding=self.encoding)
 
