@@ -33,7 +33,7 @@ def shares_dates(panel: Panel, horizon: int) -> bool:
     if not np.ptp(panel.starts):
         punctual = np.abs(lags) <= _usual_delay(panel, horizon)
         together = 3 * punctual.sum() >= 2 * len(panel) or live.mean() >= 0.9
-        return bool(together and (panel.calendar.dated or panel.aligned))
+        return bool(together)
     # Where products come and go, most have retired, and the rest end on the very last date.
     current = (panel.ends == panel.ends.max()).sum()
     return bool(live.mean() > 0.5 or current >= max(3, len(panel) / 5))
