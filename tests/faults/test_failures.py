@@ -16,8 +16,9 @@ from forecast_platform.folder import Folder
 
 pytestmark = pytest.mark.slow
 
-SEARCH = ["search", "data.csv", *TINY, "--models", "moody"]
-ENSEMBLE = ["ensemble", "data.csv", *TINY, "--model", "moody"]
+# A refit would draw a ticket of its own.
+SEARCH = ["search", "data.csv", *TINY, "--models", "moody", "--no-refit"]
+ENSEMBLE = ["ensemble", "data.csv", *TINY, "--model", "moody", "--no-refit"]
 
 
 @pytest.fixture(scope="module")

@@ -26,7 +26,7 @@ IN_TERMINAL = (
 def search(orders, name):
     flags = ["--models", "moody", "--trials", 1, "--workers", 1, "--workspace", name, "--name", name]
     orders.allow(0)
-    return [*PLATFORM, "search", "data.csv", *TINY, *orders.flags, *flags]
+    return [*PLATFORM, "search", "data.csv", *TINY, "--no-refit", *orders.flags, *flags]
 
 
 def test_closing_the_terminal_stops_a_command_as_sigterm_does(folder):

@@ -42,7 +42,7 @@ def kill(command, uri, experiment):
 def ensembles(folder):
     """One that is stopped by Ctrl-C, resumed, killed and resumed; and one beside it that runs straight."""
     orders, broken, uri = Orders(folder), folder / "runs/broken", f"sqlite:///{folder}/runs/mlflow.db"
-    ensemble = ["ensemble", "data.csv", *TINY, "--model", "moody", "--n", 8, "--seed", 5]
+    ensemble = ["ensemble", "data.csv", *TINY, "--model", "moody", "--n", 8, "--seed", 5, "--no-refit"]
     orders.allow(0)
     with (
         started(*ensemble, *orders.flags, "--name", "broken", cwd=folder) as first,

@@ -235,7 +235,7 @@ def test_it_says_when_the_baselines_win_alone(searched):
     scored = replace(content.scored, blend=replace(content.scored.blend, bags=(baseline_bag(searched[0]),)))
     members = [replace(content.members[0], model="ridge", trial=None)]
     page = reporting.render(replace(content, scored=scored, members=members)).decode()
-    assert "No network beat the baselines: the forecast is ridge alone" in text_of(page)
+    assert "No network improved the blend: the forecast is ridge alone" in text_of(page)
 
 
 def baseline_bag(experiment):
@@ -340,4 +340,4 @@ def test_report_attaches_to_the_run_in_the_store_that_tracked_it(tmp_path):
     assert heard.notes == [] and result.mlflow_run_id in attached.parts
     stored = stored_result(Experiment(Folder(result.directory))).report_file
     assert attached.read_bytes() == Path(location).read_bytes() == Path(stored).read_bytes()
-    assert "The forecast comes from a baseline: ridge alone" in attached.read_text()
+    assert "The forecast comes from ridge alone" in attached.read_text()

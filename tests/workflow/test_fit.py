@@ -14,6 +14,7 @@ import pytest
 import torch
 
 import forecast_platform as fp
+from forecast_platform.experiment.progress import Listener, listening
 from made_up import COVARIATES, shops, waves
 
 QUICK = {"horizon": 6, "model": "treedrnet", "max_steps": 30}
@@ -33,7 +34,7 @@ def result(workspace):
 def test_the_result_counts_windows_and_steps_and_compares_with_the_baselines(result):
     # In so short a series, training starts once there is a season to pad the look-back with.
     assert result.windows == {"train": 3 * (280 - 24 - 5), "validation": 3 * 35, "test": 3 * 75}
-    assert (result.steps, result.replicas, result.bundle) == (30, 1, result.scored_bundle)
+    assert (result.steps, result.replicas, result.refit) == (30 + 25, 1, True)
     values = waves().iloc[:, 1:].to_numpy()
     errors = [(values[o : o + 6] - values[o - 24 : o - 18]) / values[:280].std(0) for o in range(320, 395)]
     assert result.baselines["seasonal_naive"]["test"]["scaled_mse"] == pytest.approx(
@@ -79,7 +80,7 @@ def test_a_second_fit_repeats_the_first_whatever_the_test_part_and_leaves_the_ca
     again = fp.fit(changed, **QUICK, workspace=workspace, level=[80, 95])
     assert state() == before
     assert again.validation == result.validation and again.test != result.test
-    weights = [next(Path(one.bundle).glob("weights-*")).read_bytes() for one in (again, result)]
+    weights = [next(Path(one.scored_bundle).glob("weights-*")).read_bytes() for one in (again, result)]
     assert weights[0] == weights[1]
 
 
@@ -106,9 +107,13 @@ def test_evaluate_repeats_the_scores_and_writes_every_past_forecast(result, work
 
 
 def test_evaluate_on_other_data_scores_only_what_the_model_never_saw(result):
-    assert fp.evaluate(result.bundle, data=waves(450)).windows["test"] == 3 * (450 - 320 - 5)
+    for bundle, seen in ((result.scored_bundle, 320), (result.bundle, 400)):
+        evaluation = fp.evaluate(bundle, data=waves(450))
+        assert evaluation.windows["test"] == 3 * (450 - seen - 5)
+        ridge, seasonal, naive = (parts["test"]["mae"] for parts in evaluation.baselines.values())
+        assert ridge < seasonal < naive
     with pytest.raises(fp.InputError, match="trained and chosen on"):
-        fp.evaluate(result.bundle, data=waves(322))
+        fp.evaluate(result.scored_bundle, data=waves(322))
 
 
 def test_a_moved_experiment_still_opens_and_a_damaged_one_says_so(result, tmp_path):
@@ -143,6 +148,37 @@ def test_covariates_quantiles_and_a_future_that_comes_later(workspace):
     ahead = shops(ahead=6).query("y.isna()")
     twice = fp.forecast(result, future=pd.concat([ahead, ahead[:1]]))
     assert any("1 repeated stamp" in note and "future's table" in note for note in twice.attrs["notes"])
+
+
+def test_a_future_given_with_the_data_is_stored_and_a_resume_needs_it_no_more(tmp_path):
+    class Interrupting(Listener):
+        def ended(self, attempt):
+            raise KeyboardInterrupt
+
+    table = shops(ahead=6)
+    table.query("y.notna()").to_csv(data := tmp_path / "shops.csv", index=False)
+    table.query("y.isna()").to_csv(future := tmp_path / "ahead.csv", index=False)
+    with pytest.raises(KeyboardInterrupt), listening(Interrupting()):
+        fp.fit(data, future=future, **QUICK, **COVARIATES, workspace=tmp_path)
+    future.unlink()
+    result = fp.resume(workspace=tmp_path)
+    given = fp.forecast(result, future=table.query("y.isna()"))
+    pd.testing.assert_frame_equal(
+        pd.read_csv(result.forecast_file, parse_dates=["ds"]), given, check_dtype=False
+    )
+
+
+def test_the_delivered_model_has_learnt_from_the_latest_rows(tmp_path):
+    """The season turns from 12 steps to 8 where the training part ends."""
+    steps = np.arange(630)
+    values = np.sin(2 * np.pi * steps / np.where(steps < 420, 12, 8))
+    options = {"horizon": 6, "model": "ridge", "settings": {"penalty": 0.001, "lookback": 24}}
+    result = fp.fit(pd.DataFrame({"y": values[:600]}), **options, workspace=tmp_path)
+    refitted, scored = (
+        np.abs(fp.Forecaster.load(bundle).predict()["forecast"] - values[600:606]).mean()
+        for bundle in (result.bundle, result.scored_bundle)
+    )
+    assert refitted < 0.1 and scored > 0.4
 
 
 def test_quantiles_reach_every_table_and_a_quantile_metric_every_baseline(workspace, tmp_path):

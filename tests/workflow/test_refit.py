@@ -52,6 +52,11 @@ def test_newer_rows_and_a_new_series_give_a_new_experiment_and_leave_the_old_one
         fp.report(result)
 
 
+def test_a_refit_is_compared_with_the_baselines_of_its_source(workspace):
+    first = fp.fit(waves(), horizon=6, model="theta", workspace=workspace)
+    assert fp.evaluate(fp.refit(first, workspace=workspace)).verdict == first.verdict
+
+
 def test_an_interrupted_refit_of_format_1_on_its_own_rows_resumes_to_the_forecast_that_it_gave(workspace):
     class Interrupting(Listener):
         def ended(self, attempt):

@@ -45,16 +45,34 @@ _TABLES = {
     "future": Flag("FILE", "The known covariates over the horizon."),
 }
 COMMANDS = {
-    "run": _Command("Search, bag, blend, score and forecast.", "run", "result", kinds.RunOptions, _DATA),
-    "search": _Command("Search the models' ranges.", "search", "result", kinds.SearchOptions, _DATA),
+    "run": _Command(
+        "Search, bag, blend, score and forecast.",
+        "run",
+        "result",
+        kinds.RunOptions,
+        _DATA,
+        tables=("future",),
+    ),
+    "search": _Command(
+        "Search the models' ranges.", "search", "result", kinds.SearchOptions, _DATA, tables=("future",)
+    ),
     "ensemble": _Command(
         "Bag one model: by default, the latest search's best WEITS.",
         "ensemble",
         "result",
         kinds.EnsembleOptions,
         _DATA,
+        tables=("future",),
     ),
-    "fit": _Command("Train one configuration.", "fit", "result", kinds.FitOptions, _DATA, required=True),
+    "fit": _Command(
+        "Train one configuration.",
+        "fit",
+        "result",
+        kinds.FitOptions,
+        _DATA,
+        required=True,
+        tables=("future",),
+    ),
     "refit": _Command(
         "Train an experiment's members again on newer rows, with no search.",
         "refit",
@@ -138,7 +156,7 @@ _GROUPS = {
     "Cluster": (kinds.ClusterOptions,),
     "Storage and tracking": (kinds.PlaceOptions, kinds.TrackingOptions),
 }
-_MOVED = {"refit": "Training", "register": "Storage and tracking"}
+_MOVED = {"register": "Storage and tracking"}
 
 
 def main() -> None:

@@ -84,6 +84,10 @@ class Experiment:
     def arrays(self, job: Job, unpack: Callable[[bytes], _Read]) -> _Read:
         return self._read(f"{_stem(job)}.safetensors", unpack)
 
+    def files_of(self, job: Job) -> dict[str, bytes]:
+        """A finished attempt's, for another experiment to copy."""
+        return {name: self._read(name, bytes) for name in (f"{_stem(job)}.safetensors", f"{_stem(job)}.json")}
+
     def record_journal(self, model: str, text: str) -> None:
         self.folder.write(f"studies/{model}.log", text)
 

@@ -1,14 +1,16 @@
 """What an experiment sets out to do. It is stored, so that any later process can finish the work."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator
 
 from forecast_platform.data.task import Task
+from forecast_platform.notes import stored_note
 from forecast_platform.training.records import Job
 from forecast_platform.version import FORMAT, __version__
 
 Command = Literal["run", "search", "ensemble", "fit", "refit"]
+Note = Annotated[str, AfterValidator(stored_note)]
 
 
 class _Stored(BaseModel):
@@ -27,6 +29,9 @@ class Source(_Stored):
     location: str | None
     """None for a DataFrame."""
     fingerprint: str
+    """Of the stored panel."""
+    fingerprint_as_read: str | None = None
+    """Where `--future` added to the panel: that of the data alone."""
     spec: dict[str, Any]
     """The data flags as they were given."""
 
@@ -59,7 +64,7 @@ class Plan(_Stored):
     created: float
     source: Source
     task: Task
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     seed: int
     levels: tuple[float, ...]
     quantiles: tuple[float, ...] = ()

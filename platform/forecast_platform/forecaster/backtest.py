@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from forecast_platform.data.panel import Floats
-from forecast_platform.data.problem import Part
+from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.split import Parts
 from forecast_platform.data.task import METRICS, QUANTILE_METRICS, Metric, point_metric
 from forecast_platform.data.windows import WindowIndex
@@ -144,13 +144,19 @@ def scores_to_compare(blend: Blend, dataset: WindowDataset, part: Part) -> Score
         return scores_of(blend, dataset, part)
     if len(problem.windows("validation")):
         return backtest(blend, dataset, part).scores
-    # These rows have no validation part, so the stretch just before them stands in for one.
-    start = problem.start(part)
-    earlier = np.maximum(start - np.maximum(start // 8, problem.horizon), 1)
-    problem = replace(problem, parts=Parts(earlier, start, problem.parts.test))
+    problem = with_validation(problem)
     if not len(problem.windows("validation")):
         return scores_of(blend, dataset, part)
     return backtest(blend, dataset, part, calibrate(blend, WindowDataset(problem, dataset.device))).scores
+
+
+def with_validation(problem: Problem) -> Problem:
+    """Where there is no validation part, the stretch just before the test part stands in for one."""
+    if len(problem.windows("validation")):
+        return problem
+    start = problem.start("test")
+    earlier = np.maximum(start - np.maximum(start // 8, problem.horizon), 1)
+    return replace(problem, parts=Parts(earlier, start, problem.parts.test))
 
 
 class _ReplicaCurve:

@@ -300,6 +300,9 @@ class Trainer:
         alive = _alive(runs)
         if not (alive and alive[0].job.refit):
             return
+        if (bar := alive[0].job.refit_below) is not None and alive[0].fields["score"] > bar:
+            alive[0].fields["job"] = alive[0].fields["job"].model_copy(update={"refit": False})
+            return
         contexts = [run.context for run in alive]
         if member.recipe.is_baseline:
             refit = member.refit(self._whole_dataset, contexts[0])

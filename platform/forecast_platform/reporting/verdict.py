@@ -57,14 +57,14 @@ def _comparison(content: Content) -> tuple[Tone, str, str]:
     sentence += f": {change} the {_rival_title(content)}, {rival}, at {number(theirs)}."
     borrowed = sum(bag.weight for bag in content.scored.blend.bags if bag.recipe.is_baseline)
     if borrowed and not alone:
-        sentence += f" Baselines make up {borrowed:.0%} of the blend."
+        sentence += f" Networks make up {1 - borrowed:.0%} of the blend."
     if not alone:
-        return tone, f"{change[0].upper()}{change[1:]} the best baseline", sentence
+        return tone, f"{change[0].upper()}{change[1:]} the best baseline, by {title}", sentence
     what = f"{' and '.join(names)} alone"
     if any(row["trial"] is not None and row["status"] == "finished" for row in content.ranking):
-        headline = f"No network beat the baselines: the forecast is {what}"
+        headline = f"No network improved the blend: the forecast is {what}"
     else:
-        headline = f"The forecast comes from {'a baseline' if len(names) == 1 else 'baselines'}: {what}"
+        headline = f"The forecast comes from {what}"
     return "bad" if tone == "bad" else "level", headline, sentence
 
 

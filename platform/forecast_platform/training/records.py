@@ -30,6 +30,8 @@ class Job(_Record):
     bootstrap: Literal["block", "none"] = "none"
     refit: bool = False
     """Then also train on all the rows."""
+    refit_below: float | None = None
+    """Where only the best trial is wanted: the score to beat for a refit."""
     steps: int | None = None
     """Train a network for just so many steps, with no validation."""
 

@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from optuna.samplers import BaseSampler
 from ray.tune.search import Searcher
@@ -13,6 +13,9 @@ from forecast_platform.training.records import Attempt, Job
 from forecast_platform.tuning.sizes import Affordable
 from forecast_platform.tuning.space import Space
 from forecast_platform.tuning.study import Study
+
+Refit = Literal["none", "best", "all"]
+"""Which trials also train on all the rows. `best` are those that beat every trial before them."""
 
 
 class OptunaSearcher(Searcher):
@@ -24,10 +27,11 @@ class OptunaSearcher(Searcher):
         seed: int,
         done: Sequence[Attempt],
         affordable: Affordable = lambda space, point: True,
-        refit: bool = False,
+        refit: Refit = "none",
     ) -> None:
         super().__init__(metric="score", mode="min")
         self._budget, self._seed, self._refit = budget, seed, refit
+        self._scores = [a.score for a in done if a.status == "finished" and a.score is not None]
         # A trial that was interrupted leaves its number, and with it its MLflow run, to the next.
         taken = {attempt.job.number for attempt in done}
         self._numbers = (number for number in itertools.count() if number not in taken)
@@ -57,12 +61,9 @@ class OptunaSearcher(Searcher):
     def tell(self, trial_id: str, attempt: Attempt) -> None:
         job = self.jobs.pop(trial_id)
         del self._lanes[trial_id]
-        self._budget.end(
-            job.model,
-            job.number,
-            attempt.seconds,
-            score=attempt.score if attempt.status == "finished" else None,
-        )
+        score = attempt.score if attempt.status == "finished" else None
+        self._scores += [] if score is None else [score]
+        self._budget.end(job.model, job.number, attempt.seconds, score=score)
         self._studies[job.model].tell(attempt)
 
     def on_trial_complete(self, trial_id: str, result: Any = None, error: bool = False) -> None:
@@ -85,7 +86,8 @@ class OptunaSearcher(Searcher):
             settings=settings,
             searched=searched,
             seed=seed,
-            refit=self._refit,
+            refit=self._refit != "none",
+            refit_below=min(self._scores, default=None) if self._refit == "best" else None,
         )
         seconds, deadline = self._budget.start(space.model, number)
         self.jobs[trial_id] = job

@@ -23,7 +23,7 @@ from forecast_platform.data.problem import Problem
 from forecast_platform.training.records import Attempt, Observer
 from forecast_platform.tuning.callback import RecordTrials
 from forecast_platform.tuning.scheduler import scheduler_of
-from forecast_platform.tuning.searcher import OptunaSearcher
+from forecast_platform.tuning.searcher import OptunaSearcher, Refit
 from forecast_platform.tuning.sizes import size_limit
 from forecast_platform.tuning.space import Space
 from forecast_platform.tuning.trainable import train_trial
@@ -50,7 +50,7 @@ def search(
     done: Sequence[Attempt] = (),
     sampler: str | BaseSampler = "tpe",
     scheduler: Any = "median",
-    refit: bool = False,
+    refit: Refit = "none",
 ) -> None:
     """Search until there are `trials` in all, `done` included, or until the `deadline`, a time.time().
 

@@ -12,7 +12,6 @@ from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.plan import Allocation, Configuration, Plan, Slot
 from forecast_platform.forecaster.bags import combined
 from forecast_platform.members.trainer import unpack
-from forecast_platform.models.registry import BASELINES
 from forecast_platform.training.records import Attempt, Job
 from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.session import Session, saved_forecast
@@ -93,14 +92,9 @@ def trained_networks(experiment: Experiment) -> list[list[Attempt]]:
     seats = Counter(slot.bag for slot in allocation.seats) if allocation else Counter()
     for trial in shortlist(experiment.attempts("trial")):
         bag = bags.get(trial.job.number, [])
-        if len(bag) < max(seats[trial.job.number], 1) and _can_serve(experiment, trial):
+        if len(bag) < max(seats[trial.job.number], 1) and can_serve(experiment, trial):
             bags[trial.job.number] = [*bag, trial]
     return list(bags.values())
-
-
-def plain_baselines(experiment: Experiment) -> list[Attempt]:
-    """One of each, as `fit` gives it, without the members that only join blends."""
-    return [a for a in experiment.attempts("baseline") if a.job.model in BASELINES and not a.job.searched]
 
 
 def weights_of(session: Session, bags: Sequence[Sequence[Attempt]]) -> list[float]:
@@ -126,7 +120,7 @@ def weighted_trials(session: Session) -> list[tuple[Attempt, float]]:
     return sorted(chosen, key=lambda pair: -pair[1])
 
 
-def _can_serve(experiment: Experiment, trial: Attempt) -> bool:
+def can_serve(experiment: Experiment, trial: Attempt) -> bool:
     """In format 1, trials had no refit, and most kept no weights."""
     has_weights = bool(experiment.arrays(trial.job, lambda arrays: unpack(arrays, "weights")))
     return has_weights and trial.job.refit == experiment.plan.refit

@@ -19,7 +19,13 @@ from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.forecaster.prediction import interval_columns
 from forecast_platform.reporting import fan_levels
 from forecast_platform.training.records import Attempt
-from forecast_platform.workflow.allocation import bagged_replicas, finished, trained_networks, weights_of
+from forecast_platform.workflow.allocation import (
+    bagged_replicas,
+    can_serve,
+    finished,
+    trained_networks,
+    weights_of,
+)
 from forecast_platform.workflow.pretrained import note_on_scores
 from forecast_platform.workflow.results import Member, Result
 from forecast_platform.workflow.scoring import assess, baseline_scores, window_counts
@@ -63,7 +69,7 @@ def conclude(
         calibration, backtests = assess(problem, *arguments)
 
     windows, delivered = window_counts(problem, blend), Fitted.of(problem, blend, calibration)
-    refit = plan.refit and all(bag[0].job.refit for bag, _ in members)
+    refit = plan.refit
     if refit or slow_share:
         bundle.write(delivered, experiment.folder / SCORED_BUNDLE)
         # Forty replicas and their refits need not be in memory together.
@@ -72,8 +78,6 @@ def conclude(
         calibration = calibration.for_refit(int(problem.parts.train.sum())) if refit else calibration
         calibration = replace(calibration, heads_share=max(calibration.heads_share, slow_share))
         delivered = Fitted.of(whole or problem, blend_for(whole), calibration)
-    if plan.refit and not refit:
-        session.note("No replica was trained, so the best trial stands in, and there was no refit.")
     bundle.write(delivered, experiment.folder / BUNDLE)
     table = write_forecast(session, delivered, fan_levels(plan.levels))
 
@@ -120,7 +124,9 @@ def _members(session: Session) -> Weighted:
     baselines = [[attempt] for attempt in finished(experiment.attempts("baseline"))]
     trained = sum(map(len, bags))
     networks = trained_networks(experiment) if plan.command == "run" else bags
-    networks = networks or [[trial] for trial in finished(experiment.attempts("trial"))[:1]]
+    networks = networks or [
+        [trial] for trial in finished(experiment.attempts("trial"))[:1] if can_serve(experiment, trial)
+    ]
     if networks and trained < plan.replicas:
         failed = sum(attempt.status == "failed" for attempt in experiment.attempts("replica"))
         cause = f"{failed} failed" if failed and not plan.budget else "the time budget allowed no more"

@@ -119,6 +119,7 @@ class TrainingOptions(TypedDict, total=False):
     settings: Annotated[
         Mapping[str, Any] | Sequence[str], Flag("KEY=VALUE", "Fix a model's setting.", True, "set")
     ]
+    refit: Annotated[bool, Flag("", "Refit on all the rows for the delivered forecast. Default: refit.")]
     time_budget: Annotated[str | float, Flag("TIME", "For the whole command, such as 90s, 10m or 2h.")]
     register: Annotated[str, Flag("NAME", "Put the result in MLflow's model registry.")]
 
@@ -184,7 +185,7 @@ class PretrainedOptions(TypedDict, total=False):
 
 
 class RunOptions(PretrainedOptions, SearchOptions, BaggingOptions, ModelOptions, total=False):
-    refit: Annotated[bool, Flag("", "Refit on all the rows for the delivered forecast. Default: refit.")]
+    pass
 
 
 class ResumeOptions(StrategyOptions, PackingOptions, SessionOptions, total=False):

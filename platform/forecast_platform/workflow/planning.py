@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from forecast_platform.cluster.submitted import is_submitted_job
+from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
@@ -23,7 +24,7 @@ from forecast_platform.forecaster.fitted import Table
 from forecast_platform.forecaster.notes import KnownAhead
 from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models.recipe import Recipe, fields_of
-from forecast_platform.reading import read_panel
+from forecast_platform.reading import read_panel, with_future
 from forecast_platform.tracking import check_model_name, redact, tracking_uri
 from forecast_platform.training.shapes import notes_on
 from forecast_platform.workflow import validation
@@ -44,6 +45,8 @@ class Request:
 
     command: Command
     options: Options
+    future: Table | None = None
+    """Known covariates over the horizon."""
     listener: Listener = field(default_factory=listener)
     notes: list[str] = field(default_factory=list)
 
@@ -90,9 +93,24 @@ class Request:
             fingerprint=fingerprint(reading.panel),
             spec=spec.model_dump(mode="json", exclude_defaults=True),
         )
-        self.problem = Problem.of(reading.panel, validation.built(Task, data=reading.spec, **task))
+        panel = self._with_future(reading.panel, reading.spec)
+        self.problem = Problem.of(panel, validation.built(Task, data=reading.spec, **task))
         for note in self.problem.notes:
             self.note(note)
+
+    def _with_future(self, panel: Panel, spec: DataSpec) -> Panel:
+        """The stored panel holds the future's covariates, so a resume needs no second file."""
+        if self.future is None:
+            return panel
+        notes: list[str] = []
+        panel, source = with_future(panel, self.future, spec, notes), self.source
+        for note in notes:
+            self.note(note + " (In the future's table.)")
+        as_read = source.fingerprint_as_read or source.fingerprint
+        self.source = source.model_copy(
+            update={"fingerprint": fingerprint(panel), "fingerprint_as_read": as_read}
+        )
+        return panel
 
     def read_like(self, search: Experiment, data: Table) -> None:
         """Read data with the task of an earlier search, and its data flags, where none is given anew."""
@@ -113,7 +131,8 @@ class Request:
                     f"--{key.replace('_', '-')} differs from that of the search {search.name!r}, whose "
                     "data and task this would take. Leave the flag out, or name the DATA to start afresh."
                 )
-        self.source, self.problem = search.plan.source, search.problem
+        self.source = search.plan.source
+        self.problem = Problem.of(self._with_future(search.panel, task.data), task)
         self.note(
             f"This takes the data of the search {search.name!r}: {self.source.label}, horizon {task.horizon}."
         )
@@ -164,6 +183,7 @@ class Request:
             levels=self.levels,
             quantiles=self.quantiles,
             budget=self.budget,
+            refit=options.get("refit", True),
             register_as=options.get("register"),
             tracking_uri=redact(self.uri) if given_uri else None,
             workers=options.get("workers"),
@@ -219,5 +239,5 @@ def has_changed(source: Source, roles: DataSpec) -> bool:
         reading = read_panel(source.location, flags)
         if not set(reading.spec.target) & set(roles.target):
             reading = read_panel(source.location, flags.model_copy(update={"target": roles.target}))
-        return fingerprint(reading.panel) != source.fingerprint
+        return fingerprint(reading.panel) != (source.fingerprint_as_read or source.fingerprint)
     return True

@@ -7,6 +7,7 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
 from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.plan import Note
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -73,7 +74,7 @@ class Scored(BaseModel):
     baselines: dict[str, dict[str, Scores]]
     replicas: int
     members: tuple[Member, ...]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

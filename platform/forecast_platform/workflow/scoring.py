@@ -12,12 +12,12 @@ from forecast_platform.forecaster.adaptation import through_the_end
 from forecast_platform.forecaster.backtest import Backtest, backtest, calibrate, scores_to_compare
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.training.dataset import CPU, WindowDataset
-from forecast_platform.workflow.allocation import plain_baselines
+from forecast_platform.workflow.baselines import baselines_of
 from forecast_platform.workflow.session import bag_of
 
 
 def baseline_scores(experiment: Experiment, dataset: WindowDataset, part: Part) -> dict[str, Scores]:
-    attempts = [attempt for attempt in plain_baselines(experiment) if attempt.status == "finished"]
+    attempts = baselines_of(experiment)
     return {
         a.job.model: scores_to_compare(Blend((bag_of(experiment, [a]),)), dataset, part) for a in attempts
     }

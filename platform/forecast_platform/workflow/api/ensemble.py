@@ -6,9 +6,7 @@ from forecast_platform.errors import InputError
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.workflow.allocation import finished
-from forecast_platform.workflow.options import (
-    EnsembleOptions,
-)
+from forecast_platform.workflow.options import EnsembleOptions
 from forecast_platform.workflow.planning import Request
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.stage_plans import (
@@ -20,9 +18,11 @@ from forecast_platform.workflow.stage_plans import (
 from forecast_platform.workflow.validation import checked
 
 
-def ensemble(data: Table | None = None, **options: Unpack[EnsembleOptions]) -> Result:
+def ensemble(
+    data: Table | None = None, *, future: Table | None = None, **options: Unpack[EnsembleOptions]
+) -> Result:
     """Bag one configuration: with no data, the best trial of the latest search; else the defaults."""
-    request = Request("ensemble", checked(EnsembleOptions, options))
+    request = Request("ensemble", checked(EnsembleOptions, options), future)
     model, name = model_name(request.options.get("model", "weits")), request.options.get("from_")
     if recipe_of(model).is_baseline:
         raise InputError(

@@ -10,22 +10,19 @@ from forecast_platform.data.export import check_destination, write_table
 from forecast_platform.data.panel import Floats
 from forecast_platform.data.problem import Part
 from forecast_platform.errors import InputError
-from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.progress import listener
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.backtest import backtest, scores_to_compare
-from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.forecaster.prediction import Prediction
-from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import WindowDataset
-from forecast_platform.training.shapes import shape_of
 from forecast_platform.workflow import validation
+from forecast_platform.workflow.baselines import baselines_for
 from forecast_platform.workflow.lookup import Located, Name
 from forecast_platform.workflow.options import EvaluateOptions
 from forecast_platform.workflow.results import Evaluation, Member, stored_result
-from forecast_platform.workflow.scoring import baseline_scores, window_counts
+from forecast_platform.workflow.scoring import window_counts
 from forecast_platform.workflow.workspace import Workspace
 
 _MOST_ROWS = 20_000_000
@@ -77,8 +74,8 @@ def evaluate(
     if past:
         write_table(past.table(), given["out"])
     stored = stored_result(experiment) if experiment else None
-    own = experiment if experiment and data is None and not experiment.plan.carried else None
-    baselines = {part: _baselines(own, dataset, part) for part in parts}
+    # The stored ridge saw the rows that the scored bundle saw, and a refitted bundle saw more.
+    baselines = baselines_for(problem, None if fitted.refitted else experiment)
     detail = backtests[parts[-1]]
     return Evaluation(
         name=experiment.name if experiment else found.bundle.name,
@@ -92,7 +89,10 @@ def evaluate(
         windows=window_counts(problem, fitted.blend),
         validation=backtests["validation"].scores if "validation" in parts else None,
         test=backtests["test"].scores if "test" in parts else None,
-        baselines={model: {part: baselines[part][model] for part in parts} for model in baselines[parts[0]]},
+        baselines={
+            model: {part: scores_to_compare(blend, dataset, part) for part in parts}
+            for model, blend in baselines.items()
+        },
         replicas=fitted.blend.replicas,
         members=tuple(
             Member(
@@ -108,15 +108,6 @@ def evaluate(
         forecasts_file=str(Folder.at(given["out"])) if past else None,
         notes=tuple(notes),
     )
-
-
-def _baselines(experiment: Experiment | None, dataset: WindowDataset, part: Part) -> dict[str, Any]:
-    """Ridge was fitted to the experiment's data, so other data gets the two naive forecasts alone."""
-    if experiment:
-        return baseline_scores(experiment, dataset, part)
-    recipes = [Recipe.of(model) for model in ("seasonal_naive", "naive")]
-    bags = [Bag.restore(recipe, shape_of(recipe, dataset.problem), [{}]) for recipe in recipes]
-    return {bag.recipe.model: scores_to_compare(Blend((bag,)), dataset, part) for bag in bags}
 
 
 def _plain(columns: dict[str, Floats]) -> dict[str, list[Any]]:

@@ -5,18 +5,16 @@ from typing import Unpack
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.registry import names, recipe_of
-from forecast_platform.workflow.options import (
-    FitOptions,
-)
+from forecast_platform.workflow.options import FitOptions
 from forecast_platform.workflow.planning import Request
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.stage_plans import model_name, plan_configuration
 from forecast_platform.workflow.validation import checked
 
 
-def fit(data: Table, **options: Unpack[FitOptions]) -> Result:
+def fit(data: Table, *, future: Table | None = None, **options: Unpack[FitOptions]) -> Result:
     """Train one configuration, score it and forecast. On one device this starts no Ray."""
-    request = Request("fit", checked(FitOptions, options))
+    request = Request("fit", checked(FitOptions, options), future)
     if "model" not in request.options:
         raise InputError(f"Say which model to fit, with --model. {suggest('', names())}")
     model = model_name(request.options["model"])

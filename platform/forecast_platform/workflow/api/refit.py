@@ -19,6 +19,7 @@ from forecast_platform.reading import read_panel, with_future
 from forecast_platform.training.shapes import unsuitable
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.allocation import finished, trained_networks
+from forecast_platform.workflow.baselines import baselines_of
 from forecast_platform.workflow.lookup import Name, concluded
 from forecast_platform.workflow.options import RefitOptions
 from forecast_platform.workflow.planning import Request
@@ -63,6 +64,8 @@ def refit(
         for copy, original in ((EARLIER_BUNDLE, result.bundle), (SCORED_BUNDLE, result.scored_bundle))
         for name, content in bundle.stored_files(Folder(original)).items()
     }
+    for attempt in baselines_of(earlier):
+        files |= earlier.files_of(attempt.job)
     kept = earlier.plan.model_dump(include={"replicas", "combine", "bootstrap", "pack_size"})
     return request.start(files, carried=carried, **kept)
 
@@ -70,7 +73,7 @@ def refit(
 def _inherited(earlier: Experiment) -> Options:
     """The options that stay as they were, unless they are given."""
     plan = earlier.plan
-    options: Options = {"seed": plan.seed, "level": plan.levels}
+    options: Options = {"seed": plan.seed, "level": plan.levels, "refit": False}
     if plan.quantiles:
         options["quantiles"] = plan.quantiles
     if plan.tracking_uri and "***" not in plan.tracking_uri and not os.environ.get("MLFLOW_TRACKING_URI"):
@@ -118,7 +121,8 @@ def _carried(earlier: Experiment, result: Result) -> Carried:
         by_gradient, jobs = not recipe_of(member.model).is_baseline, []
         for attempt in attempts:
             steps = attempt.best_step if by_gradient else None
-            changes = {"kind": "replica", "number": count, "bag": len(bags), "refit": False, "steps": steps}
+            changes = {"kind": "replica", "number": count, "bag": len(bags), "steps": steps}
+            changes |= {"refit": False, "refit_below": None}
             # A trial that took a seat in a bag is packed with its replicas.
             changes |= {"searched": {}, "bootstrap": attempts[0].job.bootstrap}
             jobs.append(attempt.job.model_copy(update=changes))

@@ -4,22 +4,19 @@ from typing import Unpack
 
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.checkpoints import source_of
-from forecast_platform.workflow.options import (
-    RunOptions,
-)
+from forecast_platform.workflow.options import RunOptions
 from forecast_platform.workflow.planning import Request
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.stage_plans import plan_bagging, plan_search, read_for_search
 from forecast_platform.workflow.validation import checked
 
 
-def run(data: Table | None = None, **options: Unpack[RunOptions]) -> Result:
+def run(data: Table | None = None, *, future: Table | None = None, **options: Unpack[RunOptions]) -> Result:
     """Search, bag the most promising trials, blend them with the baselines, score, refit and forecast."""
-    request = Request("run", checked(RunOptions, options))
+    request = Request("run", checked(RunOptions, options), future)
     earlier = read_for_search(request, data)
     return request.start(
         **plan_search(request, earlier),
         **plan_bagging(request),
         pretrained=source_of(request.options.get("pretrained")),
-        refit=request.options.get("refit", True),
     )

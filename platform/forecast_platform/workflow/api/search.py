@@ -4,18 +4,18 @@ from typing import Unpack
 
 from forecast_platform.errors import InputError
 from forecast_platform.forecaster.fitted import Table
-from forecast_platform.workflow.options import (
-    SearchOptions,
-)
+from forecast_platform.workflow.options import SearchOptions
 from forecast_platform.workflow.planning import Request
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.stage_plans import plan_search, read_for_search
 from forecast_platform.workflow.validation import checked
 
 
-def search(data: Table | None = None, **options: Unpack[SearchOptions]) -> Result:
+def search(
+    data: Table | None = None, *, future: Table | None = None, **options: Unpack[SearchOptions]
+) -> Result:
     """Search the models' ranges, and rank the trials on validation. The test part is not scored."""
-    request = Request("search", checked(SearchOptions, options))
+    request = Request("search", checked(SearchOptions, options), future)
     if request.options.get("trials") == 0:
         raise InputError("--trials cannot be 0 for a search. 'platform run --trials 0' bags the defaults.")
     earlier = read_for_search(request, data)

@@ -55,7 +55,7 @@ def run_search(session: Session, cluster: Cluster) -> None:
             done=done,
             sampler=_strategy(session, "sampler"),
             scheduler=_strategy(session, "scheduler"),
-            refit=plan.refit,
+            refit="none" if not plan.refit else "all" if plan.replicas else "best",
         )
     except BaseException:
         with contextlib.suppress(InputError, WorkError):
