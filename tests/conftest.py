@@ -18,7 +18,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 def _no_outside_services():
     """A developer's own cluster, storage and tracking server stay out of the tests."""
     with pytest.MonkeyPatch.context() as patch:
-        for name in ("RAY_ADDRESS", "PLATFORM_STORAGE", "MLFLOW_TRACKING_URI"):
+        for name in ("RAY_ADDRESS", "PLATFORM_STORAGE", "MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_NAME"):
             patch.delenv(name, raising=False)
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")

@@ -3,63 +3,18 @@ import os
 import signal
 import subprocess
 import sys
-import uuid
-from collections import Counter
 
 import psutil
 import pytest
 
-from forecast_platform.tracking import Tracker, attach, tracking_uri
-from forecast_platform.training.records import Attempt, Check, Job
-from mlflow_server import Service, client_of, free_port, mlflow_server, wait_until  # noqa: F401
-
-CURVE = (Check(step=10, loss=1.0, score=0.9), Check(step=20, loss=0.5, score=0.4))
-
-
-def job(number, kind="trial", seed=1, **settings):
-    return Job(kind=kind, number=number, model="weits", settings=settings, seed=seed)
+from forecast_platform.tracking import attach
+from forecast_platform.training.records import Check
+from mlflow_server import Service, free_port, mlflow_server, wait_until  # noqa: F401
+from tracked import CURVE, Tracked, attempt, job
 
 
-def attempt(of, status="finished", **fields):
-    usual = {"score": 0.4, "validation": {"mae": 2.0}, "curve": CURVE, "started": 1.7e9, "seconds": 3.0}
-    return Attempt(job=of, status=status, **usual | fields)
-
-
-class Experiment:
-    """One key in one store, under an MLflow experiment of its own."""
-
-    def __init__(self, workspace, uri=None):
-        self.workspace, self.key = workspace, uuid.uuid4().hex
-        self.uri = uri or tracking_uri(None, workspace)
-        self.log = workspace / f"{self.key}.log"
-
-    def tracker(self, **changes):
-        usual = {"key": self.key, "group": self.key, "params": {"trials": 3}, "tags": {"fingerprint": "f00"}}
-        return Tracker(
-            self.uri, self.workspace, name="parent", command="run", log=self.log, **usual | changes
-        )
-
-    @property
-    def client(self):
-        return client_of(self.uri)
-
-    def runs(self, group=None):
-        """By name, which also shows that none is doubled."""
-        found = self.client.get_experiment_by_name(group or self.key)
-        runs = self.client.search_runs([found.experiment_id], max_results=5000) if found else []
-        assert max(Counter(run.info.run_name for run in runs).values(), default=1) == 1
-        return {run.info.run_name: run for run in runs}
-
-    def statuses(self):
-        return {name: (run.info.status, run.data.tags["status"]) for name, run in self.runs().items()}
-
-    def history(self, name, metric):
-        points = self.client.get_metric_history(self.runs()[name].info.run_id, metric)
-        return sorted((point.step, point.value) for point in points)
-
-
-def mirrors(pid=None):
-    return [child for child in psutil.Process(pid).children() if "mirror" in " ".join(child.cmdline())]
+def syncs(pid=None):
+    return [child for child in psutil.Process(pid).children() if "tracking.sync" in " ".join(child.cmdline())]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -69,27 +24,31 @@ def no_uri_from_outside():
         yield
 
 
-def tell_a_search(tracker):
-    tracker.started(job(0))
-    tracker.checked(job(0), CURVE[0])
-    tracker.ended(attempt(job(0, lookback=96, **{"hcan.classes": [2, 4]})))
-    tracker.ended(attempt(job(1), "pruned"))
-    diverged = (Check(step=10, loss=math.inf, score=math.nan),)
-    tracker.ended(attempt(job(2), "failed", reason="diverged " * 2000, score=None, curve=diverged))
-    tracker.ended(attempt(job(0, "replica")))
-    tracker.metrics({"test mae (%)": 1.5})
-    tracker.artifact("tables/forecast.csv", b"a,b\n")
+def search(experiment, tracker=None):
+    if tracker:
+        tracker.started(job(0))
+        tracker.checked(job(0), CURVE[0])
+        tracker.checked(job(2), Check(step=10, loss=math.inf, score=math.nan))
+    for ended in (
+        attempt(job(0, lookback=96, **{"hcan.classes": [2, 4]})),
+        attempt(job(1), "pruned"),
+        attempt(job(2), "failed", reason="diverged " * 2000, score=None, curve=()),
+        attempt(job(0, "replica")),
+    ):
+        experiment.record(ended, tracker)
+    experiment.finish()
 
 
 @pytest.fixture(scope="module")
 def first(tmp_path_factory):
-    """Two commands that met in one fresh workspace, whose path is awkward."""
+    """Two commands that met in one fresh workspace, whose path is awkward. One only wrote its folder."""
     workspace = tmp_path_factory.mktemp("tracking") / "a b?c#d%20é'@"
-    one, other = Experiment(workspace), Experiment(workspace)
-    params = {f"p{i}": i for i in range(150)} | {"data": "s3://me:hunter2@b/x", "a": {"b?": "x" * 7000}}
-    with one.tracker(params=params) as tracker, other.tracker() as rival:
-        tell_a_search(tracker)
-        tell_a_search(rival)
+    settings = {f"p{i}": i for i in range(150)} | {"from": "s3://me:hunter2@b/x", "a": {"b?": "x" * 7000}}
+    one = Tracked(workspace, configuration={"model": "weits", "settings": settings})
+    other = Tracked(workspace)
+    with one.tracker() as tracker, other.tracker() as rival:
+        search(one, tracker)
+        search(other)
         one.delivery = tracker.close("finished", 300)
         other.delivery = rival.close("finished", 300)
     return one, other
@@ -97,7 +56,7 @@ def first(tmp_path_factory):
 
 @pytest.fixture
 def experiment(first):
-    return Experiment(first[0].workspace)
+    return Tracked(first[0].workspace)
 
 
 def test_two_commands_share_a_fresh_workspace(first):
@@ -121,14 +80,20 @@ def test_a_child_holds_its_settings_curve_and_scores(first):
     assert run.data.tags["mlflow.parentRunId"] == one.delivery.run_id
     assert one.history("trial-000-weits", "check_score") == [(10, 0.9), (20, 0.4)]
     assert one.runs()["trial-002-weits"].data.tags["reason"].startswith("diverged")
+    assert [step for step, _ in one.history("trial-002-weits", "train_loss")] == [10]
 
 
 def test_the_parent_is_fitted_to_mlflows_limits_and_holds_no_password(first):
     data = first[0].runs()["parent"].data
-    assert len(data.params) == 152
+    assert {f"p{i}" for i in range(150)} < data.params.keys()
     assert len(data.params["a.b_"]) == 6000
-    assert data.params["data"] == "s3://me:***@b/x"
-    assert data.metrics == {"test mae ___": 1.5}
+    assert data.params["from"] == "s3://me:***@b/x"
+    assert data.metrics == {"test_mae ___": 1.5, "test_wape_by_replicas": 0.2}
+
+
+def test_the_parent_tells_the_replicas_that_were_trained_from_those_asked_for(first):
+    params = first[0].runs()["parent"].data.params
+    assert (params["replicas"], params["replicas_requested"]) == ("1", "40")
 
 
 @pytest.mark.slow
@@ -139,34 +104,33 @@ def test_a_file_is_attached_in_the_workspace_and_the_run_is_left_as_it_was(first
     assert one.runs()["parent"].info == before
     folder = one.workspace / ".mlflow" / "artifacts" / before.run_id / "artifacts"
     assert (folder / "report.html").read_bytes() == b"<p>"
-    assert (folder / "tables" / "forecast.csv").read_bytes() == b"a,b\n"
+    assert (folder / "forecast.csv").read_bytes() == b"a,b\n"
 
 
-def test_sending_everything_again_doubles_nothing_and_a_retry_replaces_its_run(first):
+def test_another_sync_doubles_nothing_and_a_retry_replaces_its_run(first):
     other = first[1]
     before = {name: run.info.run_id for name, run in other.runs().items()}
-    with other.tracker(params={"trials": 9}) as tracker:
-        tell_a_search(tracker)
-        tracker.ended(attempt(job(0, "replica", seed=2), curve=CURVE[:1]))
-        assert tracker.close("finished", 300).complete
+    other.plan(seed=9)
+    other.record(attempt(job(0, "replica", seed=2), curve=CURVE[:1]))
+    assert other.sync().complete
     runs = other.runs()
     assert {name for name, run in runs.items() if run.info.run_id != before[name]} == {"replica-000-weits"}
     assert runs["replica-000-weits"].data.params["seed"] == "2"
     assert other.history("replica-000-weits", "check_score") == [(10, 0.9)]
     assert other.history("trial-000-weits", "check_score") == [(10, 0.9), (20, 0.4)]
-    assert other.history("parent", "test mae ___") == [(0, 1.5)]
-    assert runs["parent"].data.tags["resumed.trials"] == "9"
+    assert other.history("parent", "test_mae ___") == [(0, 1.5)]
+    assert runs["parent"].data.tags["resumed.seed"] == "9"
 
 
 DRIVER = """
 import sys, time
 from pathlib import Path
+from forecast_platform.folder import Folder
 from forecast_platform.tracking import Tracker
 from forecast_platform.training.records import Check, Job
 
-uri, workspace, key = sys.argv[1:]
-with Tracker(uri, Path(workspace), key=key, name="parent", group=key, command="run", params={}, tags={},
-             log=Path(workspace, "log")) as tracker:
+folder, uri, workspace = sys.argv[1:]
+with Tracker(Folder(folder), uri, Path(workspace), Folder(workspace), Path(workspace, "log")) as tracker:
     for number in (0, 1):
         job = Job(kind="trial", number=number, model="weits", settings={}, seed=1)
         tracker.started(job)
@@ -179,7 +143,7 @@ with Tracker(uri, Path(workspace), key=key, name="parent", group=key, command="r
 @pytest.fixture
 def driver(experiment):
     """A command in the middle of two trials."""
-    arguments = [experiment.uri, str(experiment.workspace), experiment.key]
+    arguments = [str(experiment.folder), experiment.uri, str(experiment.workspace)]
     process = subprocess.Popen([sys.executable, "-c", DRIVER, *arguments], start_new_session=True)
     try:
         wait_until(lambda: sum(bool(run.data.metrics) for run in experiment.runs().values()) == 2)
@@ -191,21 +155,21 @@ def driver(experiment):
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, pytest.param(signal.SIGINT, marks=pytest.mark.slow)])
 def test_a_signal_to_the_whole_group_leaves_no_run_running_and_no_process(experiment, driver, number):
-    (mirror,) = mirrors(driver.pid)
+    (sync,) = syncs(driver.pid)
     os.killpg(driver.pid, number)
-    wait_until(lambda: not mirror.is_running() or mirror.status() == psutil.STATUS_ZOMBIE)
+    wait_until(lambda: not sync.is_running() or sync.status() == psutil.STATUS_ZOMBIE)
     assert list(experiment.statuses().values()) == [("KILLED", "interrupted")] * 3
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("mirror_dies_too", [False, True])
-def test_a_resume_straight_after_a_kill_goes_on_with_the_same_runs(experiment, driver, mirror_dies_too):
+@pytest.mark.parametrize("sync_dies_too", [False, True])
+def test_a_resume_straight_after_a_kill_goes_on_with_the_same_runs(experiment, driver, sync_dies_too):
     before = experiment.runs()["trial-000-weits"].info.run_id
-    if mirror_dies_too:
-        mirrors(driver.pid)[0].kill()
+    if sync_dies_too:
+        syncs(driver.pid)[0].kill()
     driver.kill()
     with experiment.tracker() as tracker:
-        tracker.ended(attempt(job(0)))
+        experiment.record(attempt(job(0)), tracker)
     assert experiment.statuses() == {
         "parent": ("FINISHED", "finished"),
         "trial-000-weits": ("FINISHED", "finished"),
@@ -216,14 +180,14 @@ def test_a_resume_straight_after_a_kill_goes_on_with_the_same_runs(experiment, d
 
 
 @pytest.mark.slow
-def test_a_killed_mirror_is_replaced_and_a_deleted_experiment_gets_a_successor(experiment):
+def test_a_killed_sync_is_replaced_and_a_deleted_experiment_gets_a_successor(experiment):
     experiment.client.delete_experiment(experiment.client.create_experiment(experiment.key))
     environment = dict(os.environ)
     with pytest.raises(ZeroDivisionError), experiment.tracker() as tracker:
-        tracker.ended(attempt(job(0)))
-        (mirror,) = mirrors()
-        mirror.kill()
-        wait_until(lambda: mirror.status() == psutil.STATUS_ZOMBIE)
+        experiment.record(attempt(job(0)), tracker)
+        (sync,) = syncs()
+        sync.kill()
+        wait_until(lambda: sync.status() == psutil.STATUS_ZOMBIE)
         raise ZeroDivisionError
     runs = experiment.runs(f"{experiment.key} (2)")
     assert {name: run.info.status for name, run in runs.items()} == {
@@ -235,15 +199,15 @@ def test_a_killed_mirror_is_replaced_and_a_deleted_experiment_gets_a_successor(e
 
 @pytest.mark.slow
 def test_a_server_that_is_down_is_reported_without_its_password(tmp_path):
-    experiment = Experiment(tmp_path, f"http://me:hunter2@127.0.0.1:{free_port()}")
+    experiment = Tracked(tmp_path, f"http://me:hunter2@127.0.0.1:{free_port()}")
     with experiment.tracker() as tracker:
-        tell_a_search(tracker)
-        assert "hunter2" not in " ".join(mirrors()[0].cmdline())
+        search(experiment, tracker)
+        assert "hunter2" not in " ".join(syncs()[0].cmdline())
         delivery = tracker.close("finished", 3600)
     assert (delivery.complete, delivery.run_id) == (False, None)
     assert "refused" in delivery.problem
     assert "hunter2" not in delivery.problem + experiment.log.read_text()
-    assert not mirrors()
+    assert not syncs()
 
 
 @pytest.mark.slow
@@ -251,7 +215,7 @@ def test_a_refused_file_costs_no_other_record(experiment, tmp_path):
     (tmp_path / "file").touch()
     experiment.client.create_experiment(experiment.key, (tmp_path / "file" / "folder").as_uri())
     with experiment.tracker() as tracker:
-        tell_a_search(tracker)
+        search(experiment, tracker)
         delivery = tracker.close("finished", 300)
     assert "forecast.csv was refused" in delivery.problem
     assert len(experiment.runs()) == 5
@@ -260,29 +224,27 @@ def test_a_refused_file_costs_no_other_record(experiment, tmp_path):
 
 @pytest.mark.slow
 def test_more_children_than_one_page_are_not_doubled(experiment):
-    for _ in range(2):
-        with experiment.tracker() as tracker:
-            for number in range(1010):
-                tracker.ended(attempt(job(number), curve=()))
-            assert tracker.close("finished", 900).complete
+    for number in range(1010):
+        experiment.record(attempt(job(number), curve=()))
+    assert experiment.sync().complete and experiment.sync().complete
     assert len(experiment.runs()) == 1011
 
 
 @pytest.mark.slow
 def test_records_arrive_when_the_server_returns(mlflow_server, tmp_path):  # noqa: F811
-    experiment = Experiment(tmp_path, mlflow_server.uri)
+    experiment = Tracked(tmp_path, mlflow_server.uri)
     with experiment.tracker() as tracker:
         tracker.started(job(0))
         wait_until(lambda: len(experiment.runs()) == 2)
         mlflow_server.stop()
-        tell_a_search(tracker)
+        search(experiment, tracker)
         wait_until(lambda: "Connection" in experiment.log.read_text())
         mlflow_server.start()
         wait_until(lambda: len(experiment.runs()) == 5)
         delivery = tracker.close("finished", 300)
     assert delivery.complete
     assert "RUNNING" not in {status for status, _ in experiment.statuses().values()}
-    assert [file.path for file in experiment.client.list_artifacts(delivery.run_id)] == ["tables"]
+    assert [file.path for file in experiment.client.list_artifacts(delivery.run_id)] == ["forecast.csv"]
     assert not (tmp_path / ".mlflow" / "artifacts").exists()
 
 
@@ -292,7 +254,7 @@ def test_a_server_that_refuses_its_host_name_is_reported_with_the_flag_that_mend
     server = Service(tmp_path / "server", "server", *flags)
     try:
         server.start()
-        with Experiment(tmp_path, server.uri).tracker() as tracker:
+        with Tracked(tmp_path, server.uri).tracker() as tracker:
             problem = tracker.close("finished", 300).problem
     finally:
         server.stop()

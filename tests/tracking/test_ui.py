@@ -9,11 +9,10 @@ import psutil
 import pytest
 
 from forecast_platform.errors import InputError
-from forecast_platform.tracking import Tracker
 from forecast_platform.tracking.ui import serve
 from forecast_platform.tracking.uri import sqlite_uri
-from forecast_platform.training.records import Attempt, Job
 from mlflow_server import client_of, wait_until
+from tracked import Tracked, attempt, job
 
 
 def show(uri, workspace, port=0, on_ready=print):
@@ -42,14 +41,12 @@ def test_a_server_is_linked_without_its_password(tmp_path):
 def searched(tmp_path_factory):
     workspace = tmp_path_factory.mktemp("ui") / "my runs é"
     uri = sqlite_uri(workspace / "mlflow.db")
-    for group in ("older", "latest"):
-        names = {"key": group, "name": group, "group": group, "command": "search"}
-        with Tracker(uri, workspace, **names, params={}, tags={}, log=workspace / "log") as tracker:
-            for number in range(3):
-                job = Job(kind="trial", number=number, model="tide", settings={"depth": number}, seed=0)
-                tracker.ended(Attempt(job=job, status="finished", score=1 / (1 + number)))
-            tracker.artifact("report.html", b"<p>")
-            run_id = tracker.close("finished", 300).run_id
+    for created, name in enumerate(("older", "latest")):
+        experiment = Tracked(workspace, mlflow_experiment=name, created=1.7e9 + 60 * created)
+        for number in range(3):
+            experiment.record(attempt(job(number, depth=number), started=1.7e9 + 60 * created + 1))
+        experiment.finish()
+        run_id = experiment.sync().run_id
     return uri, workspace, run_id
 
 
@@ -64,8 +61,8 @@ def test_the_pages_open_on_the_latest_trials_and_end_with_the_command(searched):
         address, _, page = link.partition("#")
         assert page.startswith(f"/experiments/{experiment.experiment_id}/runs?")
         assert page.endswith("viewStateShareKey=trials")
-        with urllib.request.urlopen(f"{address}get-artifact?path=report.html&run_uuid={run_id}") as answer:
-            assert answer.read() == b"<p>"
+        with urllib.request.urlopen(f"{address}get-artifact?path=forecast.csv&run_uuid={run_id}") as answer:
+            assert answer.read() == b"a,b\n"
         with pytest.raises(urllib.error.HTTPError, match="403"):
             urllib.request.urlopen(urllib.request.Request(address, headers={"Host": "elsewhere.invalid"}))
         raise KeyboardInterrupt

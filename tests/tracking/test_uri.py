@@ -5,6 +5,7 @@ from sqlalchemy import make_url
 
 from forecast_platform.errors import InputError
 from forecast_platform.tracking import check_model_name, redact, sanitize, tracking_uri
+from forecast_platform.tracking.uri import artifact_location, experiment_name
 from mlflow_server import QUIET
 
 
@@ -22,6 +23,32 @@ def test_the_flag_beats_the_variable_which_beats_the_workspace(tmp_path, monkeyp
     assert tracking_uri(None, tmp_path) == "http://127.0.0.1:1"
     monkeypatch.chdir(tmp_path)
     assert tracking_uri("sqlite:///my.db", tmp_path / "runs") == f"sqlite:///{tmp_path}/my.db"
+
+
+def test_the_experiment_is_named_by_the_flag_else_by_the_variable(monkeypatch):
+    server = "http://127.0.0.1:1"
+    assert experiment_name({}, server) is None
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "team")
+    assert experiment_name({}, server) == "team"
+    assert experiment_name({"mlflow_experiment": "mine"}, server) == "mine"
+    # A resume and a refit pass on what was stored, and so stay with the runs that exist.
+    assert experiment_name({"mlflow_experiment": None}, server) is None
+    assert experiment_name({"mlflow_experiment": "/Users/me/a"}, "databricks") == "/Users/me/a"
+    with pytest.raises(InputError, match=r"path.*--experiment"):
+        experiment_name({}, "databricks://profile")
+
+
+@pytest.mark.parametrize(
+    ("uri", "storage", "expected"),
+    [
+        ("postgresql://host/db", "s3://bucket/all", "s3://bucket/all/.mlflow/artifacts"),
+        ("mysql+pymysql://host/db", "/shared/all", "file:///shared/all/.mlflow/artifacts"),
+        ("sqlite:////disk/mlflow.db", "s3://bucket/all", "file:///disk/.mlflow/artifacts"),
+        ("http://host:5000", "s3://bucket/all", None),
+    ],
+)
+def test_a_databases_artifacts_last_as_long_as_the_experiments(uri, storage, expected):
+    assert artifact_location(uri, storage) == expected
 
 
 @pytest.mark.parametrize("name", ["a b", "a?b", "a#b", "50%25", "a:b@c", "é'"])

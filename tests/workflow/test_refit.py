@@ -33,7 +33,8 @@ def test_newer_rows_and_a_new_series_give_a_new_experiment_and_leave_the_old_one
     settings = {"model": "dlinear", "max_steps": 60, "settings": {"learning_rate": 0.02}, "lookback": 48}
     first = fp.fit(table.iloc[:400, :4], horizon=6, **settings, quantiles=[0.9], workspace=workspace)
     before = contents(first.directory)
-    result = fp.refit(first, data=table[400:514], name="next", register="waves", workspace=workspace)
+    table[400:514].to_parquet(newer := workspace / "newer.parquet")
+    result = fp.refit(first, data=newer, name="next", register="waves", workspace=workspace)
 
     assert contents(first.directory) == before
     forecast = pd.read_csv(result.forecast_file, parse_dates=["ds"])
@@ -46,6 +47,7 @@ def test_newer_rows_and_a_new_series_give_a_new_experiment_and_leave_the_old_one
     assert "adds 456 values to the stored ones, revises 0, and has 1 new series" in " ".join(result.notes)
     client = mlflow.MlflowClient(result.tracking_uri, result.tracking_uri)
     assert client.get_run(result.mlflow_run_id).data.params["refit_of"] == first.name
+    assert len({client.get_run(one.mlflow_run_id).info.experiment_id for one in (first, result)}) == 1
     assert client.get_model_version("waves", result.model_version).run_id == result.mlflow_run_id
     assert fp.evaluate(result).windows["test"] > first.windows["test"]
     with pytest.raises(fp.InputError, match=first.name):

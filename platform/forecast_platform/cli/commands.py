@@ -154,7 +154,7 @@ _GROUPS = {
     "Training": (kinds.TrainingOptions, kinds.ImportOptions),
     "Reading the data": (kinds.DataOptions,),
     "Cluster": (kinds.ClusterOptions,),
-    "Storage and tracking": (kinds.PlaceOptions, kinds.TrackingOptions),
+    "Storage and tracking": (kinds.PlaceOptions, kinds.RecordingOptions),
 }
 _MOVED = {"register": "Storage and tracking"}
 
@@ -254,7 +254,9 @@ def _call(command: _Command, arguments: list[str | None], options: dict[str, Any
     try:
         from forecast_platform.cli import views
         from forecast_platform.cli.display import displaying
+        from forecast_platform.cluster.submitted import use_all_cores
 
+        use_all_cores()
         with displaying(_BEGAN):
             verb = getattr(import_module(f"forecast_platform.workflow.api.{command.verb}"), command.verb)
             value = verb(*arguments, **options)

@@ -45,6 +45,8 @@ class Carried(_Stored):
     """What a refit takes from an earlier experiment, besides copies of its bundles."""
 
     experiment: str
+    label: str | None = None
+    """Of the data that the members were chosen on, which keeps a refit in their MLflow experiment."""
     bags: tuple[CarriedBag, ...]
     seconds: float
     """How long one worker took for the networks' best steps."""
@@ -73,6 +75,8 @@ class Plan(_Stored):
     register_as: str | None
     tracking_uri: str | None
     """With no password in it. None is the workspace's database."""
+    mlflow_experiment: str | None = None
+    """None names it after the data and the horizon."""
     workers: int | None
     gpus_per_worker: float | None
     round: int = 0
@@ -98,6 +102,11 @@ class Plan(_Stored):
     pack_size: int | None = None
 
     carried: Carried | None = None
+
+    @property
+    def first_label(self) -> str:
+        """Of the data; for a refit, of the data that its members were chosen on."""
+        return (self.carried and self.carried.label) or self.source.label
 
     @field_validator("task", mode="before")
     @classmethod

@@ -27,6 +27,7 @@ from forecast_platform.tracking.uri import (
 )
 
 _NAME = "platform-doctor"
+_PROXIED = "mlflow-artifacts:"
 
 
 class FilesRefused(Exception):
@@ -42,7 +43,7 @@ def dry_run(uri: str, workspace: Path, name: str | None) -> str:
                 _log_a_run(sqlite_uri(scratch / "mlflow.db"), scratch)
                 return ""
     client = MlflowClient(uri) if database else store.connect(uri, workspace)
-    experiment = _try_run(client, name) if name else None
+    experiment = named = _try_run(client, name) if name else None
     if experiment is None:
         # A command would make an experiment, and own it.
         experiment = next(iter(client.search_experiments(ViewType.ALL, max_results=1)), None)
@@ -50,8 +51,9 @@ def dry_run(uri: str, workspace: Path, name: str | None) -> str:
             return "No write was tried, as this login sees no experiment."
         with _refused("RESOURCE_ALREADY_EXISTS"):
             client.delete_experiment(client.create_experiment(experiment.name))
-    proxied = is_server(uri) and experiment.artifact_location.startswith("mlflow-artifacts:")
-    return _try_file(experiment.artifact_location) if proxied else ""
+    if not (is_server(uri) and experiment.artifact_location.startswith(_PROXIED)):
+        return ""
+    return _try_file(named.artifact_location if named else _PROXIED)
 
 
 def _log_a_run(uri: str, workspace: Path) -> None:

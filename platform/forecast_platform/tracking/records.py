@@ -38,7 +38,7 @@ class ParentRun:
     def of(cls, experiment: Experiment) -> Self:
         plan, folder = experiment.plan, experiment.folder
         result = (experiment.finished and experiment.read_result(json.loads)) or {}
-        label = (plan.carried and plan.carried.label) or plan.source.label
+        default = f"{plan.first_label}, horizon {plan.task.horizon}"
         tags = {"fingerprint": plan.source.fingerprint, "version": plan.version, "directory": folder}
         files = {FORECAST: result.get("forecast_file"), REPORT: result.get("report_file")}
         return cls(
@@ -47,7 +47,7 @@ class ParentRun:
             command=plan.command,
             began=plan.created,
             experiment=plan.mlflow_experiment,
-            default_experiment=sanitize.text(f"{label}, horizon {plan.task.horizon}", sanitize.KEY_LENGTH),
+            default_experiment=sanitize.text(default, sanitize.KEY_LENGTH),
             params=sanitize.params(
                 _options(experiment) | ({"replicas": result["replicas"]} if result else {})
             ),
@@ -161,7 +161,7 @@ class Records:
         child = self._changed(
             Job.model_validate(message["job"]), message["time"], message["what"] == "started"
         )
-        if message["what"] == "checked" and child.attempt is None:
+        if message["what"] == "checked" and not (child.attempt and child.attempt.curve):
             # A step that goes back belongs to a retry.
             check = Check.model_validate(message["check"])
             child.curve = [*(seen for seen in child.curve if seen.step < check.step), check]

@@ -134,7 +134,7 @@ class Sync:
         if self._ending == "finished":
             records.read()
         if self._ending != "interrupted":
-            # A last look finds what was refused, deleted meanwhile, or made twice by a request that timed out.
+            # A last look finds what was refused, deleted, or made twice by a request that timed out.
             self._runs = None
             records.unsent = dict.fromkeys(records.children)
         self._connected()

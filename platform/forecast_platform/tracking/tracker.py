@@ -68,7 +68,7 @@ class Tracker:
         self._send("ended", attempt=attempt.model_dump())
 
     def model(self, bundle: Folder) -> None:
-        """Have `close` log a bundle as an MLflow model. It is tried out here, where its networks are known."""
+        """Have `close` log a bundle as an MLflow model. It is tried here, where its networks are known."""
         # It needs torch, which the subprocesses that import this module do without.
         from forecast_platform.tracking.model_files import describe
 

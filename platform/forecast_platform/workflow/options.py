@@ -91,6 +91,17 @@ class TrackingOptions(TypedDict, total=False):
     ]
 
 
+class RecordingOptions(TrackingOptions, total=False):
+    mlflow_experiment: Annotated[
+        str,
+        Flag(
+            "NAME",
+            "The MLflow experiment. Also MLFLOW_EXPERIMENT_NAME. Default: from the data and the horizon.",
+            name="experiment",
+        ),
+    ]
+
+
 class LevelOptions(TypedDict, total=False):
     level: Annotated[float | Names | Sequence[float], Flag("PERCENT", "Of an interval. Default: 80.", True)]
     quantiles: Annotated[
@@ -157,7 +168,7 @@ class BaggingOptions(PackingOptions, total=False):
     ]
 
 
-class SessionOptions(ClusterOptions, PlaceOptions, TrackingOptions, ImportOptions, total=False):
+class SessionOptions(ClusterOptions, PlaceOptions, RecordingOptions, ImportOptions, total=False):
     """Where a command runs and records, which may differ when it is resumed."""
 
 
@@ -225,7 +236,7 @@ class UiOptions(PlaceOptions, TrackingOptions, total=False):
     browser: Annotated[bool, Flag("", "Open the page in a browser. Default: open it.")]
 
 
-class DoctorOptions(ClusterOptions, PlaceOptions, TrackingOptions, total=False):
+class DoctorOptions(ClusterOptions, PlaceOptions, RecordingOptions, total=False):
     """Where the commands are to run and record."""
 
 

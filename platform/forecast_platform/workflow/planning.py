@@ -6,10 +6,9 @@ import time
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-from forecast_platform.cluster.submitted import is_submitted_job
+from forecast_platform.cluster.submitted import is_temporary, use_all_cores
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.spec import DataSpec
@@ -25,7 +24,8 @@ from forecast_platform.forecaster.notes import KnownAhead
 from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models.recipe import Recipe, fields_of
 from forecast_platform.reading import read_panel, with_future
-from forecast_platform.tracking import check_model_name, redact, tracking_uri
+from forecast_platform.tracking import check_model_name, experiment_name, redact, tracking_uri
+from forecast_platform.tracking.uri import sqlite_file
 from forecast_platform.training.shapes import notes_on
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.execution import execute
@@ -51,9 +51,11 @@ class Request:
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
+        use_all_cores()
         options = self.options
         self.workspace = Workspace.of(options)
         self.uri = tracking_uri(options.get("tracking_uri"), self.workspace.path)
+        self.mlflow_experiment = experiment_name(options, self.uri)
         self.folder = self.workspace.vacant(options.get("name"), self.command)
         self.budget = validation.seconds(options.get("time_budget"))
         self.levels, self.quantiles = validation.levels(options), validation.quantiles(options)
@@ -186,6 +188,7 @@ class Request:
             refit=options.get("refit", True),
             register_as=options.get("register"),
             tracking_uri=redact(self.uri) if given_uri else None,
+            mlflow_experiment=self.mlflow_experiment,
             workers=options.get("workers"),
             gpus_per_worker=options.get("gpus_per_worker"),
             **stages,
@@ -209,15 +212,12 @@ class Request:
 
 def check_lasting(workspace: Workspace, uri: str) -> list[str]:
     """A submitted job's working directory is deleted after it. Returns warnings."""
-    if not is_submitted_job():
-        return []
-    local = workspace.storage.local
-    if local and (local == workspace.path or local.resolve().is_relative_to(Path.cwd())):
+    if is_temporary(workspace.storage.local, workspace.path):
         raise InputError(
             "A submitted job's working directory is temporary, so its results would be lost. Give --storage "
             "a shared folder or an s3:// address, or set PLATFORM_STORAGE on the cluster."
         )
-    if uri == tracking_uri(f"sqlite:///{workspace.path / 'mlflow.db'}", workspace.path):
+    if is_temporary(sqlite_file(uri), workspace.path):
         return [
             "Warning: MLflow's records stay on the job's own node. Give --tracking-uri a server to keep them."
         ]

@@ -74,6 +74,7 @@ def _inherited(earlier: Experiment) -> Options:
     """The options that stay as they were, unless they are given."""
     plan = earlier.plan
     options: Options = {"seed": plan.seed, "level": plan.levels, "refit": False}
+    options["mlflow_experiment"] = plan.mlflow_experiment
     if plan.quantiles:
         options["quantiles"] = plan.quantiles
     if plan.tracking_uri and "***" not in plan.tracking_uri and not os.environ.get("MLFLOW_TRACKING_URI"):
@@ -100,6 +101,7 @@ def _carried(earlier: Experiment, result: Result) -> Carried:
     """The jobs behind each member that has weight, with the step counts that proved best."""
     source: dict[str, Any] = {
         "experiment": earlier.name,
+        "label": earlier.plan.first_label,
         "result": result.model_dump(mode="json", exclude={"ranking", "notes"}),
     }
     if earlier.plan.carried:

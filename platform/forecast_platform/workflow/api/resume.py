@@ -9,7 +9,7 @@ from forecast_platform.experiment.lock import locked
 from forecast_platform.experiment.plan import Plan
 from forecast_platform.experiment.progress import listener
 from forecast_platform.members import registry
-from forecast_platform.tracking import tracking_uri
+from forecast_platform.tracking import experiment_name, tracking_uri
 from forecast_platform.workflow.execution import execute
 from forecast_platform.workflow.invocation import Invocation, strategy_names
 from forecast_platform.workflow.options import (
@@ -40,6 +40,7 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
 
         invocation = Invocation.of(given, plan.task.metric)
         changes = {key: given[key] for key in ("workers", "gpus_per_worker", "pack_size") if key in given}
+        changes["mlflow_experiment"] = experiment_name(dict(plan) | given, uri)
         plan = plan.model_copy(update=changes | strategy_names(given))
         plan = _extended(experiment, plan, given["trials"]) if wanted else plan
         if not given.get("stored_data") and has_changed(plan.source, plan.task.data):
