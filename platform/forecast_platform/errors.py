@@ -1,4 +1,4 @@
-"""The two ways in which a command fails on purpose."""
+"""The two ways in which a command fails on purpose, and a fault that only loses a worker."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,6 +10,15 @@ class InputError(ValueError):
 
 class WorkError(RuntimeError):
     """The request was sound but the work failed. Exit status 1."""
+
+
+class GpuFull(RuntimeError):
+    """Other processes hold a worker's GPU memory. Neither its job nor its installation is to blame."""
+
+    REASON = "Other processes held its GPU's memory; `nvidia-smi` on its node lists them."
+
+    def __str__(self) -> str:
+        return self.REASON
 
 
 def suggest(word: str, options: Iterable[str], *, most: int = 20) -> str:

@@ -20,6 +20,7 @@ from forecast_platform.models.inputs import Steps
 from forecast_platform.models.recipe import Recipe, presets_of
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.learner import Learner
+from forecast_platform.training.sampling import Sampler
 from forecast_platform.training.shapes import shape_of, suited
 from forecast_platform.tuning.space import load_spaces
 from made_up import COVARIATES, bag_of, problem_of, shops, trained, waves
@@ -62,7 +63,9 @@ def learner_of(model, settings, horizon=5):
 
 
 def example(learner, examples=4):
-    shape, indices = learner.model.shape, learner.samplers[0].draw(examples)
+    shape = learner.model.shape
+    sampler = Sampler(learner.dataset.problem, shape, "none", 0)
+    indices = sampler.windows(next(sampler.batches(examples)))
     batch = learner.dataset.batch(indices, shape, shape.group)
     return batch, learner.dataset.target(indices, batch.history, "metric")
 

@@ -1,6 +1,7 @@
 """Replicas of one network, trained by gradient."""
 
 import copy
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
@@ -11,22 +12,31 @@ from forecast_platform.data.windows import WindowIndex
 from forecast_platform.members.base import FitContext, Member, State
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.model import Model
-from forecast_platform.models.packs import pack, replica_state
+from forecast_platform.models.packs import pack, placed, replica_state, size_of
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training import inference
 from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.devices import empty_gpu_cache, is_out_of_memory
 from forecast_platform.training.learner import Learner
 from forecast_platform.training.loop import Diverged, Trained, train, train_for
 
 _LEAST_PACK = 8
 """A smaller pack does not repay the copying of its weights for one forecast."""
 _GPU_PACK = 40
+_BYTES_AT_ONCE = 1 << 28
+"""The most weights that are stacked, or on a GPU, at a time. One replica may be larger."""
 
 
 class NetworkBag(Member):
+    """Several replicas stay on the host, and go to the device a few at a time."""
+
     def __init__(self, recipe: Recipe, models: Sequence[Model]) -> None:
         super().__init__(recipe, models[0].shape)
         self.models = tuple(models)
+        self._most_at_once = _GPU_PACK
+        """On a GPU. It is halved when memory runs out."""
+        self._resident: list[Model] = []
+        """All the replicas as a GPU runs them, if they fit there at once."""
 
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
@@ -78,14 +88,36 @@ class NetworkBag(Member):
 
     def predict(self, dataset: WindowDataset, indices: WindowIndex) -> Tensor:
         """Replicas are packed while that shares out overhead: on a CPU, only when the windows are few."""
-        models: Sequence[Model] = self.models
-        on_gpu = dataset.device.type == "cuda"
-        size = (
-            _GPU_PACK if on_gpu else inference.pass_size(self.shape, dataset.device) // max(1, len(indices))
-        )
-        if len(models) > 1 and size >= _LEAST_PACK and self.recipe.can_pack:
-            models = [pack(models[start : start + size]) for start in range(0, len(models), size)]
-        return inference.predict(models, dataset, indices)
+        if len(self.models) == 1:
+            return inference.predict(self.models, dataset, indices)
+        device, fitting = dataset.device, max(1, _BYTES_AT_ONCE // max(1, size_of(self.models[0])))
+        if device.type != "cuda":
+            size = min(fitting, inference.pass_size(self.shape, device) // max(1, len(indices)))
+            if size < _LEAST_PACK or not self.recipe.can_pack:
+                return inference.predict(self.models, dataset, indices)
+            return self._predict_in_groups(size, dataset, indices)
+        while True:
+            size = min(fitting, self._most_at_once, len(self.models))
+            try:
+                return self._predict_in_groups(size, dataset, indices)
+            except RuntimeError as error:
+                if size == 1 or not is_out_of_memory(error):
+                    raise
+            self._most_at_once, self._resident = math.ceil(size / 2), []
+            empty_gpu_cache(device)
+
+    def _predict_in_groups(self, size: int, dataset: WindowDataset, indices: WindowIndex) -> Tensor:
+        device = dataset.device
+        if device.type == "cuda" and size == len(self.models):
+            self._resident = self._resident or self._on(device, self.models)
+            return inference.predict(self._resident, dataset, indices)
+        groups = (self.models[start : start + size] for start in range(0, len(self.models), size))
+        return torch.cat([inference.predict(self._on(device, group), dataset, indices) for group in groups])
+
+    def _on(self, device: torch.device, models: Sequence[Model]) -> list[Model]:
+        if self.recipe.can_pack and len(models) > 1:
+            return [pack(models, device)]
+        return [placed(model, device) for model in models]
 
     def save(self) -> list[State]:
         return [replica_state(model, row) for model in self.models for row in range(model.replicas)]
@@ -101,8 +133,9 @@ class NetworkBag(Member):
         return cls(recipe, models)
 
     def to(self, device: torch.device) -> Self:
-        for model in self.models:
-            model.to(device)
+        self._resident = []
+        if len(self.models) == 1:
+            self.models[0].to(device)
         return self
 
     @property

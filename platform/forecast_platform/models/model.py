@@ -24,6 +24,9 @@ def spread_of(history: Tensor) -> Tensor:
 class Model(nn.Module):
     """Maps a `Batch` to [B, N, Q, H], in the units of the batch."""
 
+    quantile_levels: Tensor
+    """[Q, 1]"""
+
     def __init__(self, network: Network, config: Settings, shape: Shape) -> None:
         super().__init__()
         self.network, self.config, self.shape = network, config, shape
@@ -32,6 +35,7 @@ class Model(nn.Module):
         """(R,) in a pack."""
         needs_head = len(shape.quantiles) > 1 and not network.emits_quantiles
         self.quantile_head = _QuantileHead(shape) if needs_head else None
+        self.register_buffer("quantile_levels", torch.tensor(shape.quantiles).unsqueeze(-1), persistent=False)
 
     @property
     def replicas(self) -> int:
@@ -63,14 +67,14 @@ class Model(nn.Module):
             forecast = forecast.sort(-2).values
         return torch.addcmul(centre.unsqueeze(-2), forecast, spread.unsqueeze(-2))
 
-    def loss(self, batch: Batch, target: Target, progress: float) -> Tensor:
+    def loss(self, batch: Batch, target: Target, progress: float | Tensor) -> Tensor:
         """The training loss: [R] in a pack. `progress` runs from 0 to 1 over the planned steps."""
         return self.forecast_loss(self(batch), target)
 
     def forecast_loss(self, forecast: Tensor, target: Target) -> Tensor:
         errors = (target.values.unsqueeze(-2) - forecast) * target.weight.unsqueeze(-2)
         if self.config.loss == "quantile":
-            levels = errors.new_tensor(self.shape.quantiles).unsqueeze(-1)
+            levels = self.quantile_levels
             terms = 2 * torch.maximum(levels * errors, (levels - 1) * errors).mean(-2)
         elif self.config.loss == "huber":
             terms = F.huber_loss(errors, torch.zeros_like(errors), reduction="none")

@@ -14,15 +14,28 @@ from forecast_platform.models.inputs import Batch, Steps
 from forecast_platform.models.model import Model
 
 
-def pack(models: Sequence[Model]) -> Model:
-    """Lone models whose network can pack, as one. It holds copies of their weights."""
+def pack(models: Sequence[Model], device: torch.device) -> Model:
+    """Lone models whose network can pack, as one on that device. It holds copies of their weights."""
     states = [model.state_dict() for model in models]
-    return _with_state(models[0], {key: torch.stack([s[key] for s in states]) for key in states[0]})
+    stacked = {key: torch.stack([state[key].to(device) for state in states]) for key in states[0]}
+    return _with_state(models[0], stacked, (len(models),)).to(device)
+
+
+def placed(model: Model, device: torch.device) -> Model:
+    """The model on a device. Unlike `to`, this leaves the original where it is."""
+    state = {key: value.to(device) for key, value in model.state_dict().items()}
+    return _with_state(model, state, model.replica_axis).to(device)
+
+
+def size_of(model: Model) -> int:
+    """In bytes."""
+    return sum(value.nbytes for value in model.state_dict().values())
 
 
 def selected(model: Model, rows: Sequence[int]) -> Model:
     """A pack of some of a pack's replicas."""
-    return _with_state(model, {key: value[list(rows)] for key, value in model.state_dict().items()})
+    state = {key: value[list(rows)] for key, value in model.state_dict().items()}
+    return _with_state(model, state, (len(rows),))
 
 
 def replica_state(model: Model, row: int) -> dict[str, Tensor]:
@@ -45,12 +58,12 @@ def repeated(batch: Batch, model: Model) -> Batch:
     return Batch(**{name: repeat(part) for name, part in vars(batch).items()})
 
 
-def _with_state(model: Model, state: Mapping[str, Tensor]) -> Model:
+def _with_state(model: Model, state: Mapping[str, Tensor], replica_axis: tuple[int, ...]) -> Model:
     """A copy of the model around other tensors. What is not in its `state_dict` is fixed, and so shared."""
     memo: dict[int, object] = {id(part): part for part in (*model.buffers(), model.config, model.shape)}
     for key, own in model.state_dict(keep_vars=True).items():
         is_weight = isinstance(own, nn.Parameter)
         memo[id(own)] = nn.Parameter(state[key], own.requires_grad) if is_weight else state[key]
     copied = copy.deepcopy(model, memo)
-    copied.replica_axis = (len(next(iter(state.values()))),)
+    copied.replica_axis = replica_axis
     return copied

@@ -16,6 +16,7 @@ from forecast_platform.data.windows import WindowIndex
 from forecast_platform.evaluation.scores import Actuals, ErrorScales
 from forecast_platform.models.inputs import Batch, Shape, Steps, Target
 from forecast_platform.models.model import spread_of
+from forecast_platform.models.upload import upload
 
 CPU = torch.device("cpu")
 
@@ -32,8 +33,7 @@ class WindowDataset:
         self._error_scales: dict[Part, ErrorScales] = {}
 
     def tensor(self, array: np.ndarray) -> Tensor:
-        # Arrays from Ray's object store are read-only, which torch does not support.
-        return torch.from_numpy(array if array.flags.writeable else array.copy()).to(self.device)
+        return upload(array, self.device)
 
     def history(self, indices: WindowIndex, steps: int) -> Tensor:
         """[windows, steps], with gaps filled, padded before a series begins, and on the origin's clock."""

@@ -16,7 +16,7 @@ class Ranks:
     def __init__(self, *, alone: bool = False) -> None:
         self.rank, self.size = (0, 1) if alone else (distributed.get_rank(), distributed.get_world_size())
 
-    def shared_loss(self, model: Model) -> Callable[[Batch, Target, float], Tensor]:
+    def shared_loss(self, model: Model) -> Callable[[Batch, Target, Tensor], Tensor]:
         """`model.loss`, whose backward pass leaves every rank with the mean of their gradients."""
         if self.size == 1:
             return model.loss
@@ -50,5 +50,5 @@ class _Loss(nn.Module):
         super().__init__()
         self.model = model
 
-    def forward(self, batch: Batch, target: Target, progress: float) -> Tensor:
+    def forward(self, batch: Batch, target: Target, progress: Tensor) -> Tensor:
         return self.model.loss(batch, target, progress)

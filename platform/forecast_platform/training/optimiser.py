@@ -19,7 +19,8 @@ class AdamW:
         self._states = [(w, torch.zeros_like(w), torch.zeros_like(w), w.new_zeros(())) for w in weights]
 
     @torch.no_grad()
-    def step(self, rate: float) -> None:
+    def step(self, rate: float | Tensor) -> None:
+        """A CUDA graph needs the rate as a float32 tensor on the device, where the step counts are too."""
         reached = [(weight.grad, weight, *rest) for weight, *rest in self._states if weight.grad is not None]
         gradients, weights, means, squares, steps = map(list, zip(*reached, strict=True))
         adamw(

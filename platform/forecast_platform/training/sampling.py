@@ -1,5 +1,6 @@
 """Which training windows make each batch."""
 
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from forecast_platform.data.windows import WindowIndex
 from forecast_platform.models.inputs import Shape
 
 _LEAST_BLOCKS = 50
+_DRAWN_AT_ONCE = 4096
 
 
 class Sampler:
@@ -31,15 +33,16 @@ class Sampler:
             self._block = max(1, min(max(shape.horizon, shape.season), self.examples // _LEAST_BLOCKS))
             self._starts = self._random.integers(self.examples, size=self.examples // self._block)
 
-    def draw(self, examples: int, rank: int = 0, ranks: int = 1) -> WindowIndex:
-        """This rank's share of the next batch."""
-        return self.windows(self.numbers(examples, rank, ranks))
+    def batches(self, examples: int, rank: int = 0, ranks: int = 1) -> Iterator[Ints]:
+        """This rank's share of each batch, by the examples' numbers, which mean the same to every replica.
 
-    def numbers(self, examples: int, rank: int = 0, ranks: int = 1) -> Ints:
-        """The same by the examples' numbers, which mean the same to every replica of a pack."""
+        Many are drawn at once, so that a large pack's sampling does not keep a GPU waiting.
+        """
         size = max(examples, ranks)
-        blocks = self._starts[self._random.integers(len(self._starts), size=size)]
-        return ((blocks + self._random.integers(self._block, size=size)) % self.examples)[rank::ranks]
+        bounds, steps = [[len(self._starts)], [self._block]], max(1, _DRAWN_AT_ONCE // size)
+        while True:
+            blocks, places = self._random.integers(bounds, size=(steps, 2, size)).swapaxes(0, 1)
+            yield from ((self._starts[blocks] + places) % self.examples)[:, rank::ranks]
 
     def windows(self, numbers: Ints) -> WindowIndex:
         return self._windows.by_origin(numbers) if self._joint else self._windows.by_series(numbers)

@@ -113,7 +113,7 @@ class Hcan(Model):
     def forward(self, batch: Batch) -> Tensor:
         return self._forecast_and_features(batch)[0]
 
-    def loss(self, batch: Batch, target: Target, progress: float) -> Tensor:
+    def loss(self, batch: Batch, target: Target, progress: float | Tensor) -> Tensor:
         settings = self.settings
         forecast, features = self._forecast_and_features(batch)
         finest = self.bounds[batch.series]
