@@ -91,11 +91,12 @@ class _Calls(TorchFunctionMode):
             device, dtype, non_blocking, _ = torch._C._nn._parse_to(*args[1:], **kwargs)
             if len(args) > 1 and isinstance(args[1], Tensor):
                 return self._moved(args[0], place_of(args[1]), dtype, non_blocking)
-            if device is not None:
+            if device is not None and device.type != "meta":
                 return self._moved(args[0], device.type, dtype, non_blocking)
         place = "cuda" if on_gpu else None
         if kwargs.get("device") is not None and name != "_parse_to":
-            place, kwargs["device"] = torch.device(kwargs["device"]).type, "cpu"
+            place = torch.device(kwargs["device"]).type
+            kwargs["device"] = "cpu" if place == "cuda" else kwargs["device"]
         generator = kwargs.get("generator")
         if generator is not None and generator.on_gpu != (place == "cuda"):
             raise RuntimeError("The generator is for another device")
@@ -245,6 +246,7 @@ def emulated_cuda():
     with pytest.MonkeyPatch.context() as patch:
         for name, function in functions.items():
             patch.setattr(torch.cuda, name, function)
+        patch.setattr(torch.backends.cudnn, "is_acceptable", lambda _: False)
         patch.setattr(torch, "Generator", _Generator)
         patch.setattr(torch, "autocast", lambda _, *args, **kwargs: autocast("cpu", *args, **kwargs))
         patch.setattr(Optimizer, "_group_tensors_by_device_and_dtype", staticmethod(by_device))

@@ -10,7 +10,7 @@ from ray import cloudpickle
 from forecast_platform.cluster.connection import Cluster
 from forecast_platform.cluster.shipping import by_value, unpack_networks
 from forecast_platform.cluster.worker import MOST_CRASHES, Loss, WorkerConfig, start_failure, with_node
-from forecast_platform.errors import WorkError
+from forecast_platform.errors import GpuFull, WorkError
 from forecast_platform.models import registry
 from forecast_platform.training.records import Attempt, Job, Observer, Outcome
 
@@ -73,6 +73,8 @@ class JobTasks:
 def _run_jobs(config: WorkerConfig, jobs: Sequence[Job], seconds: float) -> Iterator[Outcome]:
     try:
         trainer = config.trainer()
+    except GpuFull:
+        raise
     except Exception as error:
         raise start_failure(f"{type(error).__name__}: {error}") from error
     for job in jobs:

@@ -2,13 +2,15 @@
 
 import os
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import ray
 
 from forecast_platform.cluster.process_state import collect_garbage_rarely
-from forecast_platform.errors import WorkError
+from forecast_platform.errors import GpuFull, WorkError
+from forecast_platform.training.graph_switch import CUDA_GRAPHS, graphs_wanted
 from forecast_platform.training.records import Outcome
 from forecast_platform.version import __version__
 
@@ -31,6 +33,8 @@ class WorkerConfig:
     home: str | None
     """The user's HOME, where Ray runs under another."""
     version: str
+    cuda_graphs: bool = field(default_factory=graphs_wanted)
+    """The driver's choice holds on every node."""
 
     def trainer(self, *, data_parallel: bool = False) -> "Trainer":
         if self.version != __version__:
@@ -39,18 +43,28 @@ class WorkerConfig:
             )
         if self.home is not None:
             os.environ["HOME"] = self.home
+        os.environ[CUDA_GRAPHS] = str(int(self.cuda_graphs))
         collect_garbage_rarely()
         import torch
 
         from forecast_platform.cluster.device import worker_device
         from forecast_platform.cluster.shipping import unpack_networks
         from forecast_platform.members.trainer import Trainer
+        from forecast_platform.training.devices import is_out_of_memory, wait_for_share
         from forecast_platform.training.distributed import Ranks
 
         # The number of threads changes the order of sums, and a replica must be the same on any worker.
         torch.set_num_threads(1)
         unpack_networks(self.networks)
-        return Trainer(ray.get(self.problem), worker_device(self.gpus), Ranks() if data_parallel else None)
+        device, ranks = worker_device(self.gpus), Ranks() if data_parallel else None
+        start = partial(Trainer, ray.get(self.problem), device, ranks, self.gpus)
+        try:
+            return start()
+        except RuntimeError as error:
+            if device.type != "cuda" or not is_out_of_memory(error):
+                raise
+        wait_for_share(device, self.gpus)
+        return start()
 
 
 def with_node(outcome: Outcome) -> Outcome:
@@ -60,8 +74,8 @@ def with_node(outcome: Outcome) -> Outcome:
 
 
 def start_failure(cause: str) -> WorkError:
-    if cause.startswith("WorkError: "):
-        return WorkError(f"The workers fail as they start. {cause.removeprefix('WorkError: ')}")
+    if cause.startswith(("WorkError: ", "GpuFull: ")):
+        return WorkError(f"The workers fail as they start. {cause.partition(': ')[2]}")
     return WorkError(
         f"The workers fail as they start: {cause.rstrip('.')}. "
         "Check that every node has the same version of the project, and memory enough for the data."
@@ -79,6 +93,8 @@ class Loss:
     @classmethod
     def of(cls, error: str) -> "Loss":
         """From the text of Ray's error."""
+        if GpuFull.REASON in error:
+            return cls(GpuFull.REASON)
         if re.search(r"node (has died|was terminated|is dead|died)|placement group|unavailable", error, re.I):
             return cls()
         if re.search(r"OutOfMemoryError: .*\bnode\b|low on memory", error):

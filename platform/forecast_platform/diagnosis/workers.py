@@ -8,6 +8,7 @@ from typing import Any
 from forecast_platform.cluster import Cluster, connect
 from forecast_platform.diagnosis.result import Check
 from forecast_platform.errors import WorkError
+from forecast_platform.training.graph_switch import CUDA_GRAPHS, graphs_wanted
 
 Report = dict[str, Any]
 OTHER_NODES_SECONDS = 60.0
@@ -67,17 +68,26 @@ def _reporter(gpus: float) -> Callable[[], Report]:
 
             from forecast_platform.cluster.device import worker_device
 
-            device = worker_device(gpus)
+            device = worker_device(gpus, wait=0)
             # Small whole numbers multiply exactly, whatever precision the GPU chooses.
             matrix = (torch.arange(256 * 256) % 7).reshape(256, 256).float()
             if not torch.equal((matrix.to(device) @ matrix.to(device)).cpu(), matrix @ matrix):
                 return found | {"fault": "The GPU multiplied two matrices wrongly. Replace the node."}
-            return found | {"device": device.type, "cuda": torch.version.cuda}
+            found |= {"device": device.type, "cuda": torch.version.cuda}
         except Exception as error:
             fault = " ".join(str(error).split())[:600]
-            if type(error).__name__ != "WorkError":
+            if type(error).__name__ not in ("WorkError", "GpuFull"):
                 fault = f"{fault.rstrip('.')}. Install this package, and a torch that the node's GPU runs."
             return found | {"fault": fault}
+        if device.type == "cuda":
+            try:
+                from forecast_platform.diagnosis.graphs import compare_steps
+
+                found["graphs"] = compare_steps(device)
+            except Exception as error:
+                cause = " ".join(str(error).split())[:300].rstrip(".")
+                found["graphs"] = False, f"Comparing graphed steps with plain ones failed: {cause}."
+        return found
 
     return report
 
@@ -173,11 +183,14 @@ def _gpu(workers: list[Report], share: float, asked: float | None) -> Check:
         )
     if first["device"] == "cpu":
         return Check("gpu", True, "The GPUs are logical (PLATFORM_LOGICAL_GPUS=1): workers use CPUs.")
-    return Check(
-        "gpu",
-        True,
-        f"A worker multiplied on its GPU ({first['card'] or 'unnamed'}), with CUDA {first['cuda']}.",
-    )
+    found = f"A worker multiplied on its GPU ({first['card'] or 'unnamed'}), with CUDA {first['cuda']}."
+    for worker in workers:
+        sound, graphs = worker.get("graphs", (True, ""))
+        if not sound:
+            advice = f"{'Unset' if graphs_wanted() else 'Do not set'} {CUDA_GRAPHS}."
+            return Check("gpu", not graphs_wanted(), f"{found} On {worker['host']}: {graphs} {advice}")
+    switch = "Graphs are on." if graphs_wanted() else f"{CUDA_GRAPHS}=1 turns graphs on."
+    return Check("gpu", True, f"{found} {first['graphs'][1]} {switch}")
 
 
 def _nodes(count: int, kind: str = "") -> str:

@@ -25,7 +25,13 @@ from forecast_platform.members.validator import Validator
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.continuing import AFRESH, refit_share, refit_steps
 from forecast_platform.training.dataset import WindowDataset
-from forecast_platform.training.devices import breaks_device, deterministic_kernels, is_out_of_memory
+from forecast_platform.training.devices import (
+    breaks_device,
+    deterministic_kernels,
+    empty_gpu_cache,
+    is_out_of_memory,
+    wait_for_share,
+)
 from forecast_platform.training.distributed import Ranks
 from forecast_platform.training.loop import NOT_FINITE, Diverged, Progress, Trained
 from forecast_platform.training.records import CUT_SHORT, Attempt, Check, Job, Outcome
@@ -97,10 +103,13 @@ class Trainer:
     """Holds a problem's tensors on one device, for job after job.
 
     A model's error makes a failed attempt. Only an error of the caller's `on_check`, one that leaves the
-    device unusable, or one on a rank among several is raised.
+    device unusable, `GpuFull`, or one on a rank among several is raised.
     """
 
-    def __init__(self, problem: Problem, device: torch.device, ranks: Ranks | None = None) -> None:
+    def __init__(
+        self, problem: Problem, device: torch.device, ranks: Ranks | None = None, gpu_share: float = 1.0
+    ) -> None:
+        self._gpu_share = gpu_share
         self.problem, self.device, self.ranks = problem, device, ranks or Ranks(alone=True)
         self.dataset = WindowDataset(problem, device)
         self._validator = Validator(self.dataset, self.ranks)
@@ -134,14 +143,23 @@ class Trainer:
         end, report = time.monotonic() + (math.inf if seconds is None else seconds), _Reporter(on_check)
         waiting = list(jobs)
         size = len(waiting) if waiting and self._can_pack(waiting[0]) else 1
+        waited = False
         while waiting:
             pack = waiting[:size]
             share = (end - time.monotonic()) * len(pack) / len(waiting)
-            outcomes = self._outcomes(pack, report, share, starts)
-            if outcomes is None:
+            # A lone job may have run out of memory only because another process had taken its share.
+            retry = len(pack) > 1 or (self.device.type == "cuda" and not waited)
+            try:
+                outcomes = self._outcomes(pack, report, share, starts, retry)
+            finally:
+                empty_gpu_cache(self.device)
+            waited = outcomes is None and len(pack) == 1
+            if waited:
+                wait_for_share(self.device, self._gpu_share, share / 2)
+            elif outcomes is None:
                 size = math.ceil(len(pack) / 2)
                 gc.collect()
-                torch.cuda.empty_cache()
+                empty_gpu_cache(self.device)
             else:
                 del waiting[:size]
                 yield from outcomes
@@ -157,9 +175,14 @@ class Trainer:
             return False
 
     def _outcomes(
-        self, jobs: Sequence[Job], report: "_Reporter", seconds: float, starts: Mapping[int, bytes]
+        self,
+        jobs: Sequence[Job],
+        report: "_Reporter",
+        seconds: float,
+        starts: Mapping[int, bytes],
+        retry: bool,
     ) -> list[Outcome] | None:
-        """None if a pack of several ran out of memory."""
+        """With `retry`, None if they ran out of memory."""
         started, problem = time.time(), self.problem
         final = problem.sample if jobs[0].kind == "replica" else problem.comparison
         deadline = _Deadline(seconds, len(jobs) * (2 * len(problem.sample) + len(final)))
@@ -195,7 +218,7 @@ class Trainer:
             # One rank that fails alone would leave the others waiting; divergence is seen by all.
             if breaks_device(error, self.device) or (self.ranks.size > 1 and not isinstance(error, Diverged)):
                 raise
-            if len(jobs) > 1 and is_out_of_memory(error):
+            if retry and is_out_of_memory(error):
                 return None
             arrays = [b""] * len(runs)
             for run in runs:

@@ -1,6 +1,7 @@
 """What training asks of a device: seeds, bf16, repeatable kernels and memory; and what its errors mean."""
 
 import gc
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -89,9 +90,12 @@ def empty_gpu_cache(device: torch.device) -> None:
         torch.cuda.empty_cache()
 
 
-def wait_for_share(device: torch.device, share: float) -> None:
-    """Until other processes leave this one at least half of its `share` of the GPU's memory."""
-    end = time.monotonic() + GPU_WAIT_SECONDS
+def wait_for_share(device: torch.device, share: float, seconds: float = math.inf) -> None:
+    """Until other processes leave this one at least half of its `share` of the GPU's memory.
+
+    Raises `GpuFull` after `seconds`, or a minute at most.
+    """
+    end = time.monotonic() + min(seconds, GPU_WAIT_SECONDS)
     gc.collect()
     while True:
         empty_gpu_cache(device)

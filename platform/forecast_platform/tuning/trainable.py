@@ -14,7 +14,7 @@ from ray import tune
 from forecast_platform.cluster.train.train_loop import Pack
 from forecast_platform.cluster.train.worker_group import WorkerGroup
 from forecast_platform.cluster.worker import WorkerConfig, start_failure, with_node
-from forecast_platform.errors import WorkError
+from forecast_platform.errors import GpuFull, WorkError
 from forecast_platform.training.records import Check, Job, Observer, Outcome
 
 if TYPE_CHECKING:
@@ -54,6 +54,8 @@ def _trainer(worker: WorkerConfig) -> "Trainer":
     """Tune reuses the actor, and with it the data that it has prepared."""
     try:
         return worker.trainer()
+    except GpuFull:
+        raise
     except Exception as error:
         raise start_failure(f"{type(error).__name__}: {error}") from error
 
