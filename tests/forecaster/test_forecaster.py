@@ -88,10 +88,8 @@ def test_known_covariates_come_from_a_table_or_from_trailing_rows(tide):
     with pytest.raises(InputError, match=r"price, event .*--future"):
         tide.predict()
     future.loc[future.index[-1], "price"] = np.nan
-    assert (
-        "for 'shop2'. The forecast needs the known covariates price "
-        in tide.predict(future=future).attrs["notes"][1]
-    )
+    notes = " ".join(tide.predict(future=future).attrs["notes"])
+    assert "for 'shop2'. The forecast needs the known covariates price " in notes
 
 
 def test_a_joint_model_takes_its_series_in_any_order_and_no_others():

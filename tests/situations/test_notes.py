@@ -24,10 +24,51 @@ def test_one_empty_cell_in_training_does_not_excuse_an_empty_horizon():
 
 @pytest.mark.parametrize("empty", [[102], [7, 105]])
 def test_a_few_empty_cells_pass_with_a_note(empty):
-    table = shops(100, series=1, ahead=6)
+    table = shops(100, series=1, ahead=6).assign(price=np.linspace(1, 2, 106))
     table.loc[empty, "price"] = np.nan
     (note,) = forecaster_of(table).predict().attrs["notes"]
     assert "price is empty in 1 of the steps ahead, in 'shop0'" in note
+
+
+def promoted(on):
+    """The second column is 1 on the days `on`, where it adds 30."""
+    table = shops(100, series=2, ahead=8).assign(price=np.tile(np.isin(np.arange(108), on), 2) * 1.0)
+    return table.assign(y=table["y"] + 30 * table["price"])
+
+
+@pytest.mark.parametrize("on", [[5, 20, 33, 60, 101], [*range(20, 50), 101], [101]])
+def test_a_promotion_is_not_carried_into_a_day_that_lacks_a_value(on):
+    table = promoted(on)
+    forecaster = forecaster_of(table.dropna(subset="y"))
+    future = table[table["y"].isna()][["unique_id", "ds", "price", "event"]]
+    with pytest.raises(fp.InputError, match="price has no value at 2023-04-13"):
+        forecaster.predict(future=future[future["ds"] != "2023-04-13"])
+    future.loc[102, "price"] = np.nan
+    assert set(forecaster.predict(future=future)["unique_id"]) == {"shop1"}
+
+
+def test_a_category_that_was_never_empty_may_not_be():
+    table = shops(100, series=1, ahead=6)
+    table.loc[102, "event"] = None
+    with pytest.raises(fp.InputError, match="event has no value at 2023-04-13"):
+        forecaster_of(table).predict()
+
+
+def test_values_unlike_trainings_are_named_in_the_future_and_in_newer_rows():
+    table = shops(110, series=2, ahead=6)[["unique_id", "ds", "y", "price", "event"]]
+    table["price"] = table["price"].round()
+    forecaster = forecaster_of(table[table["ds"] < "2023-04-11"])
+    assert not [note for note in forecaster.predict(table).attrs["notes"] if "Warning" in note]
+    for row, column, value, words in [
+        (112, "price", 150, "price reaches 150, and training saw it only from 1 to 2"),
+        (105, "price", 0.015, "price reaches 0.015"),
+        (112, "event", "fair", "event holds 'fair', which training never saw"),
+    ]:
+        odd = table.copy()
+        odd.loc[row, column] = value
+        assert f"Warning: in 'shop0', the covariate {words}" in " ".join(
+            forecaster.predict(odd).attrs["notes"]
+        )
 
 
 def test_a_list_of_events_may_be_empty():

@@ -44,6 +44,10 @@ def demand(hours=300):
     )
 
 
+def cells_of(answer):
+    return answer.drop(columns="notes", errors="ignore")
+
+
 def folder_of(result):
     model = client_of(result.tracking_uri).get_logged_model(result.model_uri.removeprefix("models:/"))
     return Path(urllib.request.url2pathname(model.artifact_location.removeprefix("file://")))
@@ -74,11 +78,46 @@ def test_the_logged_model_forecasts_its_own_example_and_holds_no_pickle(shops):
         model.input_example, params=(asked := {"level": [50, 95], "quantiles": [0.1, 0.9]})
     )
     assert {"p10", "p90"} < set(answer)
-    pd.testing.assert_frame_equal(answer, forecaster.predict(forecaster.example(), **asked))
+    pd.testing.assert_frame_equal(cells_of(answer), forecaster.predict(forecaster.example(), **asked))
     assert set(answer["unique_id"]) == {"007", "12"}
     assert not list(folder.rglob("*.pkl"))
     assert (folder / "code" / "forecast_platform" / "forecaster" / "bundle.py").is_file()
     assert not re.search(r"\+|\bray\b|forecast", (folder / "requirements.txt").read_text())
+
+
+def test_every_series_is_answered_with_its_notes_or_the_request_fails(shops):
+    from mlflow import MlflowException
+    from mlflow.pyfunc import load_model
+
+    model, table = load_model(str(folder_of(shops))), sales().astype({"sold": float, "price": float})
+    ahead, twelve = table["day"] > "2024-04-29", table["shop"] == "12"
+    for request, cause in [
+        (table[~(ahead & twelve)], "no forecast for '12'.*price, offer"),
+        (table.assign(sold=table["sold"].mask(twelve)), "no values.*12"),
+    ]:
+        with pytest.raises(MlflowException, match=f"1 of the request's series cannot be forecast.*{cause}"):
+            model.predict(request)
+    late = table.assign(sold=table["sold"].mask(twelve & (table["day"] > "2024-04-27")))
+    answer = model.predict(late.assign(price=table["price"].mask(ahead, 400)))
+    assert list(answer["ds"][:HORIZON]) == list(answer["ds"][HORIZON:])
+    assert all(
+        "price reaches 400" in notes and "'12' ends on" in notes for notes in answer["notes"][::HORIZON]
+    )
+
+
+def test_a_new_column_of_a_wide_table_is_answered_and_an_empty_one_fails(workspace):
+    from mlflow import MlflowException
+    from mlflow.pyfunc import load_model
+
+    result = fp.fit(demand(), model="naive", horizon=HORIZON, workspace=workspace)
+    model, table = load_model(str(folder_of(result))), demand().astype({"time": str})
+    assert set(model.predict(table.assign(west=table["north"] * 2))["unique_id"]) == {
+        "north",
+        "south",
+        "west",
+    }
+    with pytest.raises(MlflowException, match="south"):
+        model.predict(table.assign(south=np.nan))
 
 
 @pytest.mark.slow
@@ -198,7 +237,7 @@ def serving(tmp_path):
 
 def assert_same(answer, expected):
     as_json = expected.assign(ds=[stamp.isoformat() for stamp in expected["ds"]])
-    pd.testing.assert_frame_equal(answer, as_json, check_dtype=False, rtol=1e-6)
+    pd.testing.assert_frame_equal(cells_of(answer), as_json, check_dtype=False, rtol=1e-6)
 
 
 @pytest.mark.slow
@@ -207,10 +246,12 @@ def test_a_real_server_answers_as_predict_does_with_covariates(shops, serving):
     newer = sales(("007", "12", "unseen"), 130)
     assert_same(post(newer, level=[50, 95]), forecaster.predict(newer, level=[50, 95]))
     assert_same(post(sales(), csv=True), forecaster.predict())
+    assert "price reaches 400" in post(newer.assign(price=400))["notes"][0]
     twelve = newer[newer["shop"] == "12"]
     assert_same(post(twelve.assign(shop=12)), forecaster.predict(twelve))
 
     for table, params, cause in [
+        (newer[:-HORIZON], {}, "no forecast for 'unseen'"),
         (newer.dropna(), {}, "known covariates"),
         (newer.drop(columns="sold"), {}, "missing inputs ['sold']"),
         (newer.drop(columns="price"), {}, "price"),
@@ -243,6 +284,15 @@ def test_the_manuals_request_is_answered(workspace, serving):
     result = fp.fit("example:taylor", model="ridge", workspace=workspace)
     post = serving(result.model_uri, result.tracking_uri)
     answer = post(pd.DataFrame(request["dataframe_records"]), **request["params"])
-    assert list(answer.columns) == ["unique_id", "ds", "forecast", "lo-80", "hi-80", "lo-95", "hi-95", "p90"]
+    assert list(cells_of(answer)) == [
+        "unique_id",
+        "ds",
+        "forecast",
+        "lo-80",
+        "hi-80",
+        "lo-95",
+        "hi-95",
+        "p90",
+    ]
     assert answer["p90"].equals(answer["hi-80"])
     assert (len(answer), answer["ds"][0]) == (48, "2000-08-28T01:00:00")

@@ -1,10 +1,15 @@
 """Where the series of a panel end: at one date, give or take a late report, or far apart."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from forecast_platform.data.panel import Ints, Panel
+from forecast_platform.data.task import Task
 
+NAMED = 5
+"""The most series that a message names."""
 _WEEK = 7 * 86_400
 
 
@@ -16,10 +21,10 @@ def longest_delay(panel: Panel, horizon: int) -> int:
 def common_end(panel: Panel, horizon: int) -> int:
     """The calendar position after the panel's last step, where a few series that run on do not count.
 
-    Those are under a tenth of the series, or a single one that is far ahead of several others.
+    Those are under a tenth of the series, or a single one that is far ahead of others that end together.
     """
     ends = np.sort(panel.ends)[::-1]
-    lone = len(ends) > 2 and ends[0] - ends[1] > longest_delay(panel, horizon)
+    lone = len(ends) > 2 and ends[1] == ends[2] and ends[0] - ends[1] > longest_delay(panel, horizon)
     return int(ends[max((len(ends) - 1) // 10, int(lone))])
 
 
@@ -45,12 +50,36 @@ def delays(panel: Panel, horizon: int) -> Ints:
     return np.where((lags > 0) & (lags <= longest_delay(panel, horizon)), lags, 0)
 
 
+def aligned_after(panel: Panel, delays: Ints) -> bool:
+    """Whether all series cover the same steps, once the late ones have caught up."""
+    return not (np.ptp(panel.starts) or np.ptp(panel.ends + delays))
+
+
+def forecast_together(panel: Panel, task: Task) -> bool:
+    """Whether a model that is trained on this panel forecasts all its live series for the same dates."""
+    timed = panel.calendar.dated or bool(task.data.time_col)
+    return task.preprocessing >= 3 and timed and shares_dates(panel, task.horizon)
+
+
+def delays_in_training(panel: Panel, task: Task) -> Ints:
+    return delays(panel, task.horizon) * forecast_together(panel, task)
+
+
 def labels(panel: Panel, positions: Ints, series: Ints | None = None) -> list[str]:
     """Calendar positions as a message shows them; with `series`, each in that series' own phase."""
     stamps = panel.calendar.stamps(positions, None if series is None else [panel.ids[i] for i in series])
     if isinstance(stamps, pd.DatetimeIndex) and (panel.calendar.step_seconds or 0) >= 86_400:
         return [str(day) for day in stamps.date]
     return [str(stamp) for stamp in stamps]
+
+
+def named(panel: Panel, series: Ints) -> str:
+    return listed([repr(panel.ids[i]) for i in series[:NAMED]], len(series))
+
+
+def listed(shown: Sequence[str], total: int) -> str:
+    more = f", and {total - len(shown):,} more series likewise" if total > len(shown) else ""
+    return ", ".join(shown) + more
 
 
 def _usual_delay(panel: Panel, horizon: int) -> int:

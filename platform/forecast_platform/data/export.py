@@ -2,7 +2,9 @@
 
 import io
 import os
+import posixpath
 import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePosixPath
 
 import pandas as pd
@@ -31,6 +33,29 @@ def check_destination(location: str | os.PathLike[str]) -> None:
         raise InputError(
             f"Cannot write {name!r}: {nearest} is not a folder that you may write in. Choose another."
         )
+
+
+def check_apart(outputs: Iterable[str | os.PathLike[str]], inputs: Mapping[Folder, str]) -> None:
+    """Refuse to write over any of the `inputs`, or into one that is a folder. Each comes with its role."""
+    for output in map(Folder.at, outputs):
+        for source, role in inputs.items():
+            if _overlaps(output, source):
+                raise InputError(
+                    f"Writing {output} would change {source}, which is {role}. Choose another --out."
+                )
+
+
+def _overlaps(output: Folder, source: Folder) -> bool:
+    if output.local is None or source.local is None:
+        inner, outer = (PurePosixPath(posixpath.normpath(one.location)) for one in (output, source))
+        return inner.is_relative_to(outer)
+    if not source.local.exists():
+        return False
+    # Writing replaces a link rather than its target, so both the link's folder and the target's count.
+    target, folder = (Path(os.path.realpath(path)) for path in (output.local, output.local.parent))
+    places = [path for path in (target, *target.parents, folder, *folder.parents) if path.exists()]
+    parts = source.local.rglob("*") if source.local.is_dir() and target.exists() else ()
+    return any(map(source.local.samefile, places)) or any(p.is_file() and p.samefile(target) for p in parts)
 
 
 def write_table(frame: pd.DataFrame, location: str | os.PathLike[str]) -> None:

@@ -59,6 +59,28 @@ def select(panel: Panel, index: Ints) -> Panel:
     )
 
 
+def extended(panel: Panel, steps: Ints) -> Panel:
+    """Each series with `steps` more, in which the target is missing and the past covariates stay."""
+    lengths, ahead = panel.lengths + steps, np.maximum(panel.ahead - steps, 0)
+
+    def padded(table: Floats, old: Ints, new: Ints) -> Floats:
+        longer = np.full((new.sum(), *table.shape[1:]), np.nan)
+        longer[ranges(offsets_of(new)[:-1], old)] = table
+        return longer
+
+    last = np.repeat(panel.offsets[1:] - 1, lengths)
+    return replace(
+        panel,
+        lengths=lengths,
+        ahead=ahead,
+        values=padded(panel.values, panel.lengths, lengths),
+        past=panel.past.take(np.minimum(ranges(panel.offsets[:-1], lengths), last)),
+        known=replace(
+            panel.known, values=padded(panel.known.values, panel.lengths + panel.ahead, lengths + ahead)
+        ),
+    )
+
+
 def continued(earlier: Panel, newer: Panel, reach: int) -> Panel:
     """`newer`, each series led by what `earlier` holds before it, unless `reach` steps or more lie between.
 

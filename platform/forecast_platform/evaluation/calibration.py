@@ -28,6 +28,7 @@ _MARGIN = 1.05
 _SMALL_DATA, _SMALL_DATA_MARGIN = 3000, 0.1
 _FEW_ROWS_MARGIN = 0.75
 """What a series of one row adds to the panel's volatility."""
+_LEAST_SLOPE = 0.02
 _SKEWED = 0.25
 _OFTEN_ZERO = 0.3
 _SPARSE = 3
@@ -99,7 +100,7 @@ class Calibration:
         return replace(self, shapes=self.shapes * margin / _MARGIN)
 
     def distribution(self, forecasts: Forecasts, widening: Tensor) -> ResidualDistribution:
-        """`widening` [windows, 1] multiplies every distance from the point forecast."""
+        """`widening` [windows, 1 or H] multiplies every distance from the point forecast."""
         features, point = forecasts.features, forecasts.point
         rows, index = features.with_zeros, _shape_index(features)
         probability = torch.sigmoid(features.zero_terms @ point.new_tensor(self.zero_coefficients))
@@ -124,6 +125,12 @@ class Calibration:
         """[windows, H] The size of error to expect."""
         log_scale = forecasts.features.log_scale(forecasts.point.new_tensor(self.scale_coefficients))
         return log_scale.exp_().mul_(self._volatility(forecasts))
+
+    def longer_lead(self, forecasts: Forecasts, delays: Tensor) -> Tensor:
+        """[windows, H] How much larger errors are where the last value seen is `delays` steps older."""
+        slope = forecasts.features.slope(forecasts.point.new_tensor(self.scale_coefficients))
+        steps = torch.arange(1, forecasts.point.shape[1] + 1, device=delays.device)
+        return (1 + delays.unsqueeze(-1) / steps) ** slope.clamp(_LEAST_SLOPE, 1)
 
     def ratios(self, forecasts: Forecasts, actual: Tensor) -> Tensor:
         """[windows, H] For an `ErrorLog`. NaN where an error says nothing of the scale."""

@@ -153,9 +153,12 @@ class Features:
         """[windows, H] The same as `terms` times the coefficients, without making every cell's terms."""
         place, level = self.by_step
         constant = coefficients[0] + self.by_window @ coefficients[3:-2, None]
-        slope = coefficients[1] + coefficients[2] * self.by_window[:, :1]
-        total = torch.addcmul(constant, slope, _log_steps(place))
+        total = torch.addcmul(constant, self.slope(coefficients), _log_steps(place))
         return total.addcmul_(place, coefficients[-2]).addcmul_(level, coefficients[-1])
+
+    def slope(self, coefficients: Tensor) -> Tensor:
+        """[windows, 1] The power of the step ahead by which errors grow."""
+        return coefficients[1] + coefficients[2] * self.by_window[:, :1]
 
     def prior_scale(self) -> Tensor:
         """[windows, H] In proportion to the errors expected before any are seen."""

@@ -54,6 +54,7 @@ def write(fitted: Fitted, folder: Folder) -> None:
         "task": fitted.task.model_dump(mode="json"),
         "combine": fitted.blend.combine,
         "refitted": fitted.refitted,
+        "shares_dates": fitted.shares_dates,
         "bags": [
             {
                 "model": bag.recipe.model,
@@ -114,6 +115,7 @@ def read(folder: Folder) -> Fitted:
         history=history,
         seen=scales["seen"],
         refitted=manifest["refitted"],
+        shares_dates=manifest.get("shares_dates", False),
     )
 
 

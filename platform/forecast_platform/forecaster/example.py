@@ -20,7 +20,7 @@ def example_table(fitted: Fitted) -> pd.DataFrame:
     for column in known.T:
         column[:] = fill_forward(column, panel.known_offsets)
     panel = replace(panel, known=replace(panel.known, values=known)).tail(8)
-    counts = panel.lengths + (fitted.task.horizon if panel.known.names else 0)
+    counts = panel.lengths + (fitted.task.horizon + fitted.delays(panel)) * bool(panel.known.names)
     series, steps = np.repeat(np.arange(len(panel)), counts), ranges(np.zeros_like(counts), counts)
     inside = steps < panel.lengths[series]
     rows = panel.offsets[series] + np.minimum(steps, panel.lengths[series] - 1)

@@ -6,8 +6,9 @@ from typing import Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from forecast_platform.data.encoding import Encoding
-from forecast_platform.data.history import continued, recent, select, steps_to_keep
+from forecast_platform.data.encoding import Encoding, Role
+from forecast_platform.data.ends import aligned_after, delays, forecast_together
+from forecast_platform.data.history import continued, extended, recent, select, steps_to_keep
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.spec import DataSpec
@@ -18,7 +19,7 @@ from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.evaluation.conformal import SymmetricCalibration
 from forecast_platform.forecaster.adaptation import steps_to_adapt
 from forecast_platform.forecaster.bags import Blend
-from forecast_platform.forecaster.notes import KnownAhead
+from forecast_platform.forecaster.known_ahead import KnownAhead, with_usual_values
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.reading import Source, read_panel, with_future
 from forecast_platform.training.inference import history_needed
@@ -39,13 +40,17 @@ class Fitted:
 
     refitted: bool
     """Whether it was trained on all the rows."""
+    shares_dates: bool = False
+    """Whether a series that reports late is forecast for the same dates as the others."""
 
     @classmethod
     def of(cls, problem: Problem, blend: Blend, calibration: Calibration | SymmetricCalibration) -> Self:
         panel = problem.panel
         task = problem.task.model_copy(update={"season": problem.season})
         seen, refitted = problem.seen, not len(problem.windows("validation"))
-        whole = cls(task, blend, calibration, problem.encoding, panel, seen, refitted)
+        whole = cls(
+            task, blend, calibration, problem.encoding, panel, seen, refitted, forecast_together(panel, task)
+        )
         return replace(whole, history=whole._recent(panel, problem.encoding))
 
     @property
@@ -62,18 +67,19 @@ class Fitted:
         if panel.calendar.dated or reading.spec.time_col:
             panel = continued(self.history, panel, self.reach)
         index = self.index_of(panel)
+        aligned = aligned_after(panel, self.delays(panel))
         if unseen := int((index < 0).sum()):
             notes.append(f"{unseen:,} of {len(panel):,} series are new, and are scaled by their own rows.")
         for bag in self.blend.bags:
             model = bag.recipe.model
             if bag.recipe.joint == "required":
-                if not (panel.aligned and np.array_equal(np.sort(index), np.arange(len(self.history)))):
+                if not (aligned and np.array_equal(np.sort(index), np.arange(len(self.history)))):
                     raise InputError(
                         f"{model} forecasts its {len(self.history):,} series jointly. Give it all of them "
                         "and no others, over the same steps, or train a model that takes each series alone."
                     )
                 panel, index = select(panel, np.argsort(index)), np.sort(index)
-            elif bag.shape.group > 1 and not panel.aligned:
+            elif bag.shape.group > 1 and not aligned:
                 notes.append(f"The series are not aligned, so {model} treats each one alone.")
         return panel, notes
 
@@ -82,7 +88,7 @@ class Fitted:
         panel, notes = (self.history, []) if data is None else self.read(data, spec)
         if future is not None:
             about: list[str] = []
-            panel = with_future(panel, future, spec, about)
+            panel = with_future(panel, future, spec, about, self.delays(panel))
             notes += [f"{note} (In the future's table.)" for note in about]
         return panel, notes
 
@@ -96,10 +102,18 @@ class Fitted:
         logged = self.history.ends[index]
         return np.where(index < 0, panel.starts, np.where(panel.ends >= logged, logged, self.seen[index]))
 
-    def ahead_of(self, panel: Panel) -> Problem:
-        """The problem of forecasting from the end of this panel."""
+    def delays(self, panel: Panel) -> Ints:
+        """For each series, the steps between its end and its forecast."""
+        return delays(panel, self.task.horizon) * self.shares_dates
+
+    def ahead_of(self, panel: Panel, late: Ints | None = None) -> Problem:
+        """The problem of forecasting from the end of this panel, after each series' `late` empty steps."""
         encoding = self._adapted(panel, panel.lengths)
         unlogged = np.clip(panel.ends - self.unlogged_from(panel), 0, steps_to_adapt(self.task.horizon))
+        if late is not None and late.any():
+            index, season = self.index_of(panel), self.task.season or 1
+            panel = with_usual_values(extended(panel, late), self.encoding, index, late, season)
+            unlogged = unlogged + late
         tail = self._recent(panel, encoding, int(unlogged.max()))
         return Problem(tail, self.task, Parts(tail.lengths, tail.lengths, tail.lengths), encoding)
 
@@ -138,24 +152,29 @@ class Fitted:
 
     def known_ahead(self, panel: Panel) -> KnownAhead:
         """Which series lack known covariates that the models need over the horizon."""
-        bags = [bag for bag in self.blend.bags if bag.shape.known > bag.shape.calendar]
-        if not bags:
+        if not self.reads("known"):
             return KnownAhead(np.zeros(len(panel), bool))
-        joint = panel.aligned and any(bag.shape.group > 1 for bag in bags)
-        return KnownAhead.of(panel, self.encoding, self.index_of(panel), self.task.horizon, joint=joint)
+        late, shapes = self.delays(panel), [bag.shape for bag in self.blend.bags]
+        joint = aligned_after(panel, late) and any(s.group > 1 and s.known > s.calendar for s in shapes)
+        return KnownAhead.of(panel, self.encoding, self.index_of(panel), self.task, late, joint=joint)
+
+    def reads(self, role: Role) -> bool:
+        """Whether any member takes the covariates of this role."""
+        shapes = (bag.shape for bag in self.blend.bags)
+        return any(getattr(shape, role) > shape.calendar * (role == "known") for shape in shapes)
 
     def lacking(self, panel: Panel) -> str | None:
         """Why no series can be forecast, if none can."""
         return self.known_ahead(panel).refusal
 
-    def fallback_note(self, ahead: Problem) -> list[str]:
+    def fallback_note(self, ahead: Problem, late: Ints) -> list[str]:
         needed = max(
             history_needed(member.models[0], ahead)
             if isinstance(member, NetworkBag)
             else member.history_needed
             for member in (bag.member for bag in self.blend.bags)
         )
-        short = np.flatnonzero(ahead.panel.lengths < needed)
+        short = np.flatnonzero(ahead.panel.lengths - late < needed)
         if not len(short):
             return []
         return [

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from numbers import Integral
 from typing import Self
 
-import numpy as np
 import pandas as pd
 import torch
 
 from forecast_platform.data.spec import DataSpec
-from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
@@ -18,7 +16,7 @@ from forecast_platform.forecaster.adaptation import adapted
 from forecast_platform.forecaster.example import example_table
 from forecast_platform.forecaster.explanation import Explanation, explanation_of
 from forecast_platform.forecaster.fitted import Fitted, Table
-from forecast_platform.forecaster.notes import early_ends
+from forecast_platform.forecaster.latest import LatestWindows
 from forecast_platform.forecaster.prediction import (
     DEFAULT_LEVELS,
     Prediction,
@@ -27,7 +25,6 @@ from forecast_platform.forecaster.prediction import (
     levels_of,
     quantiles_of,
 )
-from forecast_platform.training.dataset import WindowDataset
 
 
 class Forecaster:
@@ -106,16 +103,17 @@ def forecast_table(
     known = fitted.known_ahead(panel)
     if known.refusal:
         raise InputError(known.refusal)
-    dataset = WindowDataset(fitted.ahead_of(panel))
-    indices = WindowIndex(np.arange(len(panel)), dataset.panel.lengths)[~known.withheld]
-    since = fitted.unlogged_from(panel) - dataset.panel.starts
-    calibration = adapted(fitted.calibration, fitted.blend, dataset, since, indices)
+    latest = LatestWindows.of(fitted, panel, known)
+    dataset, observed = latest.dataset, latest.observed
+    since = fitted.unlogged_from(panel) - observed.panel.starts
+    calibration = adapted(fitted.calibration, fitted.blend, observed, since, latest.indices)
     tables = []
-    for chunk in in_chunks(fitted.blend, indices):
+    for chunk in in_chunks(fitted.blend, latest.indices):
+        late = (observed, latest.delays[chunk.series]) if latest.delays.any() else None
         with torch.inference_mode():
-            prediction = Prediction.of(fitted.blend, dataset, chunk, calibration, levels, asked)
+            prediction = Prediction.of(fitted.blend, dataset, chunk, calibration, levels, asked, late)
         check_finite(prediction.point)
         tables.append(prediction.table(dataset))
     table = pd.concat(tables, ignore_index=True)
-    table.attrs["notes"] = [*notes, *known.notes, *early_ends(panel), *fitted.fallback_note(dataset.problem)]
+    table.attrs["notes"] = [*notes, *latest.notes]
     return table

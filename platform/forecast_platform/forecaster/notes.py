@@ -1,114 +1,90 @@
-"""What a user must be told about a forecast: known covariates that are missing, and series that end early."""
-
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+"""What a user must be told about a forecast: series that end apart, and covariates unlike training's."""
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from forecast_platform.data.encoding import Encoding
-from forecast_platform.data.panel import Ints, Panel, ranges
-from forecast_platform.data.problem import Problem
+from forecast_platform.data.encoding import MOST_CATEGORIES, ROLES, Column
+from forecast_platform.data.ends import NAMED, common_end, labels, listed, named
+from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, ranges
+from forecast_platform.forecaster.fitted import Fitted
 
-_NAMED = 5
-_REMEDY = "Give them with --future FILE, or as trailing rows whose target is empty."
-
-
-@dataclass(frozen=True)
-class KnownAhead:
-    """How far the known covariates cover the horizon."""
-
-    withheld: NDArray[np.bool_]
-    """[series] Those that get no forecast."""
-    notes: tuple[str, ...] = ()
-    refusal: str | None = None
-    """Set where no series can be forecast."""
-
-    @classmethod
-    def in_training(cls, problem: Problem) -> Self:
-        return cls.of(problem.panel, problem.encoding, np.arange(len(problem.panel)), problem.horizon)
-
-    @classmethod
-    def of(cls, panel: Panel, encoding: Encoding, index: Ints, horizon: int, *, joint: bool = False) -> Self:
-        """`index` is each series' place in training, or -1. `joint` models need all the series or none.
-
-        Empty cells may fill the horizon in a column that was mostly empty in training, such as a list of
-        events; half of it in one that had some there; and otherwise a quarter, which must not be its end.
-        """
-        given = np.minimum(panel.ahead, horizon)
-        rows = panel.known.values[ranges(panel.known_offsets[:-1] + panel.lengths, given)]
-        series = np.repeat(np.arange(len(panel)), given)
-        last = ranges(np.zeros_like(given), given) == horizon - 1
-        withheld, empties = np.zeros(len(panel), bool), {}
-        names: list[str] = []
-        for i, column in enumerate(encoding.columns["known"]):
-            missing = np.isnan(rows[:, panel.known.names.index(column.name)])
-            empty, ends_empty = (
-                np.bincount(series, cells, len(panel)) for cells in (missing, missing & last)
-            )
-            shares = encoding.series.get("known_empty")
-            sparse = shares is not None and np.append(shares[:, i], shares[:, i].mean())[index] >= 0.5
-            if column.flags_gaps:
-                # Preprocessing 1 did not count empty cells, and let any number of them pass.
-                most = np.where(sparse | (shares is None), horizon, horizon // 2)
-            else:
-                most = np.where(ends_empty, 0, horizon // 4)
-            if (lacks := (given < horizon) | (empty > most)).any():
-                withheld, names = withheld | lacks, [*names, column.name]
-            empties[column.name] = empty * ~np.logical_and(sparse, column.categories is not None)
-
-        notes = [
-            f"The known covariate {name} is empty in {int(empty[~withheld].sum()):,} of the steps ahead, in "
-            f"{_named(panel, np.flatnonzero(empty * ~withheld))}. There a number takes its last value, "
-            "and a category counts as none."
-            for name, empty in empties.items()
-            if empty[~withheld].any()
-        ]
-        if not names:
-            return cls(withheld, tuple(notes))
-        lacking = np.flatnonzero(withheld)
-        start, end = _stamps(panel, lacking[[0, 0]], np.array([0, horizon - 1]))
-        needs = f"The forecast needs the known covariates {', '.join(names)} for all {horizon:,} steps ahead"
-        if joint or withheld.all():
-            such = (
-                f"{len(lacking):,} series lack some, such as {panel.ids[lacking[0]]!r} from {start} to {end}"
-            )
-            return cls(np.ones_like(withheld), (), f"{needs}, and {such}. {_REMEDY}")
-        notes.append(
-            f"Warning: there is no forecast for {_named(panel, lacking)}. {needs}: for "
-            f"{panel.ids[lacking[0]]!r}, from {start} to {end}. {_REMEDY}"
-        )
-        return cls(withheld, tuple(notes))
+_SMALLER = 5
+"""A number that was always positive is far outside its range at a fifth of its least."""
 
 
-def early_ends(panel: Panel) -> list[str]:
-    """Names the series whose forecast is of dates that the others have already passed, earliest first."""
-    early = np.flatnonzero(panel.ends < panel.ends.max())
-    if not (panel.calendar.dated and len(early)):
+def uneven_ends(fitted: Fitted, panel: Panel, delays: Ints, withheld: NDArray[np.bool_]) -> list[str]:
+    """Names the series that report late, have ended, or run on past the others."""
+    if not (panel.calendar.dated or fitted.shares_dates):
         return []
-    shown = early[np.argsort(panel.ends[early], kind="stable")[:_NAMED]]
-    last, *ends = _stamps(panel, np.append(panel.ends.argmax(), shown), -1)
-    named = [f"{panel.ids[i]!r} ends on {end}" for i, end in zip(shown, ends, strict=True)]
-    return [
-        f"The data runs to {last}, but {_listed(named, len(early))}. "
-        "Each series is forecast from its own end."
+    end = common_end(panel, fitted.task.horizon) if fitted.shares_dates else int(panel.ends.max())
+    (last,) = labels(panel, np.array([end - 1]), np.array([np.argmax(panel.ends == end)]))
+    remarks = (
+        (
+            (delays > 0) & ~withheld,
+            "The model's own forecast bridges the missing steps, so such a series is forecast for the same "
+            "dates as the others, with wider intervals.",
+        ),
+        ((panel.ends != end) & (delays == 0), "Each such series is forecast from its own end."),
+    )
+    runs, notes = "The data runs" if end == panel.ends.max() else "Most series run", []
+    for which, remark in remarks:
+        if len(series := np.flatnonzero(which)):
+            shown = series[np.argsort(panel.ends[series], kind="stable")[:NAMED]]
+            ends = zip(shown, labels(panel, panel.ends[shown] - 1, shown), strict=True)
+            names = listed([f"{panel.ids[i]!r} ends on {day}" for i, day in ends], len(series))
+            notes.append(f"{runs} to {last}, but {names}. {remark}")
+    return notes
+
+
+def unfamiliar_covariates(fitted: Fitted, panel: Panel, delays: Ints) -> list[str]:
+    """Warns of values far outside training's, in the rows since training that the forecast reads."""
+    index, notes = fitted.index_of(panel), []
+    since = np.where(index < 0, 0, fitted.history.ends[index] - panel.starts)
+    first = np.clip(np.maximum(since, panel.lengths - fitted.reach), 0, panel.lengths)
+    ahead = np.minimum(panel.ahead, delays + fitted.task.horizon)
+    stretches = {
+        "known": (panel.known_offsets[:-1] + first, panel.lengths + ahead - first),
+        "past": (panel.offsets[:-1] + first, panel.lengths - first),
+        "static": (np.arange(len(panel)), (index < 0).astype(np.int64)),
+    }
+    for role in filter(fitted.reads, ROLES):
+        table: Covariates = getattr(panel, role)
+        rows, series = ranges(*stretches[role]), np.repeat(np.arange(len(panel)), stretches[role][1])
+        for column in fitted.encoding.columns[role]:
+            values = table.values[rows, table.names.index(column.name)]
+            if column.categories is None:
+                odd, what = _out_of_range(column, values)
+            else:
+                odd, what = _unseen(column, values, table.categories[column.name])
+            if odd.any():
+                where = named(panel, np.unique(series[odd]))
+                notes.append(f"Warning: in {where}, the covariate {column.name} {what}")
+    return notes
+
+
+def _out_of_range(column: Column, values: Floats) -> tuple[NDArray[np.bool_], str]:
+    """Those that lie further outside training's range than it is wide."""
+    low, high = column.low, column.high
+    if low is None or high is None:
+        return np.zeros(len(values), bool), ""
+    outside = np.maximum(values - high, low - values)
+    far = (outside > high - low) | ((low > 0) & (values > 0) & (values < low / _SMALLER))
+    return far, (
+        f"reaches {values[far][outside[far].argmax()]:g}, and training saw it only from {low:g} to {high:g}. "
+        "Check its units: the model has not learnt what such a value does."
+        if far.any()
+        else ""
+    )
+
+
+def _unseen(column: Column, codes: Floats, categories: tuple[str, ...]) -> tuple[NDArray[np.bool_], str]:
+    seen = {*(column.categories or ()), *column.rarer}
+    # A list that was cut off does not tell what training saw.
+    new = [
+        code for code, label in enumerate(categories) if label not in seen and len(seen) != MOST_CATEGORIES
     ]
-
-
-def _stamps(panel: Panel, series: Ints, after_end: Ints | int) -> list[str]:
-    stamps = panel.calendar.stamps(panel.ends[series] + after_end, [panel.ids[i] for i in series])
-    if isinstance(stamps, pd.DatetimeIndex) and (panel.calendar.step_seconds or 0) >= 86_400:
-        return [str(day) for day in stamps.date]
-    return [str(stamp) for stamp in stamps]
-
-
-def _named(panel: Panel, series: Ints) -> str:
-    return _listed([repr(panel.ids[i]) for i in series[:_NAMED]], len(series))
-
-
-def _listed(shown: Sequence[str], total: int) -> str:
-    return ", ".join(shown) + (
-        f", and {total - len(shown):,} more series likewise" if total > len(shown) else ""
+    unseen = np.isin(codes, new)
+    shown = ", ".join(repr(categories[int(code)]) for code in np.unique(codes[unseen])[:NAMED])
+    return unseen, (
+        f"holds {shown}, which training never saw. That counts as no category, so check the spelling."
     )

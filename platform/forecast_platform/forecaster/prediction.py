@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from forecast_platform.data.panel import Ints
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
 from forecast_platform.evaluation.calibration import Calibration, Forecasts
@@ -74,16 +75,21 @@ class Prediction:
         calibration: Calibration | SymmetricCalibration,
         levels: Sequence[float],
         quantiles: Sequence[float] = (),
+        late: tuple[WindowDataset, Ints] | None = None,
     ) -> Self:
-        """The table has the quantiles that are asked for, and those that the networks were trained for."""
+        """The table has the quantiles that are asked for, and those that the networks were trained for.
+
+        Where look-backs end in bridged steps, `late` has the dataset without those, and each window's count.
+        """
         members, window = blend.members(dataset, indices), calibration.window
         trained = [level for level in blend.quantiles if level != 0.5]
         if isinstance(calibration, Calibration):
-            forecasts = forecasts_of(blend, members, dataset, indices, window)
+            forecasts = forecasts_of(blend, members, late[0] if late else dataset, indices, window)
             point, origins = forecasts.point, dataset.panel.starts[indices.series] + indices.origins
             log = calibration.errors.for_series(dataset.panel.ids)
             widening = point.new_tensor(log.widening(indices.series, origins, dataset.problem.horizon))
-            quantile = calibration.distribution(forecasts, widening.unsqueeze(-1)).quantile
+            longer = calibration.longer_lead(forecasts, point.new_tensor(late[1])) if late else 1
+            quantile = calibration.distribution(forecasts, widening.unsqueeze(-1) * longer).quantile
         else:
             point, history = blend.forecast(members), dataset.history(indices, window)
             index, floor = dataset.series_index(indices), dataset.floor(indices)

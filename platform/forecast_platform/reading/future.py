@@ -26,10 +26,11 @@ from forecast_platform.reading.time.frequency import takes_rows, with_closures
 from forecast_platform.reading.time.timestamps import Times
 
 
-def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes) -> Panel:
+def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes, delays: Ints | int = 0) -> Panel:
     """The panel with the known covariates that `source` gives past each series' end.
 
-    A table without ids serves all series. One without times holds the steps that follow the end, in order.
+    A table without ids serves all series. One without times holds, in order, the steps that follow the
+    end, or that follow it after each series' `delays`.
     """
     if not panel.known.names:
         raise InputError(
@@ -59,7 +60,7 @@ def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes) -> P
     like = None if times is None else _with_next_holidays(panel, times)
     placed = place(times, groups.codes, np.ones(len(table), bool), spec if like else DataSpec(), like, notes)
     placed, _, (given,) = merge_duplicates(placed, given.values.T, [given], spec, notes)
-    first = np.zeros(len(panel), np.int64) if counted else _first_steps(panel, placed, owners)
+    first = np.zeros(len(panel), np.int64) - delays if counted else _first_steps(panel, placed, owners)
     reach = np.full(placed.groups.max() + 2, np.iinfo(np.int64).min // 2)
     np.maximum.at(reach, placed.groups, placed.positions + 1)
     offered = np.where(owners < 0, 0, np.maximum(reach[owners] - first, 0))

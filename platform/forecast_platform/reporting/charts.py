@@ -60,13 +60,17 @@ def series_figure(
     """One series' recent history, and its rows of the forecast table if there is one."""
     columns, chosen = columns_of(levels), np.array([series])
     rows = np.empty((len(columns), 0)) if forecast is None else forecast[columns].to_numpy(np.float64).T
-    (segment,) = segments_of(panel, chosen, panel.lengths[chosen], max(7 * rows.shape[1], 96), [rows])
+    (segment,) = segments_of(
+        panel, chosen, panel.lengths[chosen], max(7 * rows.shape[1], 96), [rows], forecast
+    )
     times = segment.times.astype("M8[us]") if panel.calendar.dated else segment.times
     chart, slots = blank_series(panel.calendar, levels, "History")
     seen = len(segment.actual)
     for trace, slot in zip(chart["data"], slots, strict=True):
         trace["x"], trace["y"] = (
-            (times[:seen], segment.actual) if slot is None else (times[seen:], rows[slot])
+            (times[:seen], segment.actual)
+            if slot is None
+            else (times[len(times) - rows.shape[1] :], rows[slot])
         )
         if len(trace["x"]) == 1 or np.isnan(trace["y"]).any():
             trace |= {

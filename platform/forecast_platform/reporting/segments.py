@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from forecast_platform.data.ends import common_end
 from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.forecaster.backtest import for_part
@@ -63,10 +64,20 @@ def kept(ranked: Ints, most: int) -> Ints:
 
 
 def segments_of(
-    panel: Panel, series: Ints, ends: Ints, steps: int, forecasts: Sequence[Floats]
+    panel: Panel,
+    series: Ints,
+    ends: Ints,
+    steps: int,
+    forecasts: Sequence[Floats],
+    table: pd.DataFrame | None,
 ) -> list[Segment]:
-    """Up to `steps` actual values before each end, and a forecast that runs on from there."""
+    """Up to `steps` actual values before each end, and a forecast that begins where it does in `table`."""
     ahead = np.array([forecast.shape[1] for forecast in forecasts])
+    if table is not None:
+        ids, own = [panel.ids[i] for i in series], panel.ends[series]
+        begins = table.drop_duplicates("unique_id").set_index("unique_id")["ds"].reindex(ids)
+        late = (begins > panel.calendar.stamps(own, ids)).to_numpy()
+        ahead += late * (common_end(panel, int(ahead.max())) - own)
     return _cut(panel, series, np.maximum(ends - steps, 0), ends, ends + ahead, forecasts)
 
 
@@ -84,10 +95,12 @@ def latest(content: Content) -> list[Segment]:
         forecasts[present] = table.reshape(len(present), horizon, -1).transpose(0, 2, 1)
     ahead, least = forecasts[0].size, min(max(2 * horizon, 48), int(panel.lengths.max()))
     most = int(np.clip(MOST_VALUES // (least + ahead), 1, MOST_SERIES))
-    series = np.sort(kept(worst_first(content.errors), most))
-    steps = max(least, min(MOST_VALUES // len(series) - ahead, _LONGEST_HISTORY))
     ends = problem.parts.validation if content.sealed else panel.lengths
-    return segments_of(panel, series, ends[series], steps, list(forecasts[series]))
+    ranked = worst_first(content.errors)
+    series = np.sort(kept(ranked[ends[ranked] > 0], most))
+    steps = max(least, min(MOST_VALUES // len(series) - ahead, _LONGEST_HISTORY))
+    shown = None if content.sealed else content.forecast
+    return segments_of(panel, series, ends[series], steps, list(forecasts[series]), shown)
 
 
 @torch.no_grad()

@@ -74,5 +74,5 @@ def _save(folder: Path, description: Message, record: Model) -> Path:
     return folder / "model"
 
 
-def _schema(columns: list[dict[str, Any]]) -> Schema:
-    return Schema([ColSpec(c["type"], c["name"], c["required"]) for c in columns])
+def _schema(columns: list[dict[str, Any]]) -> Schema | None:
+    return Schema([ColSpec(c["type"], c["name"], c["required"]) for c in columns]) if columns else None

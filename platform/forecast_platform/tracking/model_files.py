@@ -44,7 +44,8 @@ def describe(folder: Folder) -> Message:
     # As text, ids keep their leading zeros and stamps their offsets. A double takes integers and nulls.
     text = [name for name, dtype in example.dtypes.items() if dtype.kind != "f"]
     example = example.astype(dict.fromkeys(text, "str"))
-    forecast = forecaster.predict(example)
+    forecast = forecaster.predict(example).assign(notes="")
+    wide = len(spec.target) > 1 and not spec.id_col
 
     used = {model.removeprefix(registry.WRAPPER) for model in forecaster.models}
     networks = {name: network for name, network in registry.added().items() if name in used}
@@ -61,8 +62,9 @@ def describe(folder: Folder) -> Message:
         "requirements": sorted(
             f"{d}=={version(d).partition('+')[0]}" for d in {*REQUIREMENTS, *distributions}
         ),
-        "inputs": [_column(example[name], name in required) for name in example.columns],
-        "outputs": [_column(forecast[n], not n.startswith(("lo-", "hi-"))) for n in forecast.columns],
+        # MLflow drops the columns that a signature lacks, and in a wide table those are series.
+        "inputs": [] if wide else [_column(example[name], name in required) for name in example.columns],
+        "outputs": [_column(forecast[n], not n.startswith(("lo-", "hi-", "notes"))) for n in forecast],
         "example": example.to_dict("split", index=False),
         "config": {
             "level": list(DEFAULT_LEVELS),

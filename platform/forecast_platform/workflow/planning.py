@@ -20,7 +20,7 @@ from forecast_platform.experiment.plan import Command, Plan, Source
 from forecast_platform.experiment.progress import Listener, listener
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster.fitted import Table
-from forecast_platform.forecaster.notes import KnownAhead
+from forecast_platform.forecaster.known_ahead import KnownAhead
 from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models.recipe import Recipe, fields_of
 from forecast_platform.reading import read_panel, with_future

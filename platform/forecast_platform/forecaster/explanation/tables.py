@@ -4,7 +4,6 @@ import math
 import os
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from forecast_platform.data.export import check_destination, csv_bytes
@@ -12,7 +11,6 @@ from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import point_metric
-from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster.explanation.components import COLUMNS, components_table
@@ -20,7 +18,7 @@ from forecast_platform.forecaster.explanation.covariates import covariates_of
 from forecast_platform.forecaster.explanation.importance import importance_of, importance_table
 from forecast_platform.forecaster.explanation.structure import covariate_weights_table, tree_table
 from forecast_platform.forecaster.fitted import Fitted, Table
-from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.forecaster.latest import LatestWindows
 
 _TABLES = ("components", "importance", "covariate_weights", "tree")
 _LEAST_UNSEEN_WINDOWS = 16
@@ -70,9 +68,14 @@ def destination(path: str | os.PathLike[str]) -> Folder:
     folder = Folder.at(path)
     if folder.name.lower().endswith((".csv", ".parquet")) or (folder.local and folder.local.is_file()):
         raise InputError(f"An explanation is several tables, and {folder} is a file's name. Give a folder.")
-    for name in _TABLES:
-        check_destination(str(folder / f"{name}.csv"))
+    for file in files_in(folder):
+        check_destination(file)
     return folder
+
+
+def files_in(folder: Folder) -> list[str]:
+    """Those that saving an explanation may write or remove."""
+    return [str(folder / f"{name}.csv") for name in _TABLES]
 
 
 def explanation_of(
@@ -94,10 +97,9 @@ def explanation_of(
     if known.refusal:
         notes.append(f"Warning: there is no forecast to split into components. {known.refusal}")
     else:
-        dataset = WindowDataset(fitted.ahead_of(panel))
-        indices = WindowIndex(np.arange(len(panel)), dataset.panel.lengths)[~known.withheld]
-        components = components_table(fitted.blend, dataset, indices)
-        notes += [*known.notes, *fitted.fallback_note(dataset.problem)]
+        latest = LatestWindows.of(fitted, panel, known)
+        components = components_table(fitted.blend, latest.dataset, latest.indices)
+        notes += latest.notes
 
     scored = scored or (None if data is None else (fitted, panel))
     importance, score, about = _importance(fitted, scored, seed)

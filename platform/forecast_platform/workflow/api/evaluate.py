@@ -19,6 +19,7 @@ from forecast_platform.forecaster.prediction import Prediction
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.baselines import baselines_for
+from forecast_platform.workflow.inputs import protect_inputs
 from forecast_platform.workflow.lookup import Located, Name
 from forecast_platform.workflow.options import EvaluateOptions
 from forecast_platform.workflow.results import Evaluation, Member, stored_result
@@ -37,8 +38,11 @@ def evaluate(
         check_destination(given["out"])
     levels, found = validation.levels(given), Located.of(name, Workspace.of(given))
     fitted, experiment = bundle.read(found.scored), found.experiment
+    spec = validation.data_spec(given, fitted.task.data)
+    if "out" in given:
+        protect_inputs([given["out"]], found, spec, data, None)
     if data is not None:
-        panel, notes = fitted.read(data, validation.data_spec(given, fitted.task.data))
+        panel, notes = fitted.read(data, spec)
     elif experiment:
         panel, notes = experiment.panel, []
     else:

@@ -10,6 +10,7 @@ from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.forecaster.forecaster import forecast_table
 from forecast_platform.workflow import validation
+from forecast_platform.workflow.inputs import protect_inputs
 from forecast_platform.workflow.lookup import Located, Name
 from forecast_platform.workflow.options import ForecastOptions
 from forecast_platform.workflow.workspace import Workspace
@@ -29,15 +30,12 @@ def forecast(
     given = validation.checked(ForecastOptions, options)
     if "out" in given:
         check_destination(given["out"])
-    fitted = bundle.read(Located.of(name, Workspace.of(given)).bundle)
-    table = forecast_table(
-        fitted,
-        data,
-        future,
-        validation.levels(given),
-        validation.data_spec(given, fitted.task.data),
-        validation.quantiles(given),
-    )
+    found = Located.of(name, Workspace.of(given))
+    fitted = bundle.read(found.bundle)
+    spec = validation.data_spec(given, fitted.task.data)
+    if "out" in given:
+        protect_inputs([given["out"]], found, spec, data, future)
+    table = forecast_table(fitted, data, future, validation.levels(given), spec, validation.quantiles(given))
     for note in table.attrs["notes"]:
         listener().note(note)
     if "out" in given:

@@ -4,6 +4,7 @@ import os
 from dataclasses import replace
 from typing import Any, Unpack
 
+from forecast_platform.data.ends import delays_in_training
 from forecast_platform.data.merging import merged
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
@@ -91,7 +92,7 @@ def _panel(request: Request, earlier: Experiment, data: Table | None, future: Ta
         panel, notes = merged(panel, reading.panel, timed=panel.calendar.dated or bool(spec.time_col))
         notes = [*reading.notes, *notes]
     if future is not None:
-        panel = with_future(panel, future, spec, notes)
+        panel = with_future(panel, future, spec, notes, delays_in_training(panel, earlier.plan.task))
     for note in notes:
         request.note(note)
     return panel

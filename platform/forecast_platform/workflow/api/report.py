@@ -3,6 +3,7 @@
 import os
 from typing import Unpack
 
+from forecast_platform.data.export import check_apart
 from forecast_platform.errors import InputError
 from forecast_platform.experiment.experiment import REPORT, Experiment
 from forecast_platform.experiment.lock import locked
@@ -15,6 +16,7 @@ from forecast_platform.tracking import attach, tracking_uri
 from forecast_platform.tracking.uri import sqlite_file, sqlite_uri
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.workflow.figures import fan_forecast
+from forecast_platform.workflow.inputs import files_of
 from forecast_platform.workflow.lookup import Name, concluded
 from forecast_platform.workflow.options import ReportOptions
 from forecast_platform.workflow.reporting import NOT_DRAWN, last_part, report_content
@@ -37,6 +39,8 @@ def report(name: Name = None, **options: Unpack[ReportOptions]) -> str:
     with locked(folder):
         # Another command may have ended between finding the experiment and locking it.
         experiment, result = concluded(str(folder), workspace)
+        if copy:
+            check_apart([given["out"]], files_of(experiment))
         if result.scores_from:
             raise InputError(
                 f"{experiment.name!r} is a refit, which scores nothing. Its scores are in the report of "
