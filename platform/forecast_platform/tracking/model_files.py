@@ -19,6 +19,7 @@ from forecast_platform.tracking.process import Message
 
 REQUIREMENTS = (
     "charset-normalizer",
+    "lazy-loader",
     "mlflow",
     "numpy",
     "pandas",

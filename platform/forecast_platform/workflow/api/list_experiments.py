@@ -31,3 +31,7 @@ def list_experiments(**options: Unpack[PlaceOptions]) -> pd.DataFrame:
         facts = [experiment.name, plan.command, experiment.status, created, plan.source.label]
         rows.append([*facts, task.horizon, task.metric, *scores])
     return pd.DataFrame(rows, columns=_LISTED).sort_values("created", ignore_index=True)
+
+
+list = list_experiments
+"""Its public name."""
