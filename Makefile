@@ -28,7 +28,8 @@ OLDEST_RAY := $(shell sed -n 's/.*"ray\[.*\]>=\([0-9.]*\),.*/\1/p' pyproject.tom
 	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $@ 'ray==$(OLDEST_RAY).0'
 
 test-oldest-ray: .venv/ray-$(OLDEST_RAY)
-	PYTHONPATH=$(CURDIR)/$< EXPECTED_RAY=$(OLDEST_RAY) $(BIN)/python -m pytest -m slow tests/cluster/test_end_to_end.py
+	PYTHONPATH=$(CURDIR)/$< EXPECTED_RAY=$(OLDEST_RAY) $(BIN)/python -m pytest -m '' tests/cluster/test_end_to_end.py \
+		tests/cluster/test_launcher_file.py::test_it_meets_rays_schema
 
 lint: install
 	$(BIN)/ruff check .

@@ -5,8 +5,6 @@ max_workers: 8
 upscaling_speed: 8.0
 idle_timeout_minutes: 5
 
-# `ray up` sends your own token to the nodes. This file holds no secret.
-auth_mode: token
 auth:
   ssh_user: ubuntu
 
@@ -23,6 +21,7 @@ docker:
   pull_before_run: true
   run_options:
     - --ulimit nofile=65536:65536
+    - --env RAY_AUTH_MODE=token
     - --env PLATFORM_STORAGE=s3://CHANGE-ME-BUCKET/experiments
     # A server on the head. One that is reached by a host name needs --allowed-hosts.
     - --env MLFLOW_TRACKING_URI=http://127.0.0.1:5000
@@ -60,12 +59,14 @@ available_node_types:
 
 file_mounts:
   ~/wheels: ./dist
+  # Your own token. Ray 2.59 would not send it unasked. This file holds no secret.
+  ~/.ray/auth_token: ~/.ray/auth_token
 
 setup_commands:
   # PyPI's build of this torch is for CUDA 13.0, which needs NVIDIA's driver 580 or newer.
   - pip install torch==2.13.0
   # With the constraints, a worker that starts days after the head gets the head's versions.
-  - pip install --constraint ~/wheels/constraints.txt ~/wheels/forecast_platform-*.whl
+  - pip install --constraint ~/wheels/constraints.txt "$(echo ~/wheels/forecast_platform-*.whl)[pretrained]"
   # Pip keeps an installed copy of the same version, even if the wheel has changed.
   - pip install --force-reinstall --no-deps ~/wheels/forecast_platform-*.whl
 

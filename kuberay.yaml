@@ -14,6 +14,8 @@ spec:
   rayVersion: "2.61.0"
   enableInTreeAutoscaling: true
   autoscalerOptions:
+    # Ray's default, which KubeRay (1.4 or newer) must be told. It cannot follow a pod that restarts.
+    version: v2
     idleTimeoutSeconds: 300
     env:
       - &auth {name: RAY_AUTH_MODE, value: token}
@@ -24,6 +26,7 @@ spec:
     rayStartParams: {num-cpus: "0"}
     template:
       spec:
+        restartPolicy: Never
         serviceAccountName: forecast-platform
         containers:
           - name: head
@@ -47,6 +50,7 @@ spec:
       rayStartParams: {}
       template:
         spec:
+          restartPolicy: Never
           # For spot machines, add your cloud's nodeSelector.
           tolerations:
             - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}

@@ -14,6 +14,7 @@ import pytest
 from clusters import assert_on_loopback, plain_environment, several_nodes
 from forecast_platform.cluster import connect
 from forecast_platform.errors import InputError
+from mlflow_server import wait_until
 
 TESTS = Path(__file__).parents[1]
 STAGES = """
@@ -75,12 +76,15 @@ def test_connecting_twice_leaves_the_caller_as_it_was(tmp_path):
             return dict(os.environ), handlers, logs, draws, sys.excepthook, warnings.showwarning
 
         signal.signal(signal.SIGTERM, signal.default_int_handler)
+        os.environ["NCCL_SOCKET_IFNAME"] = "eth0"
         before = state()
         for _ in range(2):
             with connect(None, log=Path("ray.log"), workers=1) as cluster:
                 assert cluster.describe() == "1 worker with 1 CPU each on this machine"
                 assert signal.getsignal(signal.SIGTERM) is signal.default_int_handler
                 assert os.environ["HOME"] == before[0]["HOME"]
+                (raylet,) = (one for one in psutil.Process().children() if one.name() == "raylet")
+                assert raylet.environ()["NCCL_SOCKET_IFNAME"] == "=lo"
             assert state() == before
             assert not psutil.Process().children(recursive=True)
             assert not cluster.scratch.exists()
@@ -113,6 +117,40 @@ def test_the_callers_ray_is_used_and_left_running(tmp_path):
             with connect(None, log=tmp_path / "ray.log") as cluster:
                 assert cluster.slots == 3
             assert ray.get(ray.put(1)) == 1
+        finally:
+            ray.shutdown()
+
+
+@pytest.mark.slow
+def test_nodes_are_not_idle_to_the_autoscaler_until_the_command_is_done_with_them(tmp_path):
+    import ray
+    from ray.autoscaler.v2.sdk import get_cluster_resource_state
+
+    def held():
+        """By their CPUs. Both of Ray's autoscalers go by this duration."""
+        states = get_cluster_resource_state(ray._raylet.GcsClient(nodes.address)).node_states
+        living = {bytes.fromhex(node["NodeID"]) for node in ray.nodes() if node["Alive"]}
+        busy = [one for one in states if one.node_id in living and not one.idle_duration_ms]
+        return sorted(one.total_resources["CPU"] for one in busy if "CPU" in one.total_resources)
+
+    def groups():
+        return [
+            one["state"] for one in ray.util.placement_group_table().values() if one["state"] != "REMOVED"
+        ]
+
+    with several_nodes({"num_cpus": 2}) as nodes:
+        ray.init(nodes.address)
+        try:
+            wait_until(lambda: held() == [])
+            with connect(None, log=tmp_path / "ray.log") as cluster:
+                cluster.await_first_worker(2)
+                late = nodes.add_node(num_cpus=3)
+                wait_until(lambda: groups() == ["CREATED"] * 2 and held() == [2, 3])
+                nodes.add_node(num_cpus=4)
+                wait_until(lambda: held() == [2, 3] and ray.available_resources()["CPU"] == 9)
+                nodes.remove_node(late)
+                wait_until(lambda: groups() == ["CREATED"] * 2 and held() == [2, 4])
+            wait_until(lambda: held() == groups() == [])
         finally:
             ray.shutdown()
 

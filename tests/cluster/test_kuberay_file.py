@@ -40,6 +40,11 @@ def test_every_container_has_the_token_and_the_launchers_ray():
     assert f":{SPEC['rayVersion']}-" in image and f"FROM {image}" in (ROOT / "docs/launch.md").read_text()
 
 
+def test_no_pod_restarts_under_the_second_autoscaler():
+    assert SPEC["autoscalerOptions"]["version"] == "v2"
+    assert [template["spec"]["restartPolicy"] for template in TEMPLATES] == ["Never", "Never"]
+
+
 def test_commands_count_the_workers_that_rays_autoscaler_would_start(tmp_path, monkeypatch):
     applied = CLUSTER | {"metadata": CLUSTER["metadata"] | {"namespace": "default"}}
     (tmp_path / "derived.yaml").write_text(yaml.safe_dump(_derive_autoscaling_config_from_ray_cr(applied)))

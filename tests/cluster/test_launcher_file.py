@@ -1,5 +1,6 @@
 import json
 import re
+import subprocess
 from importlib.resources import files
 from pathlib import Path
 
@@ -16,8 +17,12 @@ FILE = Path(__file__).parents[2] / "cluster.yaml"
 CONFIG = yaml.safe_load(FILE.read_text())
 
 
-def test_it_meets_rays_schema_and_names_the_installed_ray():
+def test_it_meets_rays_schema():
+    """`make test-oldest-ray` runs this too."""
     jsonschema.validate(CONFIG, json.loads((files("ray.autoscaler") / "ray-schema.json").read_text()))
+
+
+def test_it_names_the_installed_ray():
     assert CONFIG["docker"]["image"].startswith(f"rayproject/ray:{ray.__version__.rpartition('.')[0]}.")
 
 
@@ -45,8 +50,21 @@ def test_it_installs_the_tested_torch_and_names_its_region_once():
     assert "region:" in line and "CHANGE-ME" in line
 
 
+def test_the_nodes_and_the_image_get_the_pretrained_extra(tmp_path):
+    (wheel := tmp_path / "wheels/forecast_platform-1.0-py3-none-any.whl").parent.mkdir()
+    wheel.touch()
+    (on_nodes,) = (command for command in CONFIG["setup_commands"] if "--constraint" in command)
+    (in_image,) = re.findall(r"^RUN (.*)", (FILE.parent / "docs/launch.md").read_text(), re.MULTILINE)
+    for command in (on_nodes, in_image.replace(" /wheels", " ~/wheels")):
+        shown = subprocess.check_output(
+            ["/bin/sh", "-c", f"echo {command}"], env={"HOME": tmp_path}, text=True
+        )
+        assert shown.endswith(f" {wheel}[pretrained]\n")
+
+
 def test_it_holds_no_secret():
-    assert CONFIG["auth_mode"] == "token"
+    assert "--env RAY_AUTH_MODE=token" in CONFIG["docker"]["run_options"]
+    assert CONFIG["file_mounts"]["~/.ray/auth_token"] == "~/.ray/auth_token"
     assert not re.search(r"0\.0\.0\.0|AKIA|secret|password|://\S+@", json.dumps(CONFIG), re.IGNORECASE)
 
 

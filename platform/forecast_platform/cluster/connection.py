@@ -48,6 +48,7 @@ class Cluster:
     say: Callable[[str], None] = lambda _: None
     meanwhile: Callable[[], None] = lambda: None
     """A search calls it often, for the work that runs beside it."""
+    _until_closed: ExitStack = field(default_factory=ExitStack)
     _shared: dict[int, tuple[object, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -93,13 +94,19 @@ class Cluster:
         )
 
     def await_first_worker(self, wanted: int) -> float:
-        """Ask the autoscaler for the workers of `wanted` jobs. Returns the seconds until the first came."""
+        """Ask the autoscaler for the workers of `wanted` jobs, and hold their nodes until `connect` ends.
+
+        Returns the seconds until the first came.
+        """
         if self.embedded:
             return 0.0
         import ray
         from ray.util import placement_group, remove_placement_group
 
+        from forecast_platform.cluster.holding import nodes_held
+
         began, watch, lanes = time.time(), self.watch(), min(wanted, self.slots // self.workers_per_trial)
+        self._until_closed.enter_context(nodes_held(self.resources, lanes * self.workers_per_trial))
         groups = [placement_group([self.resources] * self.workers_per_trial) for _ in range(lanes)]
         try:
             while not any(ray.util.placement_group_table(group)["state"] == "CREATED" for group in groups):
@@ -158,6 +165,7 @@ def connect(
             stack.enter_context(startup.joined(address))
         cluster = Cluster(gpus_per_worker, workers, workers_per_trial, scratch, embedded, callers)
         stack.callback(cluster._shared.clear)
+        stack.enter_context(cluster._until_closed)
         try:
             yield cluster
         except ray.exceptions.RayError as error:

@@ -78,11 +78,6 @@ def worker_logs_to(relay: Callable[..., None]) -> Any:
     return _patched("ray._private.worker", "print_worker_logs", relay)
 
 
-def cpu_count() -> int:
-    """Ray's count heeds a container's quota, and is needed before Ray starts."""
-    return int((_private("ray._private.utils:get_num_cpus") or os.cpu_count)() or 1)
-
-
 def scheduler_option(scheduler: object, name: str) -> Any:
     """Tune's schedulers do not show how they were made, and some options are refused."""
     return getattr(scheduler, f"_{name}", None)

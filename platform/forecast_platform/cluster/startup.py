@@ -1,6 +1,5 @@
 """Start an embedded Ray that stays on loopback, or join one that is running."""
 
-import os
 import re
 import secrets
 import site
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+import joblib
 import psutil
 import ray
 import torch
@@ -46,6 +46,9 @@ def loopback_only() -> Iterator[None]:
         "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+        # NCCL passes over loopback if there is any other interface, and prefers InfiniBand to them all.
+        "NCCL_SOCKET_IFNAME": "=lo",
+        "NCCL_NET": "Socket",
     }
     with environment(variables), ray_compat.environment_reread():
         yield
@@ -65,7 +68,7 @@ def lean_head(home: Path) -> Iterator[None]:
 
 @contextmanager
 def embedded(scratch: Path, log: Path, workers: int | None) -> Iterator[None]:
-    cpus = min(ray_compat.cpu_count(), _usable_cpus(), workers or sys.maxsize)
+    cpus = min(joblib.cpu_count(), workers or sys.maxsize)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     with loopback_only():
         try:
@@ -188,7 +191,3 @@ def _keep_workers_logs(scratch: Path, log: Path) -> None:
             lines = file.read_text(errors="replace").splitlines()
             source = file.stem.rpartition("-")[2]
             out.writelines(f"({source}) {line}\n" for line in lines if not line.startswith(":"))
-
-
-def _usable_cpus() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else sys.maxsize

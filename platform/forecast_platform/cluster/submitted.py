@@ -15,10 +15,10 @@ def is_submitted_job() -> bool:
 
 
 def is_temporary(path: Path | None, workspace: Path) -> bool:
-    """Whether a submitted job would leave a file or a folder in its workspace or its working directory."""
+    """Whether it is a submitted job's workspace or the database there, or in its working directory."""
     if path is None or not is_submitted_job():
         return False
-    return workspace in (path, path.parent) or path.resolve().is_relative_to(Path.cwd())
+    return path in (workspace, workspace / "mlflow.db") or path.resolve().is_relative_to(Path.cwd())
 
 
 def use_all_cores() -> None:
