@@ -12,6 +12,7 @@ from forecast_platform.data.ends import delays_in_training, labels, named
 from forecast_platform.data.panel import Floats, Ints, Panel, ranges
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.task import Task
+from forecast_platform.notes import WarningNote
 
 _REMEDY = "Give them with --future FILE, or as trailing rows whose target is empty."
 _EVIDENCE = 100
@@ -89,8 +90,8 @@ class KnownAhead:
         if joint or withheld.all():
             refusal = f"{needs}, and {len(lacking):,} series lack some, such as {example}. {_REMEDY}"
             return cls(np.ones_like(withheld), (), refusal)
-        warning = (
-            f"Warning: there is no forecast for {named(panel, lacking)}. {needs}: for {example}. {_REMEDY}"
+        warning = WarningNote(
+            f"there is no forecast for {named(panel, lacking)}. {needs}: for {example}. {_REMEDY}"
         )
         return cls(withheld, (*filled, warning))
 

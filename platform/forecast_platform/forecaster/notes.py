@@ -7,6 +7,7 @@ from forecast_platform.data.encoding import MOST_CATEGORIES, ROLES, Column
 from forecast_platform.data.ends import NAMED, common_end, labels, listed, named
 from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, ranges
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.notes import WarningNote
 
 _SMALLER = 5
 """A number that was always positive is far outside its range at a fifth of its least."""
@@ -20,7 +21,7 @@ def uneven_ends(fitted: Fitted, panel: Panel, delays: Ints, withheld: NDArray[np
     (last,) = labels(panel, np.array([end - 1]), np.array([np.argmax(panel.ends == end)]))
     remarks = (
         (
-            (delays > 0) & ~withheld,
+            delays > 0,
             "The model's own forecast bridges the missing steps, so such a series is forecast for the same "
             "dates as the others, with wider intervals.",
         ),
@@ -28,7 +29,7 @@ def uneven_ends(fitted: Fitted, panel: Panel, delays: Ints, withheld: NDArray[np
     )
     runs, notes = "The data runs" if end == panel.ends.max() else "Most series run", []
     for which, remark in remarks:
-        if len(series := np.flatnonzero(which)):
+        if len(series := np.flatnonzero(which & ~withheld)):
             shown = series[np.argsort(panel.ends[series], kind="stable")[:NAMED]]
             ends = zip(shown, labels(panel, panel.ends[shown] - 1, shown), strict=True)
             names = listed([f"{panel.ids[i]!r} ends on {day}" for i, day in ends], len(series))
@@ -58,7 +59,7 @@ def unfamiliar_covariates(fitted: Fitted, panel: Panel, delays: Ints) -> list[st
                 odd, what = _unseen(column, values, table.categories[column.name])
             if odd.any():
                 where = named(panel, np.unique(series[odd]))
-                notes.append(f"Warning: in {where}, the covariate {column.name} {what}")
+                notes.append(WarningNote(f"in {where}, the covariate {column.name} {what}"))
     return notes
 
 
