@@ -139,7 +139,7 @@ def fit_in_background(
     """Start a `TorchTrainer`. Returns what is ready once it has ended, and what aborts it and its helper.
 
     The public way is to call `fit` in a task. With the controller and the helpers that Train starts for Ray
-    Data, for cleaning up and for the autoscaler, that is five more processes, each taking seconds to start.
+    Data, for cleaning up and for the autoscaler, that is six more processes: 15 CPU seconds and 700 MiB.
     """
     if _controller_class() is None:
         options: dict[str, Any] = beside_driver() | {"runtime_env": {"env_vars": variables}, "max_retries": 0}
