@@ -56,7 +56,7 @@ class Gpu:
     def sync(self):
         if self.capturing:
             raise RuntimeError("CUDA error: operation not permitted when stream is capturing")
-        if self.sync_debug_mode:
+        if self.sync_debug_mode == "warn":
             warnings.warn("called a synchronizing CUDA operation", stacklevel=1)
         frames = (frame for frame, _ in traceback.walk_stack(None))
         ours = (f for f in frames if "forecast_platform" in f.f_code.co_filename)
