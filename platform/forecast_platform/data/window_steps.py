@@ -48,9 +48,11 @@ class WindowSteps:
     def target_steps(self, indices: WindowIndex) -> Ints | None:
         """[windows, H] The step ahead that each step by the origin's clock stands for; None if itself."""
         horizon = self._problem.horizon
-        if not (self._clock and self._across_change(indices, 1, horizon).any()):
+        if not len(across := np.flatnonzero(self._across_change(indices, 1, horizon))):
             return None
-        return self.steps(indices, 0, horizon) - indices.origins[:, None]
+        steps = np.tile(np.arange(horizon), (len(indices), 1))
+        steps[across] = self.steps(indices[across], 0, horizon) - indices.origins[across, None]
+        return steps
 
     def forecast_steps(self, indices: WindowIndex) -> Ints | None:
         """[windows, H] The step of a forecast by the clock that each step ahead takes; None if its own."""
