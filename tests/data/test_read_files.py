@@ -58,7 +58,6 @@ SHEET = [["date", "Zürich", "b"]] + [[datetime.date(2024, 1, day), day + 0.5, d
 SAME = {
     "mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "cp1252": CLEAN.encode("cp1252"),
     "stray byte": ("Météo à l'été\n".encode() + CLEAN.encode("cp1252")),
     "crlf": CLEAN.replace("\n", "\r\n"),
@@ -112,10 +111,76 @@ def test_a_clean_file(read):
     assert described["roles"]["target"] == ["Zürich", "b"]
 
 
-def test_another_script_in_its_code_page(read):
-    text = CLEAN.replace("Zürich", "Потребление электроэнергии")
-    assert read(text.encode("cp1251")).panel.ids[0] == "Потребление электроэнергии"
-    assert read(CLEAN.replace("Zürich", "Łódź").encode("cp1250"), encoding="cp1250").panel.ids[0] == "Łódź"
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Größe in Köln", "cp1252"),
+        ("São Paulo", "cp1252"),
+        ("Łódź", "cp1250"),
+        ("Eskişehir ve Muğla", "cp1254"),
+        ("Потребление электроэнергии", "cp1251"),
+        ("東京の売上", "cp932"),
+    ],
+)
+def test_code_pages_are_told_apart(read, name, encoding):
+    assert read(CLEAN.replace("Zürich", name).encode(encoding)).panel.ids[0] == name
+
+
+def test_what_the_guess_at_the_encoding_cannot_do_the_flag_does(read):
+    for encoding in ("utf-16-be", "utf-32"):
+        with pytest.raises(InputError, match="--encoding"):
+            read(CLEAN.encode(encoding))
+        assert read(CLEAN.encode(encoding), encoding=encoding).panel.ids[0] == "Zürich"
+    assert list(read("t,v\n1,£5\n2,£6\n".encode("cp1252")).panel.values) == [5, 6]
+    late = "id,t,y\n" + "".join(f"a,{step},1\n" for step in range(40_000)) + "Zürich,1,1\nZürich,2,1\n"
+    assert read(late.encode("cp1252")).panel.ids == ("Zürich", "a")
+
+
+@pytest.mark.parametrize("separator", ["   ", ","])
+@pytest.mark.parametrize("remarked", [2, 7])
+def test_quality_marks_and_remarks_after_the_last_column(read, separator, remarked):
+    cells = ["1.5", "2.5#", "3.5*", "4.5†", "5.5[p]", "6.5#", "7.5", "8.5"]
+    rows = [[f"2024-01-0{day}", "10.5", cell] for day, cell in enumerate(cells, 1)]
+    rows = [["date", "high", "rain"], *rows[:-remarked], *([*row, "Provisional"] for row in rows[-remarked:])]
+    panel = read("\n".join(map(separator.join, rows))).panel
+    assert (panel.ids, list(panel.series(1))) == (("high", "rain"), list(np.arange(8) + 1.5))
+
+
+def test_newer_files_take_only_the_flags_that_fit_them(read, tmp_path):
+    fitted = read("Report\n" + CLEAN.replace(",", " "), separator="space", header_row=2)
+    in_a_sheet = read(workbook(Old=SHEET[:4], Data=SHEET), sheet="old")
+    for reading, content, steps in (
+        (fitted, CLEAN.replace(",1", ", 1").encode(), 8),
+        (fitted, ("Report\n" + CLEAN.replace(",", " ")).encode(), 8),
+        (in_a_sheet, workbook(Data=SHEET, Old=SHEET[:4]), 3),
+        (in_a_sheet, workbook(New=SHEET), 8),
+    ):
+        (tmp_path / "newer").write_bytes(content)
+        panel = read_panel(tmp_path / "newer", reading.spec, like=reading.panel).panel
+        assert list(panel.series(0)) == list(np.arange(steps) + 1.5)
+
+
+def test_only_the_columns_that_have_a_role_are_read_and_counted(tmp_path, monkeypatch):
+    days = pd.date_range("2024-01-01", periods=10)
+    frame = pd.DataFrame(
+        {"unique_id": np.repeat(["b", " a"], 10), "ds": np.tile(days, 2), "y": np.arange(20.0)}
+    )
+    frame = frame.assign(price=2.5, **{f"spare_{letter}": 1.0 for letter in "abcdef"})
+    (tmp_path / "parts").mkdir()
+    frame[:15].to_parquet(tmp_path / "parts/0.parquet")
+    frame[15:].astype({"price": "float32"}).to_parquet(tmp_path / "parts/1.parquet")
+    parts = {path.name: path.read_bytes() for path in (tmp_path / "parts").iterdir()}
+    (tmp_path / "parts.zip").write_bytes(zipped(**parts))
+    monkeypatch.setattr(limits, "MAX_CELLS", 40)
+    for source in (tmp_path / "parts", tmp_path / "parts.zip", frame, pa.table(frame)):
+        reading = read_panel(source, DataSpec(known=("price",)))
+        assert (reading.panel.ids, list(reading.panel.series(0))) == (("a", "b"), list(range(10, 20)))
+        assert len(reading.spec.ignore) == 6 and (reading.panel.known.values == 2.5).all()
+        with pytest.raises(InputError, match="3 columns to read"):
+            read_panel(source, DataSpec(known=("price", "spare_a")))
+    (tmp_path / "parts/2.csv").write_text(CLEAN)
+    with pytest.raises(InputError, match=r"2\.csv.*only Parquet"):
+        read_panel(tmp_path / "parts", DataSpec())
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """Roles, covariates, newer rows and the future."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -215,3 +217,42 @@ def test_the_future_tells_of_holidays(freq):
     panel = with_future(reading.panel, frame[["ds", "k"]].iloc[[21, 23]], reading.spec, [])
     assert list(panel.known.values[-3:, 0]) == [19, 21, 23]
     assert list(panel.calendar.stamps([20, 21])) == list(frame.ds[[21, 23]])
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "is_series"),
+    [
+        ("Zählpunkt", [541234567890123] * 40, False),
+        ("Anschluss", [54123456781] * 30 + [54123456799] * 10, False),
+        ("STN", [260] * 40, False),
+        ("Invoice No", range(7001, 7041), False),
+        ("Meter", range(7001, 7041), True),
+        ("Capacity", [50_000] * 40, True),
+        ("GDP", range(541234567801, 541234567841), True),
+    ],
+)
+def test_numbers_that_name_something_are_not_targets(name, cells, is_series):
+    frame = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=40), name: cells, "kWh": 0.5})
+    assert read_panel(frame, DataSpec()).panel.ids == (name,) * is_series + ("kWh",)
+
+
+def test_case_and_blanks_do_not_change_a_category(fitted, tmp_path):
+    spec, like = fitted
+    sloppy = SALES.assign(offer=["No  offer", " HALF PRICE", *list(SALES.offer[2:])])
+    assert fingerprint(read_panel(sloppy, SPEC).panel) == fingerprint(read_panel(SALES, SPEC).panel)
+    shouted = SALES.assign(offer=SALES.offer.str.upper(), region=SALES.region.str.title())
+    assert fingerprint(read_panel(shouted, spec, like=like).panel.tail(4)) == fingerprint(like)
+    future = pd.DataFrame({"date": ["2024-01-13"], "offer": "No Offer", "price": 1})
+    assert with_future(like, future, spec, []).known.values[-1, 0] == 1
+    (tmp_path / "shops.csv").write_text("shop,kind\n007,mall\n7,Mall\nNA,mall\n")
+    static = read_panel(
+        SALES, DataSpec(target=("sold",), static_file=str(tmp_path / "shops.csv"))
+    ).panel.static
+    assert static.categories == {"kind": ("mall",)}
+
+
+def test_a_model_whose_categories_differ_by_case_keeps_them_apart(fitted):
+    spec, like = fitted
+    like = replace(like, known=replace(like.known, categories={"offer": ("Sale", "sale")}))
+    newer = SALES[:3].assign(offer=["sale", "Sale", "SALE"])
+    assert list(read_panel(newer, spec, like=like).panel.known.values[:, 0]) == [1, 0, 0]

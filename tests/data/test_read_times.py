@@ -228,14 +228,6 @@ def test_finer_data_is_gathered_by_period(freq, sums):
     assert list(panel.values) == sums
 
 
-@pytest.mark.parametrize("code", [-200, -9999, -999.9, 9999])
-def test_a_code_for_missing_draws_a_warning(code):
-    days, values = pd.date_range("2024-01-01", periods=6), [5, code, 7, -2, code, 30]
-    assert noted(read(days, values), f"--missing-value={code}")
-    assert np.isnan(read(days, values, missing_value=(f"x,{code}",)).panel.values).sum() == 2
-    assert not noted(read(range(20), np.linspace(code, 0, 20), name="t"), "Warning")
-
-
 def test_the_time_is_not_a_date_of_export_nor_a_duration():
     frame = pd.DataFrame({"LAST UPDATE": "12/03/24", "geo": np.repeat(["AT", "BE"], 3), "value": 1.5})
     assert (

@@ -1,12 +1,14 @@
 """Transactions that `--total` sums."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from forecast_platform.data.spec import DataSpec
+from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
 from forecast_platform.reading import read_panel
-from one_column import DAYS, noted, read, stamps_of
+from one_column import DAYS, frame_of, noted, read, stamps_of
 
 ORDERS = pd.DataFrame(
     {
@@ -41,3 +43,29 @@ def test_total_by_day_by_id_and_with_subtotals():
     for flags in ({"duplicates": "mean"}, {"ignore": ("Date",)}):
         with pytest.raises(InputError, match="--total"):
             read_panel(ORDERS, DataSpec(total=True, **flags))
+
+
+@pytest.mark.parametrize("name", ["Receipt", "Bon"])
+def test_total_counts_the_rows_where_nothing_is_measured(name):
+    lines = pd.DataFrame(
+        {"Date": DAYS[:12].repeat([3, 0, 2] * 4), name: 500 + np.arange(20) * 3 // 4, "Item": "Tea"}
+    )
+    reading = read_panel(lines, DataSpec(total=True, freq="D"))
+    assert list(reading.panel.values) == [3, 0, 2] * 4 and noted(reading, "counted")
+    assert list(read_panel(lines[-5:], reading.spec, like=reading.panel).panel.values) == [3, 0, 2]
+    assert read_panel(lines.assign(Qty=2), DataSpec(total=True)).panel.values[0] == 6
+
+
+def test_a_frequency_averages_only_evenly_spaced_readings():
+    hours = pd.date_range("2024-01-01", periods=240, freq="h")
+    assert read(hours, freq="D").panel.values[0] == 12
+    at_any_time = hours[np.sort(np.random.default_rng(0).choice(240, 80, replace=False))]
+    for frame in (
+        frame_of(DAYS.repeat(3)),
+        frame_of(at_any_time),
+        frame_of(hours).rename(columns={"v": "Sales"}),
+    ):
+        with pytest.raises(InputError, match="--total"):
+            read_panel(frame, DataSpec(freq="D"))
+    stored = Task.stored({"horizon": 1, "preprocessing": 2, "data": {"freq": "D"}})
+    assert read_panel(frame_of(DAYS.repeat(3)), stored.data).panel.values[0] == 1.5

@@ -42,6 +42,7 @@ def test_units_and_bounds(cells, values, note):
         (["$5", "€6", "$7"], "cannot be converted"),
         (["5 °C", "41 °F", "6 °C"], "cannot be converted"),
         (["1 GiB", "512 MiB", "700"], "row 3 .* has none"),
+        (["12%", "0.13", "14%"], "row 2 .* has none"),
         (["1 GiB", "2 GiB", "3 heaps"], "'3 heaps'"),
     ],
 )
@@ -60,7 +61,25 @@ def test_newer_rows_are_given_in_the_unit_of_the_model():
 def test_units_in_a_column_of_their_own():
     frame = frame_of(DAYS[:4], [1.5, 500, 2, 3]).assign(Unit=["MW", "kW", "MW", "MW"])
     assert list(read_panel(frame, DataSpec()).panel.values) == [1.5, 0.5, 2, 3]
-    assert list(read_panel(frame.assign(price=1.5), DataSpec(target=("v",))).panel.values) == [1.5, 500, 2, 3]
+    for unclear in (frame.assign(price=1.5), frame.assign(Unit=["each", "case", "each", "each"])):
+        with pytest.raises(InputError, match="--ignore 'Unit'"):
+            read_panel(unclear, DataSpec(target=("v",)))
+    kept = read_panel(frame.assign(price=1.5), DataSpec(target=("v",), ignore=("Unit",)))
+    assert list(kept.panel.values) == [1.5, 500, 2, 3]
+
+
+def test_currencies_are_not_summed_together():
+    frame = frame_of(DAYS[:4].repeat(2)).assign(currency=["SEK", "NOK"] * 4)
+    with pytest.raises(InputError, match="'SEK' at row 1"):
+        read_panel(frame, DataSpec(total=True))
+    assert read_panel(frame, DataSpec(total=True, id_col=("currency",))).panel.ids == ("NOK", "SEK")
+
+
+@pytest.mark.parametrize("cells", [["$8", "€9"], ["€8", "€9"]])
+def test_newer_rows_in_another_currency_are_refused(cells):
+    fitted = read(DAYS[:3], ["$5", "$6", "$7"])
+    with pytest.raises(InputError, match="cannot be converted"):
+        read_panel(frame_of(DAYS[3:5], cells), fitted.spec, like=fitted.panel)
 
 
 def test_sizes_and_classes_stay_labels_and_each_series_keeps_its_currency():

@@ -94,7 +94,8 @@ class Sessions:
     origin: int
     """An open day, in days from 1970."""
     weekmask: str = WORKING_WEEK
-    closed: tuple[int, ...] = ()
+    closed: tuple[int, ...] | None = ()
+    """The holidays that are skipped. With None, holidays are steps like any other, in newer rows too."""
     slots: tuple[int, ...] = (0,)
 
     @property
@@ -114,7 +115,7 @@ class Sessions:
     @cached_property
     def _closed(self) -> Ints:
         """The closed days, counted in weekmask days from the origin."""
-        return self._count(np.array(self.closed, np.int64))
+        return self._count(np.array(self.closed or (), np.int64))
 
     def _count(self, days: Ints) -> Ints:
         """How many days of the weekmask lie from the origin up to, but without, each day."""
@@ -126,7 +127,7 @@ class Sessions:
     def at(self, positions: Ints) -> Ints:
         opened, slot = np.divmod(positions, len(self.slots))
         opened = opened - np.searchsorted(self._closed, 0)
-        skipped = np.searchsorted(self._closed - np.arange(len(self.closed)), opened, side="right")
+        skipped = np.searchsorted(self._closed - np.arange(len(self._closed)), opened, side="right")
         days = np.busday_offset(np.datetime64(self.origin, "D"), opened + skipped, "forward", self.weekmask)
         return days.astype(np.int64) * DAY + np.array(self.slots)[slot]
 
@@ -134,7 +135,7 @@ class Sessions:
         days, clock = np.divmod(instants, DAY)
         counts = self._count(days)
         opened = counts - np.searchsorted(self._closed, counts) + np.searchsorted(self._closed, 0)
-        is_open = (self._count(days + 1) > counts) & ~np.isin(days, self.closed)
+        is_open = (self._count(days + 1) > counts) & ~np.isin(days, self.closed or ())
         passed = np.where(is_open, np.searchsorted(self.slots, clock, side="right"), 0)
         return opened * len(self.slots) + passed - 1
 

@@ -23,7 +23,11 @@ class DataSpec(BaseModel):
     freq: str | None = None
     timezone: str | None = None
     missing_value: tuple[str, ...] = ()
+    keep_codes: bool = False
+    """Whether a number such as -9999 stays a value, however much it looks like a code for missing."""
     duplicates: Literal["mean", "sum", "first", "last", "error"] | None = None
+    absent_rows: Literal["zero", "missing"] | None = None
+    """What a step with no row means."""
     total: bool = False
     """Whether the rows are transactions, to be summed over each period."""
 
@@ -38,3 +42,5 @@ class DataSpec(BaseModel):
 
     units: tuple[tuple[str, str], ...] = ()
     """No flag: pairs of a column and the unit that it was read in, to which newer rows are converted."""
+    codes: tuple[tuple[str, float], ...] = ()
+    """No flag: pairs of a column and a number that was found to mean missing in it."""

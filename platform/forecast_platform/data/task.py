@@ -37,4 +37,8 @@ class Task(BaseModel):
     @classmethod
     def stored(cls, fields: Mapping[str, Any]) -> Self:
         """From a bundle or an experiment. Format 1 does not state its preprocessing."""
-        return cls(**{"preprocessing": 1, **fields})
+        task = cls(**{"preprocessing": 1, **fields})
+        if task.preprocessing < 3 and task.data.freq and not (task.data.duplicates or task.data.total):
+            # Under --freq, those rules averaged any repeated stamps.
+            return task.model_copy(update={"data": task.data.model_copy(update={"duplicates": "mean"})})
+        return task

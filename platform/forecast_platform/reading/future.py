@@ -7,7 +7,7 @@ import pandas as pd
 
 from forecast_platform.data.calendar import Calendar
 from forecast_platform.data.grids import DAY, WEEK, Sessions
-from forecast_platform.data.panel import Ints, Panel, offsets_of, ranges
+from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 from forecast_platform.reading import limits
@@ -77,8 +77,20 @@ def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes, dela
     rows = ranges(offsets[:-1] + panel.lengths, offered)
     fresh = spread(given, placed, owners, first, offered).values
     values[rows] = np.where(np.isnan(fresh), values[rows], fresh)
+    if not counted and isinstance(grid := panel.calendar.grid, Sessions) and grid.closed is None:
+        days = ranges(first, offered) // len(grid.slots)
+        _fill_holidays(values, offsets, rows[~np.isin(days, placed.positions // len(grid.slots))], notes)
     calendar = panel.calendar if counted else _extended(panel, placed.calendar)
     return replace(panel, calendar=calendar, known=replace(given, values=values), ahead=ahead)
+
+
+def _fill_holidays(values: Floats, offsets: Ints, rows: Ints, notes: Notes) -> None:
+    """A holiday that keeps its step needs covariates, though the future's table has no row for it."""
+    if np.isnan(values[rows]).any():
+        series = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+        usual = pd.DataFrame(values).groupby(series).quantile(0.5, interpolation="lower").to_numpy()
+        values[rows] = np.where(np.isnan(values[rows]), usual[series[rows]], values[rows])
+        notes.append("Working days with no row were taken as holidays, with each covariate at its median.")
 
 
 def _with_next_holidays(panel: Panel, times: Times) -> Panel:

@@ -1,10 +1,12 @@
 """The order of the stages from a source to a panel."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+import pyarrow as pa
 
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.spec import DataSpec
-from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
 from forecast_platform.reading.assembly import assemble
 from forecast_platform.reading.columns import Columns, read_columns
@@ -13,7 +15,7 @@ from forecast_platform.reading.formats import Source
 from forecast_platform.reading.layout import load_table
 from forecast_platform.reading.layout.pivots import unpivot
 from forecast_platform.reading.notes import Notes
-from forecast_platform.reading.table import Table
+from forecast_platform.reading.table import COUNT
 from forecast_platform.reading.time import read_time
 
 
@@ -33,34 +35,18 @@ def read_panel(source: Source, spec: DataSpec, *, like: Panel | None = None) -> 
     result keeps its calendar's positions, its covariates and their category codes.
     """
     notes: Notes = []
-    table = unpivot(_load(source, spec, like, notes), spec, notes)
+    table = unpivot(load_table(source, spec, notes, newer=like is not None), spec, notes)
+    if spec.total:
+        table = replace(table, columns=table.columns | {COUNT: pa.array(np.ones(len(table), np.int8))})
     roles = given_roles(table, spec, like)
     timed = read_time(table, roles.time_col, roles.taken, spec, like, notes)
     del table
     columns = read_columns(timed, roles, spec, like, notes)
-    panel = assemble(columns, spec, like, notes)
-    return Reading(panel, spec if like is not None else _filled(spec, columns, panel), tuple(notes))
+    panel, zero = assemble(columns, spec, like, notes)
+    return Reading(panel, spec if like is not None else _filled(spec, columns, panel, zero), tuple(notes))
 
 
-def _load(source: Source, spec: DataSpec, like: Panel | None, notes: Notes) -> Table:
-    """A newer file may be spelt otherwise than the one for which the flags were given."""
-    spelling = dict.fromkeys(("separator", "encoding", "sheet", "header_row"))
-    if like is None or all(getattr(spec, key) is None for key in spelling):
-        return load_table(source, spec, notes)
-    remarks: Notes = []
-    try:
-        table = load_table(source, spec, remarks)
-        if any(table.match(name) for name in spec.time_col + spec.target):
-            notes += remarks
-            return table
-    except InputError:
-        notes.append(
-            "The flags that said how the first file was spelt do not fit this one, and were set aside."
-        )
-    return load_table(source, spec.model_copy(update=spelling), notes)
-
-
-def _filled(spec: DataSpec, columns: Columns, panel: Panel) -> DataSpec:
+def _filled(spec: DataSpec, columns: Columns, panel: Panel, zero: bool) -> DataSpec:
     static_file = Folder.at(spec.static_file).location if spec.static_file else None
     return spec.model_copy(
         update={
@@ -68,5 +54,7 @@ def _filled(spec: DataSpec, columns: Columns, panel: Panel) -> DataSpec:
             "static": panel.static.names,
             "static_file": static_file,
             "units": tuple(columns.numbers.units),
+            "codes": tuple(columns.numbers.found_codes),
+            "absent_rows": "zero" if zero else spec.absent_rows,
         }
     )

@@ -12,12 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Ints
+from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.reading.notes import Notes, listed
 
 PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
 SECTION = "(section)"
 """The column that holds the headings of a table whose sections cover the same times."""
+COUNT = "(count)"
+"""The column of ones that --total sums where it counts the rows."""
 _HARD_SPACE = "[\xa0\u2007\u202f]"
 
 
@@ -25,7 +28,7 @@ _HARD_SPACE = "[\xa0\u2007\u202f]"
 class Table:
     name: str
     columns: dict[str, pa.Array]
-    """Text comes without padding."""
+    """Text comes without padding. Ids may be dictionaries. A column that was not read is all nulls."""
     lines: Ints
     """For messages: each row's place in its file, from 1."""
     separator: str | None = None
@@ -92,6 +95,11 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).strip(PADDING).casefold().split())
 
 
+def names_a_column(cells: Iterable[str], spec: DataSpec) -> bool:
+    """Whether a row has the name of a model's time or target in it."""
+    return not {fold(name) for name in spec.time_col + spec.target}.isdisjoint(map(fold, cells))
+
+
 def words(name: str) -> list[str]:
     """`storeID (old)` is store, id, old."""
     return re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
@@ -114,13 +122,21 @@ def as_text(cells: pa.Array) -> pa.Array:
 
 def encode(cells: pa.Array) -> tuple[Ints, pa.Array]:
     """Each cell's index into the column's distinct cells, and those as text."""
+    codes, distinct = _encode(cells)
+    return codes.astype(np.int64), distinct
+
+
+def _encode(cells: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    if pa.types.is_dictionary(cells.type):
+        used = cells.indices.dictionary_encode()
+        return used.indices.to_numpy(), as_text(cells.dictionary.take(used.dictionary))
     encoded = cells.dictionary_encode(null_encoding="encode")
-    return encoded.indices.to_numpy().astype(np.int64), as_text(encoded.dictionary)
+    return encoded.indices.to_numpy(), as_text(encoded.dictionary)
 
 
 def labels(cells: pa.Array) -> tuple[Ints, list[str]]:
     """Each cell's index into the column's sorted labels, and those labels."""
-    codes, distinct = encode(cells)
+    codes, distinct = _encode(cells)
     distinct = pc.replace_substring_regex(distinct, _HARD_SPACE, " ")
     texts = [unicodedata.normalize("NFC", text) for text in distinct.to_pylist()]
     ordered = sorted(set(texts), key=_natural)

@@ -18,7 +18,7 @@ from forecast_platform.models import registry
 from forecast_platform.tracking.process import Message
 
 REQUIREMENTS = (
-    "charset-normalizer",
+    "chardetng-py",
     "lazy-loader",
     "mlflow",
     "numpy",

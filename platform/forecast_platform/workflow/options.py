@@ -38,8 +38,10 @@ class ReadingOptions(TypedDict, total=False):
     missing_value: Annotated[
         str | float | Sequence[str | float], Flag("VALUE", "A code for missing, such as -9999.", True)
     ]
+    keep_codes: Annotated[bool, Flag("", "Keep numbers such as -9999, which look like codes for missing.")]
+    absent_rows: Annotated[str, Flag("MEANING", "What a step with no row means: zero or missing.")]
     duplicates: Annotated[str, Flag("RULE", "For repeated stamps: mean, sum, first, last or error.")]
-    total: Annotated[bool, Flag("", "Sum all the rows of each period into one series, as for transactions.")]
+    total: Annotated[bool, Flag("", "Sum or count the rows of each period, as for transactions.")]
     date_order: Annotated[str, Flag("ORDER", "dmy, mdy or ymd, where the dates leave it open.")]
     decimal: Annotated[str, Flag("MARK", "The decimal mark, where the numbers leave it open.")]
     separator: Annotated[str, Flag("MARK", "What separates the columns.")]

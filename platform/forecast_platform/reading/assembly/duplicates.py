@@ -1,25 +1,35 @@
-"""Rows of one series that fall on the same step, and steps without a transaction."""
+"""Rows of one series that fall on the same step."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from forecast_platform.data.grids import DAY, HOUR, Fixed, weekday_of
-from forecast_platform.data.panel import Covariates, Floats, Ints, offsets_of, ranges
+from forecast_platform.data.panel import Covariates, Floats, Ints
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
-from forecast_platform.reading import limits
-from forecast_platform.reading.assembly.positions import Positions
+from forecast_platform.reading.assembly.positions import Positions, in_order
 from forecast_platform.reading.notes import Notes, counted
 
 
 def merge_duplicates(
-    placed: Positions, targets: Floats, covariates: list[Covariates], spec: DataSpec, notes: Notes
+    placed: Positions,
+    targets: Floats,
+    covariates: list[Covariates],
+    spec: DataSpec,
+    notes: Notes,
+    *,
+    amounts: bool = False,
 ) -> tuple[Positions, Floats, list[Covariates]]:
-    """One row for each group and step, in the order of `placed`. `targets` is [targets, rows]."""
-    if len(placed.rows) < targets.shape[1] or (np.diff(placed.rows) != 1).any():
-        targets, covariates = targets[:, placed.rows], [each.take(placed.rows) for each in covariates]
-    new = np.append(True, (np.diff(placed.positions) != 0) | (np.diff(placed.groups) != 0))
+    """One row for each group and step, in the order of `placed`. `targets` is [targets, rows].
+
+    Readings that --freq resamples are averaged, unless they are `amounts`, which may be meant to add up.
+    """
+    targets, *columns = in_order(placed.rows, targets, *(each.values.T for each in covariates))
+    covariates = [replace(each, values=values.T) for each, values in zip(covariates, columns, strict=True)]
+    new = np.append(
+        True, (placed.positions[1:] != placed.positions[:-1]) | (placed.groups[1:] != placed.groups[:-1])
+    )
     if new.all():
         return placed, targets, covariates
     starts = np.flatnonzero(new)
@@ -35,7 +45,7 @@ def merge_duplicates(
         )
     if (
         spec.duplicates is None
-        and not spec.freq
+        and not (spec.freq and placed.resampled and not amounts)
         and not spec.total
         and differ.sum() > max(4, 0.1 * len(starts))
     ):
@@ -65,34 +75,6 @@ def merge_duplicates(
         placed, rows=placed.rows[starts], groups=placed.groups[starts], positions=placed.positions[starts]
     )
     return kept, _merge(targets, starts, rule), merged
-
-
-def with_zeros(
-    placed: Positions, totals: Floats, covariates: list[Covariates], notes: Notes
-) -> tuple[Positions, Floats, list[Covariates]]:
-    """Totals of 0 for the steps that have no row, from each group's first to the last of the whole table."""
-    firsts = np.flatnonzero(np.diff(placed.groups, prepend=-1))
-    counts, starts = np.diff(firsts, append=len(placed.groups)), placed.positions[firsts]
-    end = placed.positions[~np.isnan(totals).all(axis=0)].max()
-    lengths = np.maximum(placed.positions[firsts + counts - 1], end) - starts + 1
-    limits.check_steps(lengths.sum(dtype=float), len(placed.rows), placed.calendar.freq)
-    if not (added := int(lengths.sum()) - len(placed.rows)):
-        return placed, totals, covariates
-    notes.append(f"Took the total as 0 for {counted(added, 'period')} with no row.")
-    positions = ranges(starts, lengths)
-    source = np.full(len(positions), -1)
-    source[np.repeat(offsets_of(lengths)[:-1] - starts, counts) + placed.positions] = np.arange(
-        len(placed.rows)
-    )
-    groups = np.repeat(placed.groups[firsts], lengths)
-    return (
-        replace(placed, rows=placed.rows[source], groups=groups, positions=positions),
-        np.where(source >= 0, totals[:, source], np.where(positions <= end, 0.0, np.nan)),
-        [
-            replace(each, values=np.where(source[:, None] < 0, np.nan, each.values[source]))
-            for each in covariates
-        ],
-    )
 
 
 def _merge(values: Floats, starts: Ints, rule: str) -> Floats:

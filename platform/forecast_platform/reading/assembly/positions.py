@@ -46,6 +46,15 @@ class Positions:
     positions: Ints
     phases: Ints | None = None
     """[groups] See `Calendar.phases`."""
+    resampled: bool = False
+    """Whether the rows are evenly spaced readings, several to a step."""
+
+
+def in_order(rows: Ints, *columns: np.ndarray) -> tuple[np.ndarray, ...]:
+    """These rows of each column's last axis. A table that is already in order is not copied."""
+    if len(rows) == columns[0].shape[-1] and (rows[1:] > rows[:-1]).all():
+        return columns
+    return tuple(column[..., rows] for column in columns)
 
 
 def place(
@@ -70,12 +79,12 @@ def place(
     zone, wall, utc = _zoned(times, groups, observed, spec, like, notes)
     rows = _order(groups, wall if utc is None else utc)
     rows = rows if utc is None else _existing(rows, utc, times.wall, notes)
-    if not takes_rows(spec) and not declared:
-        rows = rows[~_strays(wall[rows], notes)]
-    stamps = Stamps.of(wall[rows], groups[rows], observed[rows]) if utc is None else None
+    if not takes_rows(spec) and not declared and (strays := _strays(in_order(rows, wall)[0], notes)).any():
+        rows = rows[~strays]
+    stamps = Stamps.of(*in_order(rows, wall, groups, observed)) if utc is None else None
     if stamps is None:
         by_wall = rows[_order(groups[rows], wall[rows])]
-        stamps = Stamps.of(wall[by_wall], groups[by_wall], observed[by_wall])
+        stamps = Stamps.of(*in_order(by_wall, wall, groups, observed))
     grid = _grid(stamps, spec, like)
     instants = wall
     if zone and isinstance(grid, Fixed) and grid.step < DAY and (like is None or like.calendar.elapsed):
@@ -88,22 +97,24 @@ def place(
             instants = to_utc(wall, groups, zone, observed) if utc is None else utc
             rows = _existing(rows, instants, wall, notes)
             rows = rows[_order(groups[rows], instants[rows])]
-            stamps = Stamps.of(instants[rows], groups[rows], observed[rows])
+            stamps = Stamps.of(*in_order(rows, instants, groups, observed))
             if like is None:
                 # The step is the same in UTC; only its phase moves.
                 first = rows[np.argmin(instants[rows])]
                 origin = grid.at(grid.locate(wall[first : first + 1] + grid.step // 2))[0]
                 grid = Fixed(int(origin - wall[first] + instants[first]), grid.step, elapsed=True)
     calendar = Calendar(grid, zone)
+    groups, instants, observed = in_order(rows, groups, instants, observed)
     if takes_rows(spec):
-        return _in_rows(calendar, rows, groups[rows], instants[rows], like)
-    return _on_grid(calendar, stamps, rows, groups[rows], instants[rows], observed[rows], spec, like, notes)
+        return _in_rows(calendar, rows, groups, instants, like)
+    return _on_grid(calendar, stamps, rows, groups, instants, observed, spec, like, notes)
 
 
 def _order(groups: Ints, instants: Ints) -> Ints:
     """Stable, so that repeats keep the order of the file."""
-    across, along = np.diff(groups), np.diff(instants)
-    if ((across > 0) | ((across == 0) & (along >= 0))).all():
+    if (groups[1:] >= groups[:-1]).all() and (
+        (groups[1:] > groups[:-1]) | (instants[1:] >= instants[:-1])
+    ).all():
         return np.arange(len(groups))
     rows = np.argsort(groups.astype(np.min_scalar_type(groups.max())), kind="stable")
     if ((np.diff(groups[rows]) > 0) | (np.diff(instants[rows]) >= 0)).all():
@@ -266,9 +277,12 @@ def _on_grid(
         places = grid.locate(distinct // DAY * DAY + grid.slots[0])
     else:
         places = grid.locate(distinct + (grid.step // 2 if isinstance(grid, Fixed) and not gathered else 0))
-    positions, off = places[codes], (distinct - grid.at(places))[codes]
+    positions, off = places[codes], distinct - grid.at(places)
+    off = off[codes] if off.any() else np.broadcast_to(np.int64(0), codes.shape)
+    del codes
     if like is not None and not spec.freq and not spec.total:
-        _check_pace(calendar, finer, np.diff(positions)[np.diff(groups) == 0], steps)
+        strides = np.diff(positions)[np.diff(groups) == 0]
+        _check_pace(calendar, finer, strides[:0] if spec.absent_rows == "zero" else strides, steps)
     if isinstance(grid, Sessions):
         shut = (instants - off) // DAY != instants // DAY if len(grid.slots) == 1 else off >= grid.step
         lost = shut & observed
@@ -288,10 +302,6 @@ def _on_grid(
         rows, groups, positions, instants, off = (
             each[~shut] for each in (rows, groups, positions, instants, off)
         )
-        if grid.closed and like is None:
-            notes.append(
-                f"{counted(len(grid.closed), 'working day')} with no row taken as holidays, not as gaps."
-            )
     if spec.total and gathered and not isinstance(grid, Sessions):
         _warn_of_partial_periods(calendar, positions[observed], instants[observed], notes)
     phases = None
@@ -308,7 +318,9 @@ def _on_grid(
                 f"Moved {counted(len(moved), 'stamp')} onto the nearest step, such as "
                 f"{moment(instants[moved[0]])} to {moment(instants[moved[0]] - off[moved[0]])}."
             )
-    return Positions(calendar, rows, groups, positions, phases)
+    even = finer and np.mean(abs(steps - np.median(steps)) <= 0.2 * np.median(steps)) >= 0.7
+    resampled = even and np.mean((instants[1:] == instants[:-1]) & (groups[1:] == groups[:-1])) < 0.1
+    return Positions(calendar, rows, groups, positions, phases, bool(resampled))
 
 
 def _warn_of_partial_periods(calendar: Calendar, positions: Ints, instants: Ints, notes: Notes) -> None:

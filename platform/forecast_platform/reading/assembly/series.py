@@ -37,7 +37,7 @@ class Series:
 def lay_out(placed: Positions, targets: Floats, notes: Notes) -> Series:
     """`targets` is [targets, placed rows]."""
     count, height = targets.shape
-    firsts = np.flatnonzero(np.diff(placed.groups, prepend=-1))
+    firsts = np.flatnonzero(np.append(True, placed.groups[1:] != placed.groups[:-1]))
     observed = ~np.isnan(targets)
     rows = np.arange(height, dtype=np.int32)
     first = np.minimum.reduceat(np.where(observed, rows, height), firsts, axis=1).T.ravel()
@@ -51,9 +51,7 @@ def lay_out(placed: Positions, targets: Floats, notes: Notes) -> Series:
     limits.check_steps(lengths.sum(dtype=float), seen, placed.calendar.freq)
     offsets, sizes = offsets_of(lengths), last - first + 1
     values = np.full(offsets[-1], np.nan)
-    # In blocks, so that the indices take little memory beside the values.
-    edges = np.flatnonzero(np.diff(np.cumsum(sizes) // _BLOCK)) + 1
-    for block in np.split(np.arange(len(sizes)), edges):
+    for block in _blocks(sizes):
         source = ranges(first[block], sizes[block])
         places = np.repeat((offsets[block] - starts[block]), sizes[block]) + placed.positions[source]
         values[places] = targets[np.repeat(target[block], sizes[block]), source]
@@ -74,17 +72,20 @@ def _note_gaps(placed: Positions, steps: int, rows: int, seen: int, series: int,
     if steps - seen > steps / 2:
         notes.append(
             f"Warning: {1 - seen / steps:.0%} of the steps are missing. Check --freq; and if a missing row "
-            "means zero, as with sales, write the zeros or give --total."
+            "means zero, as with sales, give --absent-rows zero."
         )
 
 
 def reach_ahead(placed: Positions, known: Covariates, layout: Series) -> Ints:
     """How many steps past each series' end its known covariates go."""
-    rows = np.flatnonzero(~np.isnan(known.values).all(axis=1))
+    filled = np.zeros(len(known.values), bool)
+    for column in known.values.T:
+        filled |= ~np.isnan(column)
+    rows = np.flatnonzero(filled & np.append(~filled[1:] | (placed.groups[1:] != placed.groups[:-1]), True))
     reach = np.full(placed.groups.max() + 1, layout.starts.min())
     np.maximum.at(reach, placed.groups[rows], placed.positions[rows] + 1)
     ahead = np.maximum(reach[layout.owners] - layout.starts - layout.lengths, 0)
-    limits.check_steps(ahead.sum(dtype=float), len(layout.values) + len(rows), placed.calendar.freq)
+    limits.check_steps(ahead.sum(dtype=float), len(layout.values) + int(filled.sum()), placed.calendar.freq)
     return ahead
 
 
@@ -95,11 +96,21 @@ def spread(
     if not covariates.names:
         return Covariates.none(int(lengths.sum()))
     limits.check_shape(int(lengths.sum()), len(covariates.names), "The table of covariates, over all series,")
-    low = min(placed.positions.min(), starts.min())
-    span = max(placed.positions.max(), (starts + lengths).max()) - low + 1
-    have = placed.groups * span + placed.positions - low
-    wanted = ranges(owners * span + starts - low, lengths)
-    rows = np.minimum(np.searchsorted(have, wanted), len(have) - 1)
-    values = covariates.values[rows]
-    values[have[rows] != wanted] = np.nan
+    firsts, lasts = np.searchsorted(placed.groups, [owners, owners + 1])
+    offsets = offsets_of(lengths)
+    if np.array_equal(np.append(firsts, len(placed.groups)), offsets) and np.array_equal(
+        [placed.positions[firsts], placed.positions[lasts - 1]], [starts, starts + lengths - 1]
+    ):
+        return replace(covariates, values=np.ascontiguousarray(covariates.values))
+    values = np.full((offsets[-1], len(covariates.names)), np.nan)
+    for block in _blocks(sizes := lasts - firsts):
+        source, series = ranges(firsts[block], sizes[block]), np.repeat(block, sizes[block])
+        steps = placed.positions[source] - starts[series]
+        inside = (steps >= 0) & (steps < lengths[series])
+        values[(offsets[series] + steps)[inside]] = covariates.values[source[inside]]
     return replace(covariates, values=values)
+
+
+def _blocks(sizes: Ints) -> list[Ints]:
+    """The series in blocks, so that the indices of their rows take little memory beside the values."""
+    return np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(np.cumsum(sizes) // _BLOCK)) + 1)

@@ -52,7 +52,14 @@ def _by_group(
 ) -> Covariates:
     if like is not None:
         present = {name: column for name in like.names if (column := table.match(name)) in columns}
-        like, columns = replace(like, names=tuple(present)), tuple(filter(None, present.values()))
+        like, columns = (
+            replace(
+                like,
+                names=tuple(present),
+                values=like.values[:, [like.names.index(name) for name in present]],
+            ),
+            tuple(filter(None, present.values())),
+        )
     by_row = read_covariates(table, numbers, columns, like, notes, groups.codes)
     if not columns:
         return Covariates.none(int(groups.codes.max()) + 1)

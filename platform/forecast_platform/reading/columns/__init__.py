@@ -7,14 +7,14 @@ import numpy as np
 from forecast_platform.data.panel import Covariates, Floats, Panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.reading.columns.conversion import check_unit_columns
 from forecast_platform.reading.columns.covariates import read_covariates
 from forecast_platform.reading.columns.groups import Groups, group_rows, subtotal_rows
 from forecast_platform.reading.columns.roles import Roles, complete_roles
-from forecast_platform.reading.columns.sentinels import warn_of_codes
 from forecast_platform.reading.columns.values import Numbers
 from forecast_platform.reading.notes import Notes, listed
 from forecast_platform.reading.parsing.names import CONVENTIONAL_TARGETS
-from forecast_platform.reading.table import Table, fold
+from forecast_platform.reading.table import COUNT, Table, fold
 from forecast_platform.reading.time import TimedRows
 from forecast_platform.reading.time.timestamps import Times
 
@@ -38,22 +38,24 @@ def read_columns(timed: TimedRows, roles: Roles, spec: DataSpec, like: Panel | N
     """`roles` are those that the flags give."""
     table = timed.table
     numbers = Numbers(table, spec, newer=like is not None)
+    ignored = set(roles.ignore)
     roles = replace(roles, time_col=timed.time_col)
     roles = complete_roles(table, numbers, timed.times, roles, spec, like, notes)
     groups = group_rows(table, roles.id_col, notes)
     alone = len(roles.target) == 1 and (
         fold(roles.target[0]) in CONVENTIONAL_TARGETS or not any(map(numbers.is_measure, roles.ignore))
     )
-    targets = numbers.read(roles.target, notes, groups.codes, alone=alone)
+    if len(roles.target) == 1 and roles.target != (COUNT,):
+        unused = [name for name in roles.ignore if name not in ignored]
+        check_unit_columns(table, roles.target[0], unused, groups.codes, alone=alone)
+    history = like.values if like else None
+    targets = numbers.read(roles.target, notes, groups.codes, alone=alone, history=history, target=True)
     if spec.total:
         targets[:, subtotal_rows(table, roles, notes)] = 0
     if np.isnan(targets).all():
         raise InputError(
             f"{table.name} has no values in {listed(roles.target)}. Check --target and --missing-value."
         )
-    warn_of_codes(targets, roles.target, notes)
     past = read_covariates(table, numbers, roles.past, like.past if like else None, notes, groups.codes)
     known = read_covariates(table, numbers, roles.known, like.known if like else None, notes, groups.codes)
-    for each in (past, known):
-        warn_of_codes(each.values.T, each.names, notes)
     return Columns(table, numbers, roles, timed.times, groups, targets, past, known)

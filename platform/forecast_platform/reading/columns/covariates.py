@@ -9,7 +9,7 @@ from forecast_platform.data.panel import Covariates, Floats, Ints
 from forecast_platform.reading.columns.values import Numbers
 from forecast_platform.reading.notes import Notes, listed
 from forecast_platform.reading.parsing.numbers import MISSING
-from forecast_platform.reading.table import Table, is_text, labels
+from forecast_platform.reading.table import Table, fold, is_text, labels
 
 # As labels these may well mean something: North America, no promotion.
 _NO_LABEL = MISSING - {"na", "none", "nil", "nd"}
@@ -34,7 +34,8 @@ def read_covariates(
             if like is not None and (unseen := categories[name][len(seen) :]):
                 notes.append(f"{name!r} has categories that the model never saw: {listed(unseen)}.")
         else:
-            values[:, index] = numbers.read((column,), notes, groups)[0]
+            history = None if like is None else like.values[:, like.names.index(name)]
+            values[:, index] = numbers.read((column,), notes, groups, history=history)[0]
     if categories and like is None:
         notes.append(f"Took {listed(categories)} as categorical.")
     if empty := [name for name, column in zip(names, values.T, strict=True) if np.isnan(column).all()]:
@@ -52,8 +53,16 @@ def _is_categorical(table: Table, numbers: Numbers, name: str) -> bool:
 def _coded(
     table: Table, name: str, seen: tuple[str, ...], missing: set[str]
 ) -> tuple[Floats, tuple[str, ...]]:
+    """Spellings that differ only in case or blanks are one category: the model's, or else the commonest."""
     codes, texts = labels(table.columns[name])
-    index = {text: code for code, text in enumerate(seen)}
-    absent = _NO_LABEL | missing
-    recoded = [np.nan if text.lower() in absent else index.setdefault(text, len(index)) for text in texts]
+    spelling: dict[str, str] = {}
+    for text in (*seen, *(texts[code] for code in np.argsort(-np.bincount(codes), kind="stable"))):
+        spelling.setdefault(fold(text), text)
+    index, absent = {text: code for code, text in enumerate(seen)}, _NO_LABEL | missing
+    recoded = [
+        np.nan
+        if text.lower() in absent
+        else index.setdefault(text if text in index else spelling[fold(text)], len(index))
+        for text in texts
+    ]
     return np.array(recoded, float)[codes], tuple(index)

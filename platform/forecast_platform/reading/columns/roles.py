@@ -9,11 +9,12 @@ import pyarrow.compute as pc
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.reading.columns.identifiers import is_identifier
 from forecast_platform.reading.columns.values import Numbers
 from forecast_platform.reading.notes import Notes, listed
 from forecast_platform.reading.parsing import names
 from forecast_platform.reading.parsing.kinds import date_columns, looks_like_clock
-from forecast_platform.reading.table import SECTION, Table, encode, fold, is_text, words
+from forecast_platform.reading.table import COUNT, SECTION, Table, encode, fold, is_text, words
 from forecast_platform.reading.time.frequency import takes_rows
 from forecast_platform.reading.time.timestamps import Times
 
@@ -91,12 +92,16 @@ def complete_roles(
     if roles.id_col != given:
         notes.append(f"The series are named in {listed(roles.id_col)} (--id-col).")
     taken = roles.taken
-    free = [name for name in table.columns if name not in taken]
+    free = [name for name in table.columns if name not in taken and name != COUNT]
     if like is not None:
         roles = replace(roles, target=_newer_targets(table, numbers, roles, free, spec, like, notes))
     elif not roles.target:
         roles = replace(roles, target=_guess_targets(table, numbers, roles, free, spec.total))
-        notes.append(f"Forecasting {listed(roles.target)} (--target).")
+        notes.append(
+            "No column measures anything, so the rows of each period are counted; --target sums a column."
+            if roles.target == (COUNT,)
+            else f"Forecasting {listed(roles.target)} (--target)."
+        )
     targets = set(roles.target)
     if unused := [name for name in free if name not in targets]:
         notes.append(
@@ -198,36 +203,19 @@ def _only_copies(table: Table, series: Ints, moments: Ints, told: int) -> bool:
     return all(_count(rows, encode(cells)[0]) == told for cells in table.columns.values())
 
 
-def _measures(table: Table, numbers: Numbers, roles: Roles, free: list[str]) -> list[str]:
+def _measures(
+    table: Table, numbers: Numbers, roles: Roles, free: list[str], *, total: bool = False
+) -> list[str]:
     """The columns of numbers that measure something, unlike row numbers, codes and parts of the date."""
-    found = []
+    numeric, found = [], []
     for name in free:
         if not numbers.is_measure(name) or np.isnan(values := numbers.rough(name)).all():
             continue
-        if names.is_row_number_name(name) and _numbers_rows(values, name):
-            continue
-        if roles.time_col and (
-            (names.part_of(name) and not (values % 1 > 0).any()) or "date" in words(name)[-1:]
-        ):
-            continue
-        label = fold(name) in ("latitude", "longitude", "lat", "lon", "elevation") or names.is_id_name(name)
-        if label and len(values) > 1 and np.nanmin(values) == np.nanmax(values):
-            continue
-        found.append(name)
-    return found or [
-        name for name in free if numbers.is_measure(name) and not np.isnan(numbers.rough(name)).all()
-    ]
-
-
-def _numbers_rows(values: np.ndarray, name: str) -> bool:
-    if len(values) < 3 or (values % 1 != 0).any():
-        return False
-    steps = np.diff(values)
-    in_order = (steps == 1).all() or (steps == -1).all()
-    permuted = (
-        values.min() in (0, 1) and np.ptp(values) < 2 * len(values) and len(np.unique(values)) == len(values)
-    )
-    return bool(in_order or (permuted and fold(name) != "x"))
+        numeric.append(name)
+        dating = (names.part_of(name) and not (values % 1 > 0).any()) or "date" in words(name)[-1:]
+        if not (roles.time_col and dating) and not is_identifier(name, values, transactions=total):
+            found.append(name)
+    return found if found or total else numeric
 
 
 def _guess_targets(
@@ -240,7 +228,9 @@ def _guess_targets(
         conventional = [by_name["y"]] if "y" in by_name and list(map(fold, roles.time_col)) == ["ds"] else []
     if conventional:
         return (conventional[0],)
-    measures = _measures(table, numbers, roles, free)
+    measures = _measures(table, numbers, roles, free, total=total)
+    if total and not measures:
+        return (COUNT,)
     if not measures:
         texts = [name for name in free if is_text(table.columns[name])]
         filled = {name: list(filter(None, table.columns[name][:50].to_pylist()))[:2] for name in texts[-1:]}
@@ -251,9 +241,7 @@ def _guess_targets(
             "--missing-value, or name the column with --target."
         )
     if roles.id_col or total:
-        measures = [
-            name for name in measures if numbers.is_numeric(name) and not (total and names.is_id_name(name))
-        ] or measures
+        measures = [name for name in measures if numbers.is_numeric(name)] or measures
     if (roles.id_col or total) and len(measures) > 1:
         each = f"a series for each {listed(roles.id_col)}, and " if roles.id_col else ""
         raise InputError(

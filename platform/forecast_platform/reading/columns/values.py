@@ -11,6 +11,7 @@ from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 from forecast_platform.reading.columns.conversion import RowUnits, convert, units_beside
+from forecast_platform.reading.columns.sentinels import mask_codes
 from forecast_platform.reading.notes import Notes, counted, listed, shown
 from forecast_platform.reading.parsing.numbers import (
     CURRENCY,
@@ -66,6 +67,9 @@ class Numbers:
         self._missing = pa.array(sorted(self._words))
         self._marks: set[str] | None = None
         self._newer = newer
+        self._spec = spec
+        self.found_codes = list(spec.codes)
+        """Pairs of a column and a number that means missing in it."""
         self.units = list(spec.units)
         """Pairs of a column and the unit that it is read in."""
 
@@ -90,10 +94,20 @@ class Numbers:
         parsed = self._parse(name)
         return np.full(len(self._table), np.nan) if parsed is None else parsed.values
 
-    def read(self, names: tuple[str, ...], notes: Notes, groups: Ints, *, alone: bool = False) -> Floats:
+    def read(
+        self,
+        names: tuple[str, ...],
+        notes: Notes,
+        groups: Ints,
+        *,
+        alone: bool = False,
+        history: Floats | None = None,
+        target: bool = False,
+    ) -> Floats:
         """[columns, rows], with NaN for missing.
 
         `groups` of rows may differ in their currency. A target that is `alone` may have a column of units.
+        Codes for missing in newer rows are told from the values in the model's `history`.
         """
         matrix = np.empty((len(names), len(self._table)))
         remarks: dict[str, list[str]] = {}
@@ -103,7 +117,10 @@ class Numbers:
                 raise self._not_a_number(name, parsed.bad)
             matrix[index], remark = self._settle(name, parsed)
             row, converted = matrix[index], None
-            for code in self.codes:
+            for code in (
+                *self.codes,
+                *(code for column, code in self._spec.codes if fold(column) == fold(name)),
+            ):
                 # Single precision does not hold a code such as -999.9 exactly.
                 row[(row == code) | (row == float(np.float32(min(code, 3e38))))] = np.nan
             if units := parsed.units or (units_beside(self._table, name) if alone else None):
@@ -117,6 +134,8 @@ class Numbers:
         if (infinite := np.isinf(matrix)).any():
             notes.append(f"Warning: {counted(infinite.sum(), 'infinite value')} taken as missing.")
             matrix[infinite] = np.nan
+        ask = target and not self._newer
+        self.found_codes += mask_codes(matrix, names, groups, self._spec, notes, history=history, ask=ask)
         return matrix
 
     def _in_one_unit(
@@ -124,7 +143,7 @@ class Numbers:
     ) -> tuple[Floats, str | None]:
         """`beside` says that the units are in a column of their own, where each series may keep its own."""
         names = sorted(unit.name for unit in found.units)
-        if not self._newer and (rows := found.mixed_within(groups, [unit.dimension for unit in found.units])):
+        if rows := found.mixed_within(groups, [unit.dimension for unit in found.units]):
             first, second = (found.units[found.codes[row]].name for row in rows)
             raise InputError(
                 f"The column {name!r} is in {first} at {self._table.where(rows[0])} and in {second} at "
@@ -134,6 +153,12 @@ class Numbers:
         wanted = [
             unit for column, text in self.units if fold(column) == fold(name) and (unit := unit_named(text))
         ]
+        dimensions = {unit.dimension for unit in wanted}
+        if wanted and (strange := [unit for unit in found.units if unit.dimension not in dimensions]):
+            raise InputError(
+                f"The column {name!r} is in {strange[0].name}, and the model's was in {wanted[0].name}, "
+                "which cannot be converted. Give the values in the model's unit."
+            )
         steady = not found.mixed_within(groups, [unit.name for unit in found.units])
         kept = list(found.units)
         if wanted or len(names) == 1 or not (steady and (beside or self._newer)):
@@ -147,10 +172,7 @@ class Numbers:
         if beside:
             return values, None
         if len(names) > 1:
-            return (
-                values,
-                f"Warning: the units {' and '.join(names)} are mixed in {{}}, and were not converted.",
-            )
+            return values, f"Each series in {{}} keeps its own unit: {' or '.join(names)}."
         return values, f"The unit of {{}} is {names[0]}; the numbers were kept as written."
 
     def _not_a_number(self, name: str, bad: np.ndarray) -> InputError:
@@ -194,14 +216,11 @@ class Numbers:
         )
 
     def _parse(self, name: str) -> Parsed | None:
+        cells = self._table.columns[name]
+        if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type) or cells.type == pa.bool_():
+            return Parsed(_floats(cells), truth=pa.types.is_boolean(cells.type))
         if name not in self._parsed:
-            cells = self._table.columns[name]
-            if is_text(cells):
-                self._parsed[name] = self._text(cells, name)
-            elif pa.types.is_temporal(cells.type):
-                self._parsed[name] = None
-            else:
-                self._parsed[name] = Parsed(_floats(cells), truth=pa.types.is_boolean(cells.type))
+            self._parsed[name] = self._text(cells, name) if is_text(cells) else None
         return self._parsed[name]
 
     def _text(self, cells: pa.Array, name: str) -> Parsed | None:

@@ -37,6 +37,10 @@ class Cells:
     def row(self, index: int) -> list[str]:
         return [column[index].as_py() for column in self.columns]
 
+    def beyond(self, index: int, width: int) -> list[str]:
+        """A row's filled cells past the first `width`."""
+        return [cell for cell in (*self.row(index), *self.overflow.get(index, ()))[width:] if cell]
+
     def sampled_rows(self, indices: Sequence[int]) -> list[list[str]]:
         wanted = pa.array(indices, pa.int64())
         rows = zip(*(column.take(wanted).to_pylist() for column in self.sampled), strict=True)

@@ -1,15 +1,19 @@
 """From a data frame to a table."""
 
 import datetime
+from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.dataset as ds
 
+from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 from forecast_platform.reading import limits
+from forecast_platform.reading.formats.projection import project
 from forecast_platform.reading.notes import Notes
 from forecast_platform.reading.table import PADDING, Table, is_text, unique_names
 
@@ -21,7 +25,7 @@ class Frame(Protocol):
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
-def from_arrow(frame: Frame, name: str, notes: Notes) -> Table:
+def from_arrow(frame: Frame, name: str, spec: DataSpec, notes: Notes) -> Table:
     """As its pandas twin would be read."""
     if not isinstance(table := frame, pa.Table):
         stream = pa.chunked_array(frame)
@@ -31,18 +35,36 @@ def from_arrow(frame: Frame, name: str, notes: Notes) -> Table:
             if is_table
             else pa.table({getattr(frame, "name", "") or "y": stream})
         )
-    limits.check_shape(table.num_rows, table.num_columns, name)
-    for place, column in enumerate(table.schema):
+    return from_dataset(ds.dataset(table), name, spec, notes)
+
+
+def from_dataset(dataset: ds.Dataset, name: str, spec: DataSpec, notes: Notes) -> Table:
+    """The columns that may have a role, by way of pandas, which knows its own indexes and periods."""
+    schema, projection = dataset.schema, project(dataset.schema.names, spec)
+    unread = [
+        key for key in projection.unread if key not in (schema.pandas_metadata or {}).get("index_columns", ())
+    ]
+    wanted = [field for field in schema if field.name not in unread]
+    counted = [
+        field for field in wanted if field.name not in projection.ids and not pa.types.is_temporal(field.type)
+    ]
+    limits.check_shape(dataset.count_rows(), len(counted), name)
+    table = dataset.to_table([field.name for field in wanted] if unread else None)
+    for place, field in enumerate(wanted):
         # Polars' categories are views of strings with unsigned codes, which pandas does not take.
-        if pa.types.is_dictionary(column.type) and pa.types.is_string_view(column.type.value_type):
+        if pa.types.is_dictionary(field.type) and pa.types.is_string_view(field.type.value_type):
             plain = pa.dictionary(pa.int32(), pa.large_string())
-            table = table.set_column(place, column.name, table.column(place).cast(plain))
-    return from_frame(table.to_pandas(date_as_object=False), name, notes)
+            table = table.set_column(place, field.name, table.column(place).cast(plain))
+        elif pa.types.is_decimal(field.type):
+            table = table.set_column(place, field.name, table.column(place).cast(pa.string()))
+    frame = table.to_pandas(date_as_object=False, split_blocks=True)
+    del table
+    found = from_frame(frame, name, spec, notes)
+    return replace(found, columns=found.columns | dict.fromkeys(unread, pa.nulls(len(found))))
 
 
-def from_frame(frame: pd.DataFrame, name: str, notes: Notes) -> Table:
+def from_frame(frame: pd.DataFrame, name: str, spec: DataSpec, notes: Notes) -> Table:
     """A DataFrame's columns, after any levels of its index that mean something."""
-    limits.check_shape(len(frame), frame.shape[1], name)
     found: list[tuple[object, pd.Series]] = []
     for level in range(frame.index.nlevels):
         index = frame.index.get_level_values(level)
@@ -56,12 +78,24 @@ def from_frame(frame: pd.DataFrame, name: str, notes: Notes) -> Table:
         raise InputError(f"{name} is empty. Give a table with at least one row of values.")
     names = unique_names([_label(label) for label, _ in found], notes)
     series = dict(zip(names, (column for _, column in found), strict=True))
-    return Table(
-        name,
-        {key: _cells(column) for key, column in series.items()},
-        np.arange(1, len(frame) + 1),
-        categorical=frozenset(key for key in series if isinstance(series[key].dtype, pd.CategoricalDtype)),
-    )
+    projection = project(names, spec)
+    unread = set(projection.unread)
+    counted = [
+        key
+        for key in names
+        if key not in unread and key not in projection.ids and series[key].dtype.kind != "M"
+    ]
+    limits.check_shape(len(frame), len(counted), name)
+    columns = {
+        key: pa.nulls(len(frame))
+        if key in unread
+        else _ids(column)
+        if key in projection.ids
+        else _cells(column)
+        for key, column in series.items()
+    }
+    categorical = frozenset(key for key in series if isinstance(series[key].dtype, pd.CategoricalDtype))
+    return Table(name, columns, np.arange(1, len(frame) + 1, dtype=np.int32), categorical=categorical)
 
 
 def _meaningful(index: pd.Index) -> bool:
@@ -76,6 +110,14 @@ def _label(label: object) -> str:
     if isinstance(label, tuple):
         return "/".join(filter(None, map(_label, label)))
     return str(label).removesuffix(" 00:00:00") if isinstance(label, datetime.date) else str(label)
+
+
+def _ids(column: pd.Series) -> pa.Array:
+    if not isinstance(column.dtype, pd.CategoricalDtype) or column.hasnans:
+        return _cells(column)
+    return pa.DictionaryArray.from_arrays(
+        column.cat.codes.to_numpy(), _cells(pd.Series(column.cat.categories))
+    )
 
 
 def _cells(column: pd.Series) -> pa.Array:

@@ -19,15 +19,23 @@ from forecast_platform.reading.table import PADDING, fold
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 
 
-def read_sheet(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells:
+def is_workbook(archive: zipfile.ZipFile) -> bool:
+    return bool({"[Content_Types].xml", "mimetype"} & set(archive.namelist()))
+
+
+def read_sheet(content: bytes, name: str, spec: DataSpec, notes: Notes, *, newer: bool) -> Cells:
     """The sheet that was asked for, or else the one with the most numbers."""
     if content.startswith(b"PK"):
         _check_extent(content, name)
     try:
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheets = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
-        if spec.sheet is not None:
-            sheets = [_named(spec.sheet, book.sheet_names, name)]
+        if spec.sheet and (named := _named(spec.sheet, book.sheet_names)):
+            sheets = [named]
+        elif spec.sheet and not newer:
+            raise InputError(
+                f"{name} has no sheet {spec.sheet!r} (--sheet). {suggest(spec.sheet, book.sheet_names)}"
+            )
         grids = {sheet: book.get_sheet_by_name(sheet).to_python(skip_empty_area=False) for sheet in sheets}
     except CalamineError as error:
         raise InputError(
@@ -48,13 +56,11 @@ def read_sheet(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells
     return Cells(name, texts, np.full(len(grids[chosen]), len(texts)))
 
 
-def _named(wanted: str, sheets: list[str], name: str) -> str:
+def _named(wanted: str, sheets: list[str]) -> str | None:
     for sheet in sheets:
         if fold(sheet) == fold(wanted):
             return sheet
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(sheets):
-        return sheets[int(wanted) - 1]
-    raise InputError(f"{name} has no sheet {wanted!r} (--sheet). {suggest(wanted, sheets)}")
+    return sheets[int(wanted) - 1] if wanted.isdecimal() and 1 <= int(wanted) <= len(sheets) else None
 
 
 def _check_extent(content: bytes, name: str) -> None:

@@ -1,21 +1,17 @@
 """From a path, an address or a DataFrame to its cells. A file's content tells its format, not its name."""
 
-import bz2
-import gzip
 import io
 import lzma
 import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
 from pathlib import PurePosixPath
 from typing import Any, TypeAlias
-from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
-from pyarrow import fs, parquet
+from pyarrow import fs
 
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError, suggest
@@ -25,7 +21,8 @@ from forecast_platform.reading.formats.cells import Cells
 from forecast_platform.reading.formats.encodings import to_utf8
 from forecast_platform.reading.formats.examples import EXAMPLES
 from forecast_platform.reading.formats.frames import Frame, from_arrow, from_frame
-from forecast_platform.reading.formats.sheets import read_sheet
+from forecast_platform.reading.formats.parquet import read_parquet
+from forecast_platform.reading.formats.sheets import is_workbook, read_sheet
 from forecast_platform.reading.formats.text import read_text
 from forecast_platform.reading.formats.tsf import is_tsf, read_tsf
 from forecast_platform.reading.notes import Notes, listed
@@ -34,12 +31,8 @@ from forecast_platform.reading.table import Table
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Frame
 
 _PARQUET, _ZIP, _OLD_EXCEL = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_COMPRESSED: dict[bytes, Callable[[io.BytesIO], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
-    b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
-}
+_XZ = b"\xfd7zXZ"
+_CODECS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
 _DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 _BESIDE_THE_DATA = re.compile(
     r"(^|/)([._]|readme|licen[cs]e|metadata)|\.(md|pdf|html?|json|xml|names)$", re.I
@@ -47,16 +40,16 @@ _BESIDE_THE_DATA = re.compile(
 _CHUNK = 1 << 24
 
 
-def load(source: Source, spec: DataSpec, notes: Notes) -> Cells | Table:
+def load(source: Source, spec: DataSpec, notes: Notes, *, newer: bool) -> Cells | Table:
     """Cells where the table has yet to be found, and a table where the format names its columns."""
     if isinstance(source, pd.Series):
         source = source.to_frame("y" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
-        return from_frame(source, "the table", notes)
+        return from_frame(source, "the table", spec, notes)
     if type(source).__name__ == "LazyFrame":
         source = source.collect()  # type: ignore[union-attr]
     if isinstance(source, Frame):
-        return from_arrow(source, "the table", notes)
+        return from_arrow(source, "the table", spec, notes)
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Cannot read data from a {type(source).__name__}. Give a path, a pandas or Polars DataFrame, or "
@@ -67,7 +60,7 @@ def load(source: Source, spec: DataSpec, notes: Notes) -> Cells | Table:
         if not (example := EXAMPLES.get(location.removeprefix("example:"))):
             known = [f"example:{key}" for key in EXAMPLES]
             raise InputError(f"There is no {location}. {suggest(location, known)}")
-        return from_frame(example.load(), location, notes)
+        return from_frame(example.load(), location, spec, notes)
     system, path = filesystem(location)
     name = PurePosixPath(path).name
     try:
@@ -75,15 +68,20 @@ def load(source: Source, spec: DataSpec, notes: Notes) -> Cells | Table:
         if info.type == fs.FileType.NotFound:
             raise InputError(f"There is no file {location!r}. {_neighbour(system, path)}")
         if info.type == fs.FileType.Directory:
-            return _parquet_folder(system, path, name, notes)
-        limits.check_bytes(info.size or 0, name)
-        local = isinstance(system, fs.LocalFileSystem)
+            return read_parquet(_parts(system, path, name), system, name, spec, notes)
+        if info.size:
+            with system.open_input_file(path) as file:
+                if file.read(4) == _PARQUET:
+                    return read_parquet({"": path}, system, name, spec, notes)
+            limits.check_bytes(info.size, name)
         # Python's own files read pipes too.
+        local = isinstance(system, fs.LocalFileSystem)
         with io.FileIO(path) if local else system.open_input_stream(path, compression=None) as stream:
-            return _from_bytes(stream.read(info.size or 0) + _drain(stream, name), name, spec, notes)
+            return _from_bytes(_drain(stream, name), name, spec, notes, newer)
     except _DAMAGE as error:
         raise InputError(
-            f"Cannot read {location}: {error}. Check that it is whole and that you may read it."
+            f"Cannot read {location}: {error}. Check that it is whole, that you may read it, and that "
+            "a folder holds only Parquet files."
         ) from None
 
 
@@ -102,43 +100,52 @@ def _drain(stream: Any, name: str, packed: int | None = None) -> bytes:
     return whole.getvalue()
 
 
-def _from_bytes(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells | Table:
+def _unpacked(content: bytes, name: str, packed: int) -> bytes:
+    for mark, codec in _CODECS.items():
+        if re.match(mark, content):
+            return _drain(pa.input_stream(pa.py_buffer(content), codec), name, packed)
+    return _drain(lzma.open(io.BytesIO(content)), name, packed) if content.startswith(_XZ) else content
+
+
+def _from_bytes(content: bytes, name: str, spec: DataSpec, notes: Notes, newer: bool) -> Cells | Table:
     packed = len(content)
-    for _ in range(4):
-        if opener := next((opener for mark, opener in _COMPRESSED.items() if content.startswith(mark)), None):
-            content = _drain(opener(io.BytesIO(content)), name, packed)
-        elif content.startswith(_ZIP):
-            archive = zipfile.ZipFile(io.BytesIO(content))
-            limits.check_bytes(sum(member.file_size for member in archive.infolist()), name, packed=packed)
-            if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
-                return read_sheet(content, name, spec, notes)
-            members = _members(archive, name, spec, notes)
-            if len(members) > 1:
-                parts = {member: parquet.ParquetFile(io.BytesIO(archive.read(member))) for member in members}
-                return _parquet(parts, name, notes)
-            content = archive.read(members[0])
-            if spec.sheet and len(archive.namelist()) > 1:
-                spec = spec.model_copy(update={"sheet": None})
-        elif content.startswith(_PARQUET):
-            return _parquet({"": parquet.ParquetFile(pa.BufferReader(content))}, name, notes)
-        elif content.startswith(_OLD_EXCEL):
-            return read_sheet(content, name, spec, notes)
-        else:
-            content = to_utf8(content, name, spec.encoding, notes)
-            return (
-                read_tsf(content, name, notes) if is_tsf(content) else read_text(content, name, spec, notes)
+    content = _unpacked(content, name, packed)
+    if content.startswith(_ZIP) and not is_workbook(archive := _archive(content, name, packed)):
+        members = _members(archive, name, spec, notes, newer)
+        if len(members) > 1:
+            return read_parquet(
+                {one: pa.py_buffer(archive.read(one)) for one in members}, None, name, spec, notes
             )
-    raise InputError(f"{name} is an archive within an archive, several deep. Unpack it first.")
+        content = _unpacked(archive.read(members[0]), name, packed)
+        if len(archive.namelist()) > 1:
+            spec = spec.model_copy(update={"sheet": None})
+    if content.startswith(_PARQUET):
+        return read_parquet({"": pa.py_buffer(content)}, None, name, spec, notes)
+    if content.startswith(_OLD_EXCEL) or (
+        content.startswith(_ZIP) and is_workbook(_archive(content, name, packed))
+    ):
+        return read_sheet(content, name, spec, notes, newer=newer)
+    content = to_utf8(content, name, spec.encoding, notes)
+    return (
+        read_tsf(content, name, notes)
+        if is_tsf(content)
+        else read_text(content, name, spec, notes, newer=newer)
+    )
 
 
-def _members(archive: zipfile.ZipFile, name: str, spec: DataSpec, notes: Notes) -> list[str]:
+def _archive(content: bytes, name: str, packed: int) -> zipfile.ZipFile:
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    limits.check_bytes(sum(member.file_size for member in archive.infolist()), name, packed=packed)
+    return archive
+
+
+def _members(archive: zipfile.ZipFile, name: str, spec: DataSpec, notes: Notes, newer: bool) -> list[str]:
     """The one table in an archive, or the parts of a Parquet folder."""
     files = [member.filename for member in archive.infolist() if not member.is_dir()]
-    if spec.sheet and len(files) > 1:
-        chosen = [file for file in files if spec.sheet in (file, PurePosixPath(file).name)]
-        if not chosen:
-            raise InputError(f"{name} holds no file {spec.sheet!r} (--sheet). {suggest(spec.sheet, files)}")
+    if chosen := [file for file in files if spec.sheet in (file, PurePosixPath(file).name)]:
         return chosen[:1]
+    if spec.sheet and len(files) > 1 and not newer:
+        raise InputError(f"{name} holds no file {spec.sheet!r} (--sheet). {suggest(spec.sheet, files)}")
     tables = sorted(file for file in files if len(files) == 1 or not _BESIDE_THE_DATA.search(file))
     if not tables:
         raise InputError(f"{name} holds no table. Give an archive with a CSV, Excel or Parquet file in it.")
@@ -149,38 +156,9 @@ def _members(archive: zipfile.ZipFile, name: str, spec: DataSpec, notes: Notes) 
     return tables
 
 
-def _parquet_folder(system: fs.FileSystem, path: str, name: str, notes: Notes) -> Table:
+def _parts(system: fs.FileSystem, path: str, name: str) -> dict[str, str]:
     found = system.get_file_info(fs.FileSelector(path, recursive=True))
     files = sorted(info.path.removeprefix(path) for info in found if info.is_file and info.size)
-    files = [file for file in files if not _BESIDE_THE_DATA.search(file)]
-    parts = {}
-    for file in files:
-        # Closed at once, as a folder may hold more parts than a process may keep open.
-        with system.open_input_file(path + file) as stream:
-            if stream.read(4) != _PARQUET:
-                raise InputError(
-                    f"{name} is a folder, and {file.lstrip('/')} in it is not Parquet. "
-                    "Give one file, or a folder that holds only Parquet files."
-                )
-            limits.check_bytes(stream.size(), name)
-            stream.seek(0)
-            parts[file] = parquet.ParquetFile(pa.BufferReader(stream.read()))
-    if not parts:
+    if not (parts := {file: path + file for file in files if not _BESIDE_THE_DATA.search(file)}):
         raise InputError(f"The folder {name} holds no data. Give a file, or a folder of Parquet files.")
-    return _parquet(parts, name, notes)
-
-
-def _parquet(parts: dict[str, parquet.ParquetFile], name: str, notes: Notes) -> Table:
-    """Parts of one table, by path. Folders named `key=value` give a column, which stays text."""
-    shapes = [part.metadata for part in parts.values()]
-    limits.check_shape(
-        sum(shape.num_rows for shape in shapes), max(shape.num_columns for shape in shapes), name
-    )
-    tables = []
-    for path, part in parts.items():
-        table = part.read()
-        for key, value in re.findall(r"([^/=]+)=([^/]*)/", path):
-            if key not in table.column_names:
-                table = table.append_column(key, pa.repeat(unquote(value), len(table)))
-        tables.append(table)
-    return from_frame(pa.concat_tables(tables, promote_options="permissive").to_pandas(), name, notes)
+    return parts

@@ -17,7 +17,7 @@ from forecast_platform.reading import limits
 from forecast_platform.reading.formats.cells import Cells
 from forecast_platform.reading.notes import Notes
 from forecast_platform.reading.parsing.kinds import kind_of
-from forecast_platform.reading.table import PADDING
+from forecast_platform.reading.table import PADDING, names_a_column
 
 _NAMES = {"\t": "tab", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}
 _NO_SEPARATOR = "\x1f"
@@ -25,7 +25,7 @@ _PARTED = re.compile(r"[\t;|]|:\d\d.*,")
 _SAMPLE_BYTES = 1 << 19
 
 
-def read_text(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells:
+def read_text(content: bytes, name: str, spec: DataSpec, notes: Notes, *, newer: bool) -> Cells:
     """`content` is UTF-8."""
     if re.match(rb'\s*(\{\s*["\n]|\[\s*[{\[]|<(\?xml|!doctype|html|table))', content[:200], re.I):
         raise InputError(
@@ -40,6 +40,8 @@ def read_text(content: bytes, name: str, spec: DataSpec, notes: Notes) -> Cells:
     if not lines:
         raise InputError(f"{name} is empty. Give a table with at least one row of values.")
     limits.check_shape(1, max(max(map(line.count, "\t;|,")) for line in lines), name)
+    if separator and newer and not declared and not _parts_columns(separator, lines, spec):
+        separator = None
     if separator is None:
         separator = _guess_separator(lines, spec)
         if separator not in (",", _NO_SEPARATOR):
@@ -95,6 +97,13 @@ def _split(line: str, separator: str) -> list[str]:
         except csv.Error:
             return [line]
     return line.split(separator)
+
+
+def _parts_columns(separator: str, lines: list[str], spec: DataSpec) -> bool:
+    """Whether the separator of a model's first file is that of a newer one too."""
+    if separator not in _NAMES or spec.header_row == 0:
+        return separator in lines[len(lines) // 2]
+    return any(names_a_column(_split(line, separator), spec) for line in lines)
 
 
 def _guess_separator(lines: list[str], spec: DataSpec) -> str:

@@ -15,12 +15,18 @@ from forecast_platform.reading.layout.header import find_header, mend_short_head
 from forecast_platform.reading.layout.sample import SAMPLE_ROWS, Sample
 from forecast_platform.reading.layout.selection import join_pages, select, tables_among
 from forecast_platform.reading.notes import Notes
-from forecast_platform.reading.table import SECTION, Table, unique_names
+from forecast_platform.reading.table import SECTION, Table, names_a_column, unique_names
 
 
-def load_table(source: Source, spec: DataSpec, notes: Notes) -> Table:
-    found = load(source, spec, notes)
-    return found if isinstance(found, Table) else _find_table(found, spec, notes)
+def load_table(source: Source, spec: DataSpec, notes: Notes, *, newer: bool = False) -> Table:
+    """A `newer` file than the one that the flags were given for takes only those that fit it."""
+    found = load(source, spec, notes, newer=newer)
+    if isinstance(found, Table):
+        return found
+    row = spec.header_row
+    if newer and row and not (row < len(found) and names_a_column(found.row(row - 1), spec)):
+        spec = spec.model_copy(update={"header_row": None})
+    return _find_table(found, spec, notes)
 
 
 def _find_table(file: Cells, spec: DataSpec, notes: Notes) -> Table:
@@ -32,7 +38,7 @@ def _find_table(file: Cells, spec: DataSpec, notes: Notes) -> Table:
     cells = file.window(top, end, _width(file, block, spec))
     sample = Sample.of(cells, max(block.start - top, 0), block.stop - top)
     header = find_header(cells, sample, max(block.start - top, 0), spec, notes)
-    rows = body_rows(cells, sample, block, header, notes)
+    rows = body_rows(file, cells, sample, block, header, notes)
     if not len(rows):
         raise InputError(f"{cells.name} has no rows of values. Give a table with at least one.")
     section = None

@@ -18,8 +18,10 @@ from forecast_platform.reading.parsing.kinds import kind_of
 from forecast_platform.reading.parsing.names import is_total
 
 
-def body_rows(cells: Cells, sample: Sample, block: Block, header: Header, notes: Notes) -> np.ndarray:
-    """The rows that hold data."""
+def body_rows(
+    file: Cells, cells: Cells, sample: Sample, block: Block, header: Header, notes: Notes
+) -> np.ndarray:
+    """The rows of `cells`, a window on the `file`, that hold data."""
     used = np.zeros(len(cells), bool)
     for column in cells.columns:
         used |= pc.binary_length(column).to_numpy() > 0
@@ -48,7 +50,7 @@ def body_rows(cells: Cells, sample: Sample, block: Block, header: Header, notes:
         first = next(filter(None, cells.row(rows[end])))
         notes.append(f"Skipped {counted(len(rows) - end, 'row')} below the table, from {shown(first)}.")
         rows = rows[:end]
-    _check_widths(cells, rows, notes)
+    _check_widths(file, cells, sample, rows, notes)
     if len(cells.columns) == 1 and len(rows) and rows[-1] - rows[0] < 1.4 * len(rows):
         # With one column, an empty line is how a missing value is written.
         return np.setdiff1d(np.arange(rows[0], rows[-1] + 1), np.flatnonzero(aside))
@@ -81,16 +83,26 @@ def _is_note(cells: Cells, sample: Sample, index: int) -> bool:
     return summed or lone or ("number" not in numbers and "missing" not in numbers and "text" in numbers)
 
 
-def _check_widths(cells: Cells, rows: np.ndarray, notes: Notes) -> None:
+def _check_widths(file: Cells, cells: Cells, sample: Sample, rows: np.ndarray, notes: Notes) -> None:
     width = len(cells.columns)
     odd = rows[(cells.widths != width)[rows]]
-    for row in odd[cells.widths[odd] > width][:1]:
-        raise InputError(
-            f"Line {cells.offset + row + 1:,} of {cells.name} has {cells.widths[row]} cells where the others "
-            f"have {width}. Put quotes around cells that hold {cells.separator!r}, or give --separator."
+    wider = odd[cells.widths[odd] > width].tolist()
+    for row in wider:
+        # A cell that was cut in two would have pushed the last column's number out.
+        extra, last = file.beyond(cells.offset + row, width), kind_of(cells.columns[-1][row].as_py())
+        if sample.usual[-1] != "number" or last == "text" or kind_of(extra[0]) != "text":
+            raise InputError(
+                f"Line {cells.offset + row + 1:,} of {cells.name} has {cells.widths[row]} cells where the "
+                f"others have {width}. Put quotes around cells that hold {cells.separator!r}, or give "
+                "--separator."
+            )
+    if wider:
+        notes.append(
+            f"Left out the remarks after the last column in {counted(len(wider), 'row')}, such as "
+            f"{shown(' '.join(extra))}."
         )
     # A heading has no cells to lose.
-    if len(odd := odd[cells.widths[odd] > 1]):
+    if len(odd := odd[(cells.widths[odd] > 1) & (cells.widths[odd] < width)]):
         notes.append(
             f"Warning: {counted(len(odd), 'row')} had too few cells, first at line "
             f"{cells.offset + odd[0] + 1:,}; the last ones were taken as empty."

@@ -234,7 +234,7 @@ def _joined(names: list[str], other: list[str], *, above: bool) -> list[str]:
 
 
 def mend_short_header(cells: Cells, header: Header, first: list[str], sample: Sample) -> list[str]:
-    """R and pandas leave out the name of the row labels. Any other shortfall means cells cut in two."""
+    """R and pandas leave the row labels unnamed, and some exports the remarks. Else cells were cut in two."""
     names, width = header.names, cells.widths[header.row]
     labelled = sample.usual[0] == "date" or all(cell.isdecimal() for cell in first)
     counts = sample.usual[0] == "date" or first == [
@@ -242,6 +242,11 @@ def mend_short_header(cells: Cells, header: Header, first: list[str], sample: Sa
     ]
     if width == len(names) - 1 and counts and (sample.usual[0] != "date" or not is_time_name(names[0])):
         return ["", *names[:-1]]
+    if (
+        sample.usual[width - 1 : width + 1] == ["number", "text"]
+        and sample.usual[: width - 1].count("text") == 0
+    ):
+        return names
     raise InputError(
         f"The header of {cells.name} (line {cells.offset + header.row + 1}) has {width} cells, "
         f"but its rows have {len(names)}. Name every column, put quotes around cells that hold "

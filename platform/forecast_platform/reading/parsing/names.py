@@ -29,10 +29,18 @@ _ROW_NUMBER = re.compile(
     r"column_1|unnamed: 0|index|level_0|rownames?|row( ?(id|number))?|id|no\.?|nr\.?|#|x|instant|record"
     r"|\.\.\.1"
 )
-_ID = vocabulary(
-    "id code sku store shop item product dept department station site sensor meter device series "
-    "ticker symbol customer client zip region zone key number no nbr"
+_SERIAL = vocabulary(
+    "id code sku zip key no nr nbr nummer receipt invoice ean gtin upc barcode serial ref mpan wban"
 )
+_ID = _SERIAL | vocabulary(
+    "store shop item product dept department station stn site sensor meter device series ticker symbol "
+    "customer client region zone number account order transaction ticket"
+)
+_AMOUNT = vocabulary(
+    "sales sale sold revenue turnover units quantity qty orders amount umsatz menge absatz ventes ventas"
+)
+CURRENCY_NAMES = vocabulary("currency währung devise moneda")
+_UNIT = CURRENCY_NAMES | vocabulary("unit units uom einheit unité unidad")
 CONVENTIONAL_IDS = ("unique_id", "series_id", "item_id", "series", "series_name", "ticker", "symbol", "id")
 CONVENTIONAL_TARGETS = ("y", "target", "value", "obs_value", "values", "series_value")
 _TOTAL = re.compile(
@@ -75,6 +83,23 @@ def is_time_name(name: str) -> bool:
     return bool(is_date_name(name) or part_of(name) or counter)
 
 
+def is_clock_name(name: str) -> bool:
+    """Whether a column of this name may number the steps of a day."""
+    return re.fullmatch(r"time|hhmm|(settlement|trading)?[ _]?(period|interval)", fold(name)) is not None
+
+
+def is_unit_name(name: str) -> bool:
+    return not _UNIT.isdisjoint(parts := words(name)) and {"price", "cost", "sold"}.isdisjoint(parts)
+
+
+def is_amount_name(name: str) -> bool:
+    """Whether a column of this name holds what adds up over time, as sales do."""
+    parts = words(name)
+    return not _AMOUNT.isdisjoint(parts) and {"price", "rate", "mean", "average", "avg", "per"}.isdisjoint(
+        parts
+    )
+
+
 def is_end_name(name: str) -> bool:
     return bool(set(words(name)) & {"end", "to", "bis", "until", "fin", "updated", "modified"})
 
@@ -86,6 +111,19 @@ def is_row_number_name(name: str) -> bool:
 def is_id_name(name: str) -> bool:
     parts = words(name)
     return bool(parts) and parts[-1] in _ID
+
+
+def is_serial_name(name: str) -> bool:
+    """Unlike `store` or `meter`, such a name cannot be that of a series in a wide table."""
+    *front, last = words(name) or [""]
+    numbered = last == "number" or name.endswith("#")
+    return (last in _SERIAL and bool(front or len(last) > 2)) or (
+        numbered and not _ID.isdisjoint(words(name)[:1]) and fold(name) != "number"
+    )
+
+
+def is_place_name(name: str) -> bool:
+    return fold(name) in ("latitude", "longitude", "lat", "lon", "elevation")
 
 
 def is_total(cell: str) -> bool:

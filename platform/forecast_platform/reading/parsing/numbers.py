@@ -11,20 +11,21 @@ MISSING = vocabulary(
     "|",
 )
 CURRENCY = (
-    r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿¢₴₦₱￥]|USD|EUR|GBP|CHF|JPY|CNY|INR|AUD|CAD|BRL|SEK|NOK|DKK|PLN"
+    r"(?:[A-Z]{0,2}\$|[€£Ł¥₹₩₽₺₪₫฿¢₴₦₱￥]|USD|EUR|GBP|CHF|JPY|CNY|INR|AUD|CAD|BRL|SEK|NOK|DKK|PLN"
     r"|kr\.?|zł|Kč|Rs\.?)"
 )
+"""Ł is what £ becomes where Western text is taken for Central European."""
 _GAP = "[ \xa0\u202f\u2009]"
 GROUP = "[ \xa0\u202f\u2009'’]"
 _FRONT = (
     rf"(?P<open>\(?)(?P<sign>[-+−–]?){_GAP}*(?P<before>{CURRENCY}?){_GAP}*(?P<inner>[-+−–(]?)"
     rf"(?P<digits>(?:\d{{1,3}}(?:{GROUP}\d{{3}})+(?:[.,]\d+)?|[.,]?\d[\d.,]*)(?:[eE][-+]?\d+)?)"
 )
-_FLAG = r"(?P<flag>\*+| [bcdefprsu]{1,3}| ?\([a-zA-Z]\))?$"
+_FLAG = r"(?P<flag> ?[*#†‡]+| [bcdefprsu]{1,3}| [EPR]| ?[ᴱᵖʳ]| ?\([a-zA-Z]\)| ?\[[a-zA-Z]\])?$"
 _NUMBER = rf"^'?{_FRONT}[kKMBT]?\)?{_GAP}*(?:{CURRENCY}|%|°[CF]?|[kMG]Wh?|kg|km|mm)?[-)]?{_FLAG}"
 QUANTITY = (
     rf"^'?(?P<bound>[<>]=?|[≤≥]|){_GAP}*{_FRONT}(?P<scale>[kKMBT]??)(?P<close>\)?)"
-    rf"(?P<after>(?:{_GAP}*[^\d\s()*.,-][^()*]*?)??)(?P<end>(?:{_GAP}*[-)])?){_FLAG}"
+    rf"(?P<after>(?:{_GAP}*[^\d\s()*#†‡.,-][^()*#†‡]*?)??)(?P<end>(?:{_GAP}*[-)])?){_FLAG}"
 )
 """A number with any unit, or a bound. Unlike a plain number it may be a label. It serves Python and Arrow."""
 _EXPONENT = r"(?:[eE][-+]?\d+)?"

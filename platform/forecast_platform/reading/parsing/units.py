@@ -53,7 +53,7 @@ _NAMED = {
     "m³ m3": ("volume", 1000),
     "$ US$ USD": ("USD", 1),
     "€ EUR": ("EUR", 1),
-    "£ GBP": ("GBP", 1),
+    "£ Ł GBP": ("GBP", 1),
 }
 _UNITS = {
     prefix + base: Unit(prefix + base, dimension, size * _PREFIXES[prefix])

@@ -193,14 +193,9 @@ def _time_of_day(table: Table, chosen: list[str], free: list[str], parts: dict[s
         return [min(clocks, key=names.is_end_name)]
     if "hour" in parts:
         return [parts[key] for key in ("hour", "minute", "second") if key in parts]
-    numbered = [
-        name
-        for name in free
-        if re.fullmatch(r"time|hhmm|(settlement|trading)?[ _]?(period|interval)", fold(name))
-    ]
     return [
         name
-        for name in numbered
+        for name in filter(names.is_clock_name, free)
         if _distinct(table.columns[name]) > 1
         and all(re.fullmatch(r"\d{1,4}|0?\.\d+", cell) for cell in sample_of(table.columns[name]))
     ][:1]

@@ -48,13 +48,14 @@ _ROUND_STEPS = np.array(
     + [1000 * count for count in (50, 100, 200, 250, 500)]
     + [HOUR * count for count in (1, 2, 3, 4, 6, 8, 12, 24, 48, 72, 168, 336)]
 )
+_ENOUGH_STAMPS = 500_000
 _LONGEST_CLOSURE = 10
 """More open days than this in a row without data are a gap, not a holiday."""
 
 
 @dataclass(frozen=True)
 class Stamps:
-    """Instants in order within each series, without repeats."""
+    """Instants in order within each series, without repeats. Of a large panel, only `distinct` has all."""
 
     instants: Ints
     follows: np.ndarray
@@ -66,9 +67,13 @@ class Stamps:
     @classmethod
     def of(cls, instants: Ints, groups: Ints, observed: np.ndarray) -> "Stamps":
         """From rows sorted by group and then by instant."""
-        new = np.append(True, (np.diff(instants) != 0) | (np.diff(groups) != 0))
         distinct = np.sort(pd.unique(instants))
         seen = distinct if observed.all() or not observed.any() else np.sort(pd.unique(instants[observed]))
+        # The frequency of a large panel shows in some of its series.
+        if (every := len(instants) // _ENOUGH_STAMPS) > 1:
+            sampled = (np.arange(groups[-1] + 1) % every == groups[0] % every)[groups]
+            instants, groups = instants[sampled], groups[sampled]
+        new = np.append(True, (np.diff(instants) != 0) | (np.diff(groups) != 0))
         return cls(instants[new], np.diff(groups[new]) == 0, distinct, seen)
 
     def steps(self, numbers: Ints | None = None) -> Ints:
@@ -156,7 +161,8 @@ def _infer_months(stamps: Stamps, steps: Ints) -> Months | None:
 def _anchored(stamps: Stamps, every: int) -> Months:
     """Every so many months, on the day that suits most stamps."""
     months = month_of(stamps.instants)
-    origin = int(months.min() - (months.min() - mode(months % every)) % every)
+    first = int(month_of(stamps.distinct[:1])[0])
+    origin = first - (first - mode(months % every)) % every
     grid = Months(origin, 1, clock=mode(stamps.distinct % DAY))
     usual = mode(_day_of_month(stamps.instants)[0])
     anchors = [(1, False), (31, False), (usual, False), (31, True), (1, True)]
@@ -200,7 +206,7 @@ def with_closures(grid: Sessions, instants: Ints, after: int | None = None) -> S
     """
     days = np.unique(instants // DAY)
     days = days[np.is_busday(days.astype("M8[D]"), grid.weekmask)]
-    if not len(days):
+    if not len(days) or grid.closed is None:
         return grid
     if after is None:
         grid = replace(grid, origin=int(days[0]))
@@ -216,7 +222,7 @@ def with_closures(grid: Sessions, instants: Ints, after: int | None = None) -> S
     if after is not None:
         present = set(days.tolist())
         closed = {day for day in closed if day > after or day < grid.origin}
-        closed |= {day for day in grid.closed if day <= after or day not in present}
+        closed |= {day for day in grid.closed or () if day <= after or day not in present}
     return replace(grid, closed=tuple(sorted(closed)))
 
 
