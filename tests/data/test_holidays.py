@@ -4,6 +4,7 @@ import pytest
 
 import forecast_platform as fp
 from forecast_platform.data.holidays import holiday_features
+from forecast_platform.data.task import Task
 from made_up import fitted_of, problem_of
 
 
@@ -15,7 +16,7 @@ def table_of(start, periods, freq):
 def features(region, start, periods, freq, **data):
     panel = problem_of(table_of(start, periods, freq), 2, data=data).panel
     positions = panel.starts[0] + np.arange(periods)
-    columns = holiday_features(region, panel.calendar, positions)
+    columns = holiday_features(Task(horizon=1, holidays=region), panel.calendar, positions)
     return pd.DataFrame(columns, panel.calendar.stamps(positions))
 
 

@@ -100,10 +100,10 @@ def test_each_members_components_add_up_to_its_share_of_a_blend(problem, combine
     components = components_of(forecaster_of(problem, *bags.values(), combine=combine))
     # With no adjustment among them, the networks' own parts account for everything.
     assert list(components) == [
-        *(f"weits#1/{part}" for part in ("offset", "stack_1", "stack_2", "covariates")),
-        *(f"treedrnet/{part}" for part in ("offset", "level_1", "level_2")),
-        *("weits#2/offset", "weits#2/stack_1"),
-        *(f"hcan+treedrnet/{part}" for part in ("offset", "level_1", "refinement")),
+        *(f"weits#1/{part}" for part in ("offset", "stack_1", "stack_2", "covariates", "effects")),
+        *(f"treedrnet/{part}" for part in ("offset", "level_1", "level_2", "effects")),
+        *("weits#2/offset", "weits#2/stack_1", "weits#2/effects"),
+        *(f"hcan+treedrnet/{part}" for part in ("offset", "level_1", "refinement", "effects")),
         *("tide", "lightgbm", "ets"),
     ]
     assert (components.abs().max() > 1e-4).all()
@@ -113,7 +113,8 @@ def test_each_members_components_add_up_to_its_share_of_a_blend(problem, combine
         np.testing.assert_allclose(shares.loc[label], bag.weight * alone, atol=1e-3)
 
 
-def test_weits_offset_is_the_look_backs_mean_and_its_covariates_follow_a_plan(problem, table):
+def test_weits_offset_is_the_look_backs_mean_and_its_covariates_follow_a_plan(table):
+    problem = problem_of(table, data=NOISE, adjust=False)
     forecaster = forecaster_of(problem, random_bag(problem, "weits"))
     before = components_of(forecaster)
     means = table.dropna().groupby("unique_id")["y"].apply(lambda values: values[-24:].mean())
@@ -132,7 +133,7 @@ def test_the_floor_idle_and_short_series_are_an_adjustment_and_a_clock_change_is
     table["idle"] = table["s2"].where(table.index < 200, 7.0)
     table["short"] = table["s2"].where(table.index > 496)
     table["late"] = table["s2"].where(table.index > 420, 3.0)
-    problem = problem_of(table, horizon=24)
+    problem = problem_of(table, horizon=24, adjust=False)
     assert problem.encoding.series["local_clock"][1]
     components = components_of(
         forecaster_of(problem, random_bag(problem, model, 3, revin=False), combine="median")

@@ -65,7 +65,8 @@ def test_a_lookback_is_the_same_from_the_whole_series_its_past_alone_or_its_stor
 
     whole = replace(clean.panel, values=values)
     past = replace(whole, values=values[:260], lengths=np.array([260]))
-    stored = recent(past, steps_to_keep(past, 40, clean.encoding, 24))
+    reach = 40 + clean.encoding.adjusted(past, clean.task).context
+    stored = recent(past, steps_to_keep(past, reach, clean.encoding.series, 24))
     for other in (lookback(past, 260), lookback(stored, stored.lengths[0])):
         torch.testing.assert_close(other, lookback(whole, 260))
 

@@ -9,16 +9,28 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
 from forecast_platform.data.activity import idle_after, launches
+from forecast_platform.data.adjustment.adjusted import (
+    Adjusted,
+    fit_adjustment,
+    for_new_series,
+    reads_covariates,
+)
+from forecast_platform.data.adjustment.outliers import Outliers
+from forecast_platform.data.bounds import ceilings, rising
 from forecast_platform.data.clock import follows_local_clock
 from forecast_platform.data.gaps import fill_forward, fill_seasonally, fit_periods
+from forecast_platform.data.history import select
 from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, offsets_of, ranges
+from forecast_platform.data.task import Task
 
 Role = Literal["known", "past", "static"]
 ROLES: tuple[Role, ...] = ("known", "past", "static")
 
 MOST_CATEGORIES = 64
-"""Rarer categories than these are encoded as unseen ones are: with all zeros."""
+"""So many of the commonest categories have a column each."""
 _MOST_DEVIATIONS = 10.0
+"""How far a covariate may lie outside its range in training."""
+_LATELY = 28
 _ROUNDING = 1e-14
 """A deviation this small beside the mean is the rounding of a constant."""
 
@@ -51,6 +63,8 @@ class Column(BaseModel):
     low: float | None = None
     high: float | None = None
     """The range of a numeric column in training. Models of formats 1 and 2 do not hold it."""
+    scaled_range: tuple[float, float] | None = None
+    """The same once standardised, over all the series."""
     rarer: tuple[str, ...] = ()
     """The categories beyond the commonest. They share a few columns, in which each has a binary code."""
 
@@ -61,8 +75,13 @@ class Column(BaseModel):
         if categories is not None:
             counts = np.bincount(seen.astype(np.int64), minlength=len(categories))
             common = sorted((-count, label) for label, count in zip(categories, counts, strict=True) if count)
-            kept = tuple(label for _, label in common[:MOST_CATEGORIES])
-            return cls(name=name, categories=kept, flags_gaps=gaps)
+            labels = tuple(label for _, label in common)
+            return cls(
+                name=name,
+                categories=labels[:MOST_CATEGORIES],
+                rarer=labels[MOST_CATEGORIES:],
+                flags_gaps=gaps,
+            )
         if np.isin(seen, (0, 1)).all():
             return cls(name=name, flags_gaps=gaps, low=0, high=1)
         low, high = seen.min(), seen.max()
@@ -73,7 +92,18 @@ class Column(BaseModel):
 
     @property
     def width(self) -> int:
-        return 1 + self.flags_gaps if self.categories is None else len(self.categories)
+        if self.categories is None:
+            return 1 + self.flags_gaps
+        return len(self.categories) + len(self.rarer).bit_length()
+
+    def codes(self, labels: tuple[str, ...]) -> NDArray[np.float32]:
+        """[labels + 1, width] All 0 for a label that training never saw, and in the last row, for none."""
+        common, rare = (
+            np.append(pd.Index(own or ()).get_indexer(pd.Index(labels)), -1)
+            for own in (self.categories, self.rarer)
+        )
+        bits = (rare[:, None] + 1) >> np.arange(len(self.rarer).bit_length()) & 1
+        return np.hstack([common[:, None] == np.arange(len(self.categories or ())), bits]).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -85,13 +115,15 @@ class Encoding:
 
     Preprocessing 2 adds `flat` (in training), `period` and `persistence` (see `gaps`), `idle_after` (see
     `activity`), `local_clock` (see `clock`), and `known_empty`, each covariate's share of empty cells.
+
+    Preprocessing 3 adds `ceiling` and `rising` (see `bounds`), and those of `adjustment`.
     """
     calendar_span: int
     """The steps that training covers, which decide the calendar features."""
 
     @classmethod
-    def fit(cls, panel: Panel, ends: Ints, season: int | None) -> Self:
-        """Fitted on the first `ends` steps of each series. With no `season`, as preprocessing 1 did."""
+    def fit(cls, panel: Panel, ends: Ints, task: Task) -> Self:
+        """Fitted on the first `ends` steps of each series."""
         columns = {}
         for role in ROLES:
             table, rows = _training_rows(panel, role, ends)
@@ -99,19 +131,50 @@ class Encoding:
                 Column.fit(name, table.values[rows, i], table.categories.get(name), role != "static")
                 for i, name in enumerate(table.names)
             )
-        return cls(
-            columns,
-            _series_scales(panel, ends, columns, season),
-            int((panel.starts + ends).max() - panel.starts.min()),
-        )
+        outliers = Outliers.before(panel, ends, task) if task.adjusts else None
+        panel = outliers.removed_from(panel) if outliers else panel
+        series = _series_scales(panel, ends, columns, task)
+        if outliers:
+            series |= fit_adjustment(panel, ends, task, panel.known.names, series, outliers)
+        for role in ROLES:
+            columns[role] = tuple(
+                column.model_copy(
+                    update=_limits(panel, role, ends, column, series, i)
+                    if task.preprocessing >= 3
+                    else _NO_LIMITS
+                )
+                for i, column in enumerate(columns[role])
+            )
+        return cls(columns, series, int((panel.starts + ends).max() - panel.starts.min()))
 
-    def adapted(self, ids: tuple[str, ...], panel: Panel, ends: Ints, season: int | None) -> Self:
+    def adapted(self, ids: tuple[str, ...], panel: Panel, ends: Ints, task: Task) -> Self:
         """For another panel. Series that training saw, `ids`, keep their scales; others get their own."""
-        index = pd.Index(ids).get_indexer(pd.Index(panel.ids))
-        series = _series_scales(panel, ends, self.columns, season)
-        for name, fitted in self.series.items():
-            series[name][index >= 0] = fitted[index[index >= 0]]
-        return replace(self, series=series | {"index": index.astype(np.int64)})
+        index = pd.Index(ids).get_indexer(pd.Index(panel.ids)).astype(np.int64)
+        series = {name: fitted[index] for name, fitted in self.series.items()}
+        if len(new := np.flatnonzero(index < 0)):
+            panel, ends = select(panel, new), ends[new]
+            outliers = Outliers.before(panel, ends, task) if task.adjusts else None
+            own = _series_scales(
+                outliers.removed_from(panel) if outliers else panel, ends, self.columns, task
+            )
+            if outliers:
+                own |= for_new_series(self.series, own) | {
+                    "fences": outliers.fences,
+                    "margins": outliers.margins,
+                }
+            if "ceiling" in own:
+                own["ceiling"][:] = self.series["ceiling"].max()
+            for name, array in series.items():
+                array[new] = own[name]
+        return replace(self, series=series | {"index": index})
+
+    def adjusted(self, panel: Panel, task: Task) -> Adjusted | None:
+        names = [column.name for column in self.columns["known"]]
+        return Adjusted(panel, task, names, self.series) if task.adjusts else None
+
+    def has_covariate_effects(self, panel: Panel) -> bool:
+        """Whether the pre-adjustment reads the known covariates, whichever members do."""
+        return "slopes" in self.series and reads_covariates(panel, self.series)
 
     def width(self, role: Role) -> int:
         return sum(column.width for column in self.columns[role])
@@ -140,21 +203,56 @@ class Encoding:
             values = table.values[:, table.names.index(column.name)]
             seen = ~np.isnan(values)
             if column.categories is not None:
-                place = pd.Index(column.categories).get_indexer(pd.Index(table.categories[column.name]))
-                rows, places = np.flatnonzero(seen), place[values[seen].astype(np.int64)]
-                block[rows[places >= 0], places[places >= 0]] = 1
+                block[:] = column.codes(table.categories[column.name])[
+                    np.where(seen, values, -1).astype(np.int64)
+                ]
                 continue
             mean, std = np.asarray(column.mean), np.asarray(column.std)
             if column.by_series:
                 mean, std = (np.repeat(self.series[f"{role}_{k}"][:, i], np.diff(offsets)) for k in _MOMENTS)
             scaled = np.nan_to_num((fill_forward(values, offsets) - mean) / std)
-            block[:, 0] = np.clip(scaled, -_MOST_DEVIATIONS, _MOST_DEVIATIONS)
+            low, high = column.scaled_range or (0, 0)
+            block[:, 0] = np.clip(scaled, low - _MOST_DEVIATIONS, high + _MOST_DEVIATIONS)
+            if role == "known" and column.scaled_range:
+                _hold_future(block[:, 0], panel, low, high)
             if column.flags_gaps:
                 block[:, 1] = ~seen
         return encoded
 
 
 _MOMENTS = ("mean", "std")
+_NO_LIMITS = {"low": None, "high": None, "rarer": ()}
+"""Before preprocessing 3, covariates are clipped about their mean, and rare categories count as none."""
+
+
+def _limits(
+    panel: Panel, role: Role, ends: Ints, column: Column, series: dict[str, np.ndarray], place: int
+) -> dict[str, tuple[float, float]]:
+    if column.low is None or column.high is None:
+        return {}
+    extremes = (np.array([column.low, column.high]) - column.mean) / column.std
+    if column.by_series:
+        table, rows = _training_rows(panel, role, ends)
+        values, starts = table.values[rows, place], offsets_of(ends)[:-1]
+        extremes = np.stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
+        extremes = (extremes - series[f"{role}_mean"][:, place]) / series[f"{role}_std"][:, place]
+    return {"scaled_range": (float(np.nanmin(extremes)), float(np.nanmax(extremes)))}
+
+
+def _hold_future(values: NDArray[np.float32], panel: Panel, low: float, high: float) -> None:
+    """Keep the future within what training or the latest steps have shown, so that no effect turns round.
+
+    Beyond that, only the pre-adjustment's effect goes on.
+    """
+    ends, steps = panel.known_offsets[:-1] + panel.lengths, np.minimum(panel.lengths, _LATELY)
+    lately, starts, future = (
+        values[ranges(ends - steps, steps)],
+        offsets_of(steps)[:-1],
+        ranges(ends, panel.ahead),
+    )
+    lows = np.minimum(np.minimum.reduceat(lately, starts), low)
+    highs = np.maximum(np.maximum.reduceat(lately, starts), high)
+    values[future] = np.clip(values[future], np.repeat(lows, panel.ahead), np.repeat(highs, panel.ahead))
 
 
 def _offsets(panel: Panel, role: Role) -> Ints:
@@ -169,7 +267,7 @@ def _training_rows(panel: Panel, role: Role, ends: Ints) -> tuple[Covariates, In
 
 
 def _series_scales(
-    panel: Panel, ends: Ints, columns: dict[Role, tuple[Column, ...]], season: int | None
+    panel: Panel, ends: Ints, columns: dict[Role, tuple[Column, ...]], task: Task
 ) -> dict[str, np.ndarray]:
     training = panel.values[ranges(panel.offsets[:-1], ends)]
     mean, std = moments(training, ends)
@@ -179,7 +277,10 @@ def _series_scales(
         "nonnegative": np.fmin.reduceat(training, offsets_of(ends)[:-1]) >= 0,
         "index": np.arange(len(panel)),
     }
-    if season:
+    if task.preprocessing >= 3:
+        scales |= {"ceiling": ceilings(panel, training, ends, task.data), "rising": rising(training, ends)}
+    if task.preprocessing >= 2:
+        season = task.season or panel.calendar.season
         flat = std <= _ROUNDING * np.abs(mean)
         scales["period"], scales["persistence"] = fit_periods(
             panel, launches(panel, ends, season), ends, season

@@ -1,19 +1,19 @@
 """The recent history that a bundle keeps, and how newer rows join it."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from forecast_platform.data.activity import leading_zeros, long_run
-from forecast_platform.data.encoding import Encoding
 from forecast_platform.data.gaps import earliest_source, fill_forward, last_observed
 from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, offsets_of, ranges
 
 
-def steps_to_keep(panel: Panel, reach: int, encoding: Encoding, season: int) -> Ints:
+def steps_to_keep(panel: Panel, reach: int, scales: Mapping[str, np.ndarray], season: int) -> Ints:
     """How many last steps of each series give the same look-backs of `reach` as the whole series does."""
-    scales, starts = encoding.series, panel.offsets[:-1]
+    starts = panel.offsets[:-1]
     clock_change = 2 * 3600 // (panel.calendar.step_seconds or 1) if panel.calendar.elapsed else 0
     steps = np.maximum(np.maximum(reach, scales["idle_after"]), scales["period"] + 1) + int(clock_change)
     first = earliest_source(panel, scales["period"], np.maximum(panel.lengths - steps, 0))

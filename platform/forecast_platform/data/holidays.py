@@ -1,9 +1,12 @@
 """Public holidays as known covariates, worked out for any date from the `holidays` package.
 
-Stored models depend on the columns and their order, which is why none stands for a holiday by its name.
+Stored models depend on the columns and their order. The pre-adjustment tells holidays apart by their names.
 """
 
+import re
 import warnings
+from datetime import date
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +15,7 @@ from numpy.typing import NDArray
 from forecast_platform.data.calendar import Calendar, wall_clock
 from forecast_platform.data.grids import DAY, WEEK, Ints, Months, first_day_of, month_of, weekday_of
 from forecast_platform.data.panel import Panel
+from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,6 +23,8 @@ if TYPE_CHECKING:
 
 WIDTH = 5
 _FRIDAY_AND_SATURDAY = (4, 5)
+_EPOCH = date(1970, 1, 1)
+_DATED_REMARK = re.compile(r" \([^)]*\d[^)]*\)")
 
 
 def check_holidays(region: str, panel: Panel, horizon: int) -> list[str]:
@@ -37,24 +43,42 @@ def check_holidays(region: str, panel: Panel, horizon: int) -> list[str]:
     ]
 
 
-def holiday_features(region: str, calendar: Calendar, positions: Ints) -> NDArray[np.float32]:
+def holiday_names(region: str, days: Ints) -> NDArray[np.str_]:
+    """For each day, the English name of its holiday with no date in it, or an empty one."""
+    known = _holidays_around(region, days)
+    names = {(day - _EPOCH).days: _DATED_REMARK.sub("", known.get_list(day)[0]) for day in known}
+    return np.array([names.get(day, "") for day in days.tolist()])
+
+
+def near_holiday(region: str, calendar: Calendar, positions: Ints) -> NDArray[np.bool_]:
+    """Whether each step holds a holiday, or is within three days of one."""
+    starts, ends = days_of(calendar, positions)
+    days = np.sort(
+        np.array(list(_holidays_around(region, np.append(starts - 3, ends + 3))), "M8[D]").astype(np.int64)
+    )
+    return np.searchsorted(days, ends + 3) > np.searchsorted(days, starts - 3)
+
+
+def holiday_features(task: Task, calendar: Calendar, positions: Ints) -> NDArray[np.float32]:
     """[positions, WIDTH] The days in each step that are a holiday, and a holiday on a working weekday; then
 
     - for steps of a day or less: the day before a holiday, the day after, and a lone working day between a
       holiday and a weekend;
     - for longer steps: the holidays of the next step and of the last, and the working days beyond the mean.
     """
-    starts, ends = _days(calendar, positions)
+    starts, ends = days_of(calendar, positions)
     margin = 2 * int((ends - starts).max()) + 7
     days = np.arange(starts.min() - margin, ends.max() + margin)
-    first, last = month_of(days[[0, -1]] * DAY) // 12 + 1970
-    known = _holidays_of(region, range(first, last + 1))
+    known = _holidays_around(task.holidays or "", days)
     holiday = np.isin(days, np.array(list(known), "M8[D]").astype(np.int64))
-    weekend = np.isin(weekday_of(days), list(known.weekend))
+    if task.preprocessing >= 3:
+        weekend = np.array([known.is_weekend(day) for day in days.astype("M8[D]").tolist()])
+    else:
+        weekend = np.isin(weekday_of(days), list(known.weekend))
     free = holiday | weekend
 
     def count(flags: np.ndarray, steps_later: int = 0) -> np.ndarray:
-        low, high = _days(calendar, positions + steps_later) if steps_later else (starts, ends)
+        low, high = days_of(calendar, positions + steps_later) if steps_later else (starts, ends)
         totals = np.append(0, np.cumsum(flags))
         return totals[np.clip(high - days[0], 0, len(days))] - totals[np.clip(low - days[0], 0, len(days))]
 
@@ -69,7 +93,7 @@ def holiday_features(region: str, calendar: Calendar, positions: Ints) -> NDArra
     return np.stack(columns, 1).astype(np.float32)
 
 
-def _days(calendar: Calendar, positions: Ints) -> tuple[Ints, Ints]:
+def days_of(calendar: Calendar, positions: Ints) -> tuple[Ints, Ints]:
     """The first local day of each step, and the day after its last."""
     grid, wall = calendar.grid, calendar.instants(positions)
     if grid.step <= DAY:
@@ -85,6 +109,11 @@ def _days(calendar: Calendar, positions: Ints) -> tuple[Ints, Ints]:
     if closes:
         return calendar.instants(positions - 1) // DAY + 1, wall // DAY + 1
     return wall // DAY, calendar.instants(positions + 1) // DAY
+
+
+def _holidays_around(region: str, days: Ints) -> "HolidayBase":
+    first, last = month_of(np.array([days.min(), days.max()]) * DAY) // 12 + 1970
+    return _holidays_of(region, range(first, last + 1))
 
 
 def _holidays_of(region: str, years: range) -> "HolidayBase":
@@ -103,4 +132,9 @@ def _holidays_of(region: str, years: range) -> "HolidayBase":
         raise InputError(f"--holidays {region}: {country} has no subdivision {subdivision!r}. {choices}")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return holidays.country_holidays(country, codes.get(subdivision.upper()), years, expand=False)
+        make = partial(holidays.country_holidays, country, codes.get(subdivision.upper()), expand=False)
+        # With no language given, the names would follow the machine's locale.
+        blank = make()
+        return make(
+            years, language="en_US" if "en_US" in blank.supported_languages else blank.default_language
+        )

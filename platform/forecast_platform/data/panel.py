@@ -89,6 +89,11 @@ class Panel:
     def has_gaps(self) -> bool:
         return bool(np.isnan(self.values).any())
 
+    def locate(self, rows: Ints) -> tuple[Ints, Ints]:
+        """The series and the step of each row of `values`."""
+        series = np.searchsorted(self.offsets, rows, side="right") - 1
+        return series, rows - self.offsets[series]
+
     def series(self, index: int) -> Floats:
         return self.values[self.offsets[index] : self.offsets[index + 1]]
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from forecast_platform.data import holidays
 from forecast_platform.data.activity import active_steps, long_run
+from forecast_platform.data.adjustment.outliers import Outliers, wild_notes, with_gaps
 from forecast_platform.data.encoding import Encoding, Role
 from forecast_platform.data.history import select
 from forecast_platform.data.panel import Floats, Ints, Panel, ranges
@@ -54,6 +55,7 @@ class Problem:
         if not problem.plain:
             problem = problem._with_partial_validation()
             notes += problem._notes_on_short_data()
+        notes += wild_notes(panel, problem.wild_rows, "It is neither learnt from nor scored.")
         if task.holidays:
             notes += holidays.check_holidays(task.holidays, panel, task.horizon)
         problem._check()
@@ -64,15 +66,15 @@ class Problem:
         """With no checks."""
         season = task.season or panel.calendar.season
         if task.preprocessing == 1:
-            return cls(panel, task, parts, Encoding.fit(panel, parts.train, None))
+            return cls(panel, task, parts, Encoding.fit(panel, parts.train, task))
         origins = max(task.horizon, min(season, _LONG_SEASON)) * (3 if parts.train.sum() < _FEW_STEPS else 1)
         trained = np.flatnonzero(parts.train)
         scarce = np.median(parts.train[trained]) < task.horizon + origins
         seen = panel if len(trained) == len(panel) else select(panel, trained)
-        encoding = Encoding.fit(seen, parts.train[trained], season)
+        encoding = Encoding.fit(seen, parts.train[trained], task)
         if seen is not panel:
             # A series with no part is neither trained on nor scored, so its own rows may scale it.
-            encoding = encoding.adapted(seen.ids, panel, panel.lengths, season)
+            encoding = encoding.adapted(seen.ids, panel, panel.lengths, task)
             encoding = replace(encoding, series=encoding.series | {"index": np.arange(len(panel))})
         return cls(panel, task, parts, encoding, scarce=bool(scarce))
 
@@ -184,9 +186,21 @@ class Problem:
         indices = windows.thinned(most * len(windows) // int(windows.count[self.steady].sum()))
         return indices[self.steady[indices.series]]
 
+    @cached_property
+    def wild_rows(self) -> Ints:
+        """Never scored; ascending. Each is judged on the rows up to the end of its own part."""
+        panel, found, first = self.panel, [np.zeros(0, np.int64)], np.zeros_like(self.parts.train)
+        for ends in (self.parts.train, self.parts.validation, panel.lengths) if self.task.adjusts else ():
+            if (ends > first).any():
+                rows = Outliers.before(panel, ends, self.task).rows
+                series, steps = panel.locate(rows)
+                found.append(rows[steps >= first[series]])
+            first = ends
+        return np.sort(np.concatenate(found))
+
     def naive_error(self, ends: Ints) -> Floats:
         """Each series' mean absolute seasonal difference before `ends`; 0 where there is none."""
-        panel = self.panel
+        panel = with_gaps(self.panel, self.wild_rows)
         lags = np.where(ends > self.season, self.season, 1)
         counts = np.maximum(ends - lags, 0)
         rows = ranges(panel.offsets[:-1], counts)

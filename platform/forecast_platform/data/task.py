@@ -31,8 +31,14 @@ class Task(BaseModel):
     metric: Metric = "scaled_mse"
     holidays: str | None = None
     """The country, or country and subdivision, whose public holidays are known covariates."""
+    adjust: bool = True
+    """Whether wild values, level shifts and the effects of events and covariates are taken out first."""
     preprocessing: Literal[1, 2, 3] = 3
     """The rules for the default split, scaling, gaps and padding. A model keeps those it was trained by."""
+
+    @property
+    def adjusts(self) -> bool:
+        return self.adjust and self.preprocessing >= 3
 
     @classmethod
     def stored(cls, fields: Mapping[str, Any]) -> Self:

@@ -45,11 +45,12 @@ class Forecasts:
     std: Tensor
     young: Tensor
     heads: Sequence[Heads] = ()
+    closed: Tensor | None = None
 
     @classmethod
     def of(cls, point: Tensor, lookbacks: Lookbacks, heads: Sequence[Heads] = ()) -> Self:
         features = Features.of(lookbacks, point)
-        return cls(point, features, lookbacks.floor, lookbacks.std, lookbacks.young, heads)
+        return cls(point, features, lookbacks.floor, lookbacks.std, lookbacks.young, heads, lookbacks.closed)
 
 
 @dataclass(frozen=True)
@@ -151,6 +152,7 @@ class Calibration:
         """What the regressions need, of about that share of the observed cells."""
         features = forecasts.features
         drawn = torch.from_numpy(np.random.default_rng(0).random(actual.shape) < share).to(actual.device)
+        drawn = drawn if forecasts.closed is None else drawn & ~forecasts.closed
         windows, steps = (drawn & actual.isfinite()).nonzero().unbind(1)
         places = torch.full((len(actual),), -1, device=actual.device)
         places[features.with_zeros] = torch.arange(len(features.with_zeros), device=actual.device)

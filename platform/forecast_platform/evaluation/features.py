@@ -65,6 +65,8 @@ class Lookbacks:
     idle: Tensor
     """[windows, 1] Whether it has kept one value for so long that it is expected to stay there."""
     season: int
+    closed: Tensor | None = None
+    """[windows, H] The steps ahead that are known to be 0, and so say nothing of the errors."""
 
 
 @dataclass(frozen=True)

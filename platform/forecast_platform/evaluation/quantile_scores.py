@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from forecast_platform.data.adjustment.outliers import with_gaps
 from forecast_platform.data.panel import Floats, ranges
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.windows import WindowIndex
@@ -49,7 +50,7 @@ class NaiveErrors:
 
     def _running(self, lag: int) -> tuple[Floats, np.ndarray]:
         """The sum and the count of the differences before each row."""
-        panel = self._problem.panel
+        panel = with_gaps(self._problem.panel, self._problem.wild_rows)
         errors = np.full(len(panel.values) + 1, np.nan)
         errors[1 + lag :] = np.abs(panel.values[lag:] - panel.values[:-lag])
         errors[1:] /= np.repeat(self._problem.encoding.series["std"], panel.lengths)

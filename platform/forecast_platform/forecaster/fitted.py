@@ -159,7 +159,9 @@ class Fitted:
         return KnownAhead.of(panel, self.encoding, self.index_of(panel), self.task, late, joint=joint)
 
     def reads(self, role: Role) -> bool:
-        """Whether any member takes the covariates of this role."""
+        """Whether the pre-adjustment or any member takes the covariates of this role."""
+        if role == "known" and self.encoding.has_covariate_effects(self.history):
+            return True
         shapes = (bag.shape for bag in self.blend.bags)
         return any(getattr(shape, role) > shape.calendar * (role == "known") for shape in shapes)
 
@@ -191,12 +193,13 @@ class Fitted:
         return Problem(panel, self.task, Parts(start, start, panel.lengths), self._adapted(panel, start))
 
     def _adapted(self, panel: Panel, ends: Ints) -> Encoding:
-        season = None if self.task.preprocessing == 1 else self.task.season
-        return self.encoding.adapted(self.history.ids, panel, ends, season)
+        return self.encoding.adapted(self.history.ids, panel, ends, self.task)
 
     def _recent(self, panel: Panel, encoding: Encoding, more: int = 0) -> Panel:
         if self.task.preprocessing == 1:
             return recent(panel, self.reach + more)
-        steps = steps_to_keep(panel, self.reach + more, encoding, self.task.season or 1)
+        adjusted, reach = encoding.adjusted(panel, self.task), self.reach + more
+        judged, reach = (adjusted.when_open(), reach + adjusted.context) if adjusted else (panel, reach)
+        steps = steps_to_keep(judged, reach, encoding.series, self.task.season or 1)
         # A joint model takes the series together only while they cover the same steps.
         return recent(panel, int(steps.max()) if self.blend.joint and panel.aligned else steps)

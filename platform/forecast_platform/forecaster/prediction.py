@@ -17,6 +17,7 @@ from forecast_platform.evaluation.distribution import bounds_of
 from forecast_platform.evaluation.quantile_scores import Quantile
 from forecast_platform.evaluation.scores import NotFinite
 from forecast_platform.forecaster.bags import Blend
+from forecast_platform.forecaster.limits import limited
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.lookbacks import lookbacks_of
 
@@ -89,7 +90,8 @@ class Prediction:
             log = calibration.errors.for_series(dataset.panel.ids)
             widening = point.new_tensor(log.widening(indices.series, origins, dataset.problem.horizon))
             longer = calibration.longer_lead(forecasts, point.new_tensor(late[1])) if late else 1
-            quantile = calibration.distribution(forecasts, widening.unsqueeze(-1) * longer).quantile
+            distribution = calibration.distribution(forecasts, widening.unsqueeze(-1) * longer)
+            quantile = limited(distribution.quantile, dataset, indices)
         else:
             point, history = blend.forecast(members), dataset.history(indices, window)
             index, floor = dataset.series_index(indices), dataset.floor(indices)

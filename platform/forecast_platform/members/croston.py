@@ -17,7 +17,6 @@ from forecast_platform.members.lookbacks import (
     is_nonzero,
     is_squared,
     with_history,
-    zero_of,
 )
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
@@ -64,7 +63,7 @@ class CrostonMember(HistoryMember):
     def predict(self, dataset: WindowDataset, indices: WindowIndex) -> Tensor:
         settings = self.recipe.settings
         length, alpha = self.shape.lookback, settings["alpha"]
-        zero = zero_of(dataset, indices)
+        zero = dataset.zero(indices)
         inside = dataset.tensor(np.arange(length, 0, -1) <= dataset.ages(indices)[:, None])
         history = dataset.history(indices, length)
         demand, came = history - zero, (is_nonzero(history, zero) & inside).float()

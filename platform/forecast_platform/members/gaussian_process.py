@@ -22,7 +22,6 @@ from forecast_platform.members.lookbacks import (
     HistoryMember,
     is_squared,
     scored_windows,
-    zero_of,
 )
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
@@ -152,7 +151,7 @@ class GaussianProcessMember(HistoryMember):
             steps = batch.known.index[:, 0, shape.lookback - length :]
             known = batch.known.table[:, :_MOST_COVARIATES][steps].cpu().mT
         before, ahead = _design(known[..., :length].flip(-1), known[..., length:], inside)
-        warps = list(_warps(history, inside, zero_of(dataset, indices).cpu(), self.recipe.settings["warp"]))
+        warps = list(_warps(history, inside, dataset.zero(indices).cpu(), self.recipe.settings["warp"]))
         values = torch.stack([warp.values - warp.values[:, :1] for warp in warps], 1)
         columns, width = torch.cat([before, values], 1), before.shape[1]
         precision = torch.tensor([1e-6] + [_PENALTY] * (width - 1), dtype=torch.float64)

@@ -7,12 +7,10 @@ from pydantic import Field
 from torch import Tensor
 
 from forecast_platform.data.problem import MOST_STEPS, Problem
-from forecast_platform.data.windows import WindowIndex
 from forecast_platform.members.base import Member
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.models.settings import Frozen
-from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.shapes import shape_of
 
 _DAY = 86_400
@@ -63,12 +61,6 @@ def scored_windows(problem: Problem) -> int:
 def is_squared(problem: Problem) -> bool:
     """Whether the metric rewards the mean, and not the median."""
     return problem.task.metric in ("scaled_mse", "rmse")
-
-
-def zero_of(dataset: WindowDataset, indices: WindowIndex) -> Tensor:
-    """[windows, 1] What 0 is once standardised."""
-    mean, std = (dataset.problem.encoding.series[name][indices.series, None] for name in ("mean", "std"))
-    return dataset.tensor((-mean / std).astype(np.float32))
 
 
 def is_nonzero(history: Tensor, zero: Tensor) -> Tensor:

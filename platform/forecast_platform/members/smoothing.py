@@ -14,7 +14,7 @@ from torch import Tensor
 
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.members.base import FitContext, State, floored
-from forecast_platform.members.lookbacks import HistoryConfig, HistoryMember, with_history, zero_of
+from forecast_platform.members.lookbacks import HistoryConfig, HistoryMember, with_history
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import WindowDataset
@@ -65,7 +65,7 @@ class _SmoothingMember(HistoryMember):
         length = min(self.shape.lookback, int(ages.max()))
         inside = dataset.tensor(np.arange(length, 0, -1) <= ages[:, None]).float()
         history = dataset.history(indices, length)
-        zero = zero_of(dataset, indices)
+        zero = dataset.zero(indices)
         last = history[:, -1:]
         # An index multiplies only values that stay well above 0, and that float32 can tell apart.
         low = (history - zero).where(inside > 0, torch.inf).amin(-1, keepdim=True)

@@ -1,13 +1,19 @@
 """A problem's tensors on one device, from which batches are gathered by index."""
 
+import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from torch import Tensor
 
 from forecast_platform.data.activity import LAUNCH_STEPS, Runs
+from forecast_platform.data.adjustment.adjusted import Adjusted
+from forecast_platform.data.adjustment.shifts import LevelShifts
+from forecast_platform.data.bounds import changes_of, first_steps
 from forecast_platform.data.holidays import holiday_features
 from forecast_platform.data.panel import Ints, offsets_of, ranges
 from forecast_platform.data.problem import Part, Problem
@@ -19,6 +25,7 @@ from forecast_platform.models.model import spread_of
 from forecast_platform.models.upload import upload
 
 CPU = torch.device("cpu")
+_LATELY = 16
 
 
 class WindowDataset:
@@ -27,24 +34,82 @@ class WindowDataset:
         self._scales = problem.encoding.series
         self.window_steps = WindowSteps(problem)
         self._cut_off = problem.scarce or bool(problem.least_validated)
-        self._scaled = self._flat(problem.encoding.targets(self.panel))
-        missing = np.isnan(self.panel.values)
-        self._observed = self._flat((~missing).astype(np.float32)) if missing.any() else None
+        self.adjusted = problem.encoding.adjusted(self.panel, problem.task)
         self._error_scales: dict[Part, ErrorScales] = {}
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return upload(array, self.device)
 
+    def under(self, adjusted: Adjusted | None) -> Self:
+        """The same windows under another adjustment."""
+        other = copy.copy(self)
+        other.adjusted = adjusted
+        for name in ("_targets", "_shifts", "unadjusted"):
+            vars(other).pop(name, None)
+        return other
+
+    @cached_property
+    def unadjusted(self) -> Self:
+        """With the series as they were recorded, but for their wild values."""
+        if self.adjusted is None:
+            return self
+        if self.adjusted.effects is None and self._shifts is None:
+            return self
+        other = self.under(self.adjusted.without_effects())
+        other._shifts = None
+        if self.adjusted.effects is None:
+            other._targets = self._targets
+        return other
+
     def history(self, indices: WindowIndex, steps: int) -> Tensor:
-        """[windows, steps], with gaps filled, padded before a series begins, and on the origin's clock."""
+        """[windows, steps] Adjusted, with no gaps, padded before a series begins, on the origin's clock."""
         starts, irregular = self.panel.offsets[indices.series], self.window_steps.irregular(indices, steps, 0)
         if len(irregular) == len(indices):
-            return self._irregular_history(starts, indices, steps)
-        history = self._stretches(self._scaled, np.maximum(starts + indices.origins - steps, 0), steps)
-        if len(irregular):
-            others = self._irregular_history(starts[irregular], indices[irregular], steps)
-            history.index_copy_(0, self.tensor(irregular), others)
+            history = self._irregular_history(starts, indices, steps)
+        else:
+            history = self._stretches(self._scaled, np.maximum(starts + indices.origins - steps, 0), steps)
+            if len(irregular):
+                others = self._irregular_history(starts[irregular], indices[irregular], steps)
+                history.index_copy_(0, self.tensor(irregular), others)
+        for moves in self._shifts.moves(starts, starts + indices.origins, steps) if self._shifts else ():
+            windows, slopes, offsets = map(self.tensor, moves)
+            history[windows] = torch.addcmul(offsets, slopes, history[windows])
         return history
+
+    @property
+    def has_gaps(self) -> bool:
+        return self._targets[1] is not None
+
+    def seen(self, rows: Ints) -> NDArray[np.bool_]:
+        """Whether a look-back holds a value at each row of the panel, and not the filling of a gap."""
+        seen = self._targets[1]
+        return np.ones(rows.shape, bool) if seen is None else seen[rows]
+
+    def to_learn(self, indices: WindowIndex) -> tuple[Tensor, Tensor]:
+        """[windows, H] twice: the adjusted values on the origin's clock, 0 where masked; and the mask.
+
+        In the training part, only the active stretch is learnt from, and no unforeseen level shift.
+        """
+        starts, horizon = self.panel.offsets[indices.series], self.problem.horizon
+        rows, seen = starts + indices.origins, self._targets[1]
+        values = self._stretches(self._scaled, rows, horizon)
+        observed = (
+            torch.ones_like(values)
+            if seen is None
+            else self.tensor(sliding_window_view(seen, horizon)[rows]).float()
+        )
+        if self._cut_off:
+            observed *= self._observed_before(indices, self._part_ends(indices))
+        if (steps := self.window_steps.target_steps(indices)) is not None:
+            values, observed = (tensor.gather(-1, self.tensor(steps)) for tensor in (values, observed))
+        if self._shifts or not self._all_active:
+            start, end = (bound[indices.series] for bound in self.problem.active)
+            end = np.where((start > 0) & (indices.origins < start + LAUNCH_STEPS), 0, end)
+            if self._shifts:
+                end = self._shifts.unforeseen(rows, starts + end) - starts
+            training = indices.origins < self.problem.parts.train[indices.series]
+            observed *= self._observed_before(indices, np.where(training, end, self._part_ends(indices)))
+        return values.mul_(observed), observed
 
     def ages(self, indices: WindowIndex) -> Ints:
         """[windows] How many steps before each origin are the series' own, and not padding."""
@@ -75,7 +140,7 @@ class WindowDataset:
 
     def target(self, indices: WindowIndex, history: Tensor, weighting: str) -> Target:
         """For the batch whose look-backs are `history`."""
-        values, observed = (tensor.view(*history.shape[:-1], -1) for tensor in self._to_learn(indices))
+        values, observed = (tensor.view(*history.shape[:-1], -1) for tensor in self.to_learn(indices))
         if weighting == "window":
             weight = 1 / (spread_of(history) + 0.1)
         elif weighting == "metric":
@@ -85,33 +150,69 @@ class WindowDataset:
         return Target(values, observed, weight)
 
     def actuals(self, indices: WindowIndex) -> Actuals:
-        scaled, observed = self._future(indices)
-        rows = self.panel.offsets[indices.series] + indices.origins
-        raw = self._stretches(self._raw, rows, self.problem.horizon)
+        """As recorded. None is observed that is wild, or lies past the end of the origin's part."""
+        series, steps = indices.series[:, None], indices.origins[:, None] + np.arange(self.problem.horizon)
+        ends = self._part_ends(indices)[:, None]
+        rows, wild = self.panel.offsets[series] + np.minimum(steps, ends - 1), self.problem.wild_rows
+        raw = self.panel.values[rows]
+        missing = np.isnan(raw) | (steps >= ends)
+        hit = np.searchsorted(wild, rows[:, -1], side="right") > np.searchsorted(wild, rows[:, 0])
+        missing[hit] |= np.isin(rows[hit], wild)
+        scaled = (raw - self._scales["mean"][series]) / self._scales["std"][series]
+        scaled[missing] = raw[missing] = 0
         return Actuals(
-            self.tensor(indices.series), scaled, raw * observed if self._cut_off else raw, observed
+            self.tensor(indices.series),
+            *(self.tensor(one.astype(np.float32)) for one in (scaled, raw, ~missing)),
         )
+
+    def zero(self, indices: WindowIndex) -> Tensor:
+        """[windows, 1] What 0 is, standardised."""
+        return self._standardised(indices, 0.0)
 
     def floor(self, indices: WindowIndex) -> Tensor:
         """[windows, 1] The least that may be forecast: 0, standardised, if a series was never negative."""
         bounded = self._scales["nonnegative"][indices.series] & (
             indices.origins <= self._first_negative[indices.series]
         )
-        zero = (0 - self._scales["mean"][indices.series]) / self._scales["std"][indices.series]
-        return self.tensor(np.where(bounded, zero, -np.inf).astype(np.float32)).unsqueeze(-1)
+        return self._standardised(indices, np.where(bounded, 0, -np.inf))
 
     def constrained(self, forecast: Tensor, indices: WindowIndex) -> Tensor:
         """A model's forecast [..., windows, Q, H], with the rules that hold for every model.
 
-        It follows a change of the clock, an idle series stays at its value, and nothing is below `floor`.
+        It follows the clock, gets its effects back, stays at an idle series' value, and is `bounded`.
         """
-        forecast = self.by_the_clock(forecast, indices)
+        forecast = self.with_effects(self.by_the_clock(forecast, indices), indices)
         if (idle := self.idle(indices)).any():
-            last = self.history(indices, 1).unsqueeze(-1)
-            forecast = torch.where(self.tensor(idle).view(-1, 1, 1), last, forecast)
+            forecast = torch.where(
+                self.tensor(idle).view(-1, 1, 1), self._last(indices).unsqueeze(-1), forecast
+            )
+        return self.bounded(forecast, indices)
+
+    def bounded(self, forecast: Tensor, indices: WindowIndex) -> Tensor:
+        """[..., windows, Q, H] Within what each series has kept to, and 0 wherever it is closed."""
+        floor, series = self.floor(indices), indices.series
+        if "rising" in self._scales:
+            rising = self._scales["rising"][series] & (indices.origins <= self._first_fall[series])
+            if rising.any():
+                which = self.tensor(rising).view(-1, 1, 1)
+                floor = self._last(indices).where(which[..., 0], floor)
+                forecast = forecast.cummax(-1).values.where(which, forecast)
+            if (capped := self._first_excess[series] >= indices.origins).any():
+                ceiling = self._standardised(
+                    indices, np.where(capped, self._scales["ceiling"][series], np.inf)
+                )[..., None]
+                forecast = torch.where((forecast > ceiling) & (forecast < torch.inf), ceiling, forecast)
         # A comparison, not a maximum, so that a forecast of minus infinity is still caught.
-        floor = self.floor(indices).unsqueeze(-1)
-        return torch.where((forecast < floor) & (forecast > -torch.inf), floor, forecast)
+        floor = floor.unsqueeze(-1)
+        forecast = torch.where((forecast < floor) & (forecast > -torch.inf), floor, forecast)
+        if (closed := self.closed(indices)) is not None:
+            forecast = torch.where(closed.unsqueeze(1), self.zero(indices).unsqueeze(-1), forecast)
+        return forecast
+
+    def closed(self, indices: WindowIndex) -> Tensor | None:
+        """[windows, H] The steps that are known to be 0. None if the panel has none."""
+        effects = self._effects(indices) if self.adjusted and self.adjusted.closes else None
+        return None if effects is None else effects[:, 0] == -torch.inf
 
     def by_the_clock(self, forecast: Tensor, indices: WindowIndex) -> Tensor:
         """[..., windows, Q, H], with the steps after a change of the clock moved to their time of day."""
@@ -127,10 +228,14 @@ class WindowDataset:
         """
         if self.problem.plain:
             return np.zeros(len(indices), bool)
-        runs = self._run_lengths[self.panel.offsets[indices.series] + indices.origins - 1]
+        runs = self.run_lengths(indices)
         idle = runs >= self._scales["idle_after"][indices.series]
         flat = self._scales["flat"][indices.series]
         return (idle & (flat | (not self.panel.known.names))) | (flat & (runs == indices.origins))
+
+    def run_lengths(self, indices: WindowIndex) -> Ints:
+        """[windows] For how many steps before each origin the series has kept its value."""
+        return self._runs.lengths(self.panel.offsets[indices.series] + indices.origins - 1)
 
     def unscaled(self, indices: WindowIndex) -> NDArray[np.bool_]:
         """[windows] Whether training saw the series only as a constant, and so could not learn its scale."""
@@ -146,36 +251,41 @@ class WindowDataset:
 
     def training_values(self) -> list[Tensor]:
         """Each series' standardised training part, with NaN in its gaps."""
-        values = self._scaled if self._observed is None else self._scaled.where(self._observed > 0, torch.nan)
+        values, seen = self._targets
+        values = values if seen is None else values.where(self.tensor(seen), torch.nan)
         bounds = zip(self.panel.offsets[:-1].tolist(), self.problem.parts.train.tolist(), strict=True)
         return [values[start : start + length] for start, length in bounds]
 
-    def _future(self, indices: WindowIndex) -> tuple[Tensor, Tensor]:
-        """The horizon's values, and which are observed. None is, past the end of the origin's part."""
-        rows, horizon = self.panel.offsets[indices.series] + indices.origins, self.problem.horizon
-        values = self._stretches(self._scaled, rows, horizon)
-        if self._observed is not None:
-            observed = self._stretches(self._observed, rows, horizon)
-        else:
-            observed = torch.ones_like(values)
-        if self._cut_off:
-            observed *= self._observed_before(indices, self._part_ends(indices))
-        return values.mul_(observed), observed
+    def _standardised(self, indices: WindowIndex, values: np.ndarray | float) -> Tensor:
+        """[windows, 1] From a value in the data's units for each window."""
+        scaled = (values - self._scales["mean"][indices.series]) / self._scales["std"][indices.series]
+        return self.tensor(scaled.astype(np.float32)).unsqueeze(-1)
 
-    def _to_learn(self, indices: WindowIndex) -> tuple[Tensor, Tensor]:
-        """`_future` on the origin's clock, and in the training part only within the active stretch."""
-        values, observed = self._future(indices)
-        if (steps := self.window_steps.target_steps(indices)) is not None:
-            values, observed = (tensor.gather(-1, self.tensor(steps)) for tensor in (values, observed))
-        if self._all_active:
-            return values, observed
-        start, end = (bound[indices.series] for bound in self.problem.active)
-        end = np.where((start > 0) & (indices.origins < start + LAUNCH_STEPS), 0, end)
-        end = np.where(
-            indices.origins < self.problem.parts.train[indices.series], end, self._part_ends(indices)
+    def _last(self, indices: WindowIndex) -> Tensor:
+        """[windows, 1] The latest value as it was recorded."""
+        return self.unadjusted.history(indices, 1)
+
+    def _effects(self, indices: WindowIndex) -> Tensor | None:
+        """[windows, 1, H]"""
+        if self.adjusted is None or self.adjusted.effects is None:
+            return None
+        rows = self.adjusted.offsets[indices.series] + indices.origins
+        return self.tensor(sliding_window_view(self.adjusted.effects, self.problem.horizon)[rows]).unsqueeze(
+            1
         )
-        active = self._observed_before(indices, end)
-        return values * active, observed * active
+
+    def with_effects(self, forecast: Tensor, indices: WindowIndex) -> Tensor:
+        if (effects := self._effects(indices)) is None:
+            return forecast
+        effects, zero = effects.nan_to_num(neginf=0.0), self.zero(indices).unsqueeze(-1)
+        multiplies = self._scales["multiplies"][indices.series]
+        if (promoted := multiplies & self._scales["slopes"][indices.series].any(1)).any():
+            # Demand that moves by factors has a long upper tail, which can pull a sum of terms down to 0.
+            least = (self.history(indices, _LATELY).amin(-1)[:, None, None] + zero) / 2
+            low = self.tensor(promoted).view(-1, 1, 1) & (forecast < least) & (forecast > -torch.inf)
+            forecast = torch.where(low, least, forecast)
+        by_factor = self.tensor(multiplies).view(-1, 1, 1)
+        return forecast + torch.where(by_factor, (forecast - zero) * effects.expm1(), effects)
 
     def _part_ends(self, indices: WindowIndex) -> Ints:
         parts, ends = self.problem.parts, self.panel.lengths[indices.series]
@@ -186,10 +296,6 @@ class WindowDataset:
     def _observed_before(self, indices: WindowIndex, ends: Ints) -> Tensor:
         ahead = torch.arange(self.problem.horizon, device=self.device)
         return (ahead < self.tensor(ends - indices.origins).unsqueeze(-1)).float()
-
-    def _flat(self, values: np.ndarray) -> Tensor:
-        """A value for each row of the panel, and room after the last for a horizon that is cut off."""
-        return self.tensor(np.pad(values, (0, self.problem.horizon)) if self._cut_off else values)
 
     def _stretches(self, flat: Tensor, rows: Ints, steps: int) -> Tensor:
         return flat.unfold(0, steps, 1).index_select(0, self.tensor(rows))
@@ -228,13 +334,33 @@ class WindowDataset:
         index = self._index(starts - low, indices, before, after, irregular)
         return Steps(table[low:high], index.view(-1, group, before + after))
 
-    @cached_property
-    def _raw(self) -> Tensor:
-        return self._flat(np.nan_to_num(self.panel.values.astype(np.float32), copy=False))
+    @property
+    def _scaled(self) -> Tensor:
+        return self._targets[0]
 
     @cached_property
-    def _run_lengths(self) -> Ints:
-        return Runs(self.panel).lengths(np.arange(len(self.panel.values)))
+    def _targets(self) -> tuple[Tensor, NDArray[np.bool_] | None]:
+        """The values that members see, and which of them are not gaps; None if all."""
+        if self.adjusted:
+            values, seen = self.adjusted.standardised()
+        else:
+            values, seen = self.problem.encoding.targets(self.panel), ~np.isnan(self.panel.values)
+        # Room after the last row, for a horizon that is cut off.
+        room = (0, self.problem.horizon)
+        return self.tensor(np.pad(values, room)), None if seen.all() else np.pad(seen, room)
+
+    @cached_property
+    def _shifts(self) -> LevelShifts | None:
+        if self.adjusted is None:
+            return None
+        shifts = LevelShifts.of(
+            self._scaled[: len(self.panel.values)].cpu().numpy(), self.panel, self._scales
+        )
+        return shifts if len(shifts.rows) else None
+
+    @cached_property
+    def _runs(self) -> Runs:
+        return Runs(self.panel)
 
     @cached_property
     def _all_active(self) -> bool:
@@ -243,8 +369,25 @@ class WindowDataset:
 
     @cached_property
     def _first_negative(self) -> Ints:
-        rows = np.append(np.flatnonzero(self.panel.values < 0), len(self.panel.values))
-        return rows[np.searchsorted(rows, self.panel.offsets[:-1])] - self.panel.offsets[:-1]
+        return first_steps(self.panel, self.panel.values < 0)
+
+    @cached_property
+    def _first_excess(self) -> Ints:
+        """-1 for a series that has no ceiling."""
+        ceiling = self._scales["ceiling"]
+        if np.isinf(ceiling).all():
+            return np.full(len(ceiling), -1)
+        return np.where(
+            np.isinf(ceiling),
+            -1,
+            first_steps(self.panel, self.panel.values > np.repeat(ceiling, self.panel.lengths)),
+        )
+
+    @cached_property
+    def _first_fall(self) -> Ints:
+        if not self._scales["rising"].any():
+            return self.panel.lengths
+        return first_steps(self.panel, changes_of(self.panel.values, self.panel.offsets) < 0)
 
     @cached_property
     def _calendar(self) -> tuple[Tensor, Ints]:
@@ -263,8 +406,8 @@ class WindowDataset:
         encoded = self.problem.encoding.covariates(panel, "known")
         known = np.zeros((lengths.sum(), encoded.shape[1]), np.float32)
         known[ranges(offsets, given)] = encoded[ranges(panel.known_offsets[:-1], given)]
-        if region := self.problem.task.holidays:
-            features = holiday_features(region, panel.calendar, panel.starts.min() + np.arange(len(calendar)))
+        if (task := self.problem.task).holidays:
+            features = holiday_features(task, panel.calendar, panel.starts.min() + np.arange(len(calendar)))
             known = np.hstack([known, features[ranges(starts, lengths)]])
         return torch.cat([calendar[self.tensor(ranges(starts, lengths))], self.tensor(known)], 1), offsets
 

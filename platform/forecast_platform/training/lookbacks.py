@@ -11,18 +11,18 @@ def lookbacks_of(dataset: WindowDataset, indices: WindowIndex, steps: int) -> Lo
     panel, series, observed = dataset.panel, indices.series[:, None], None
     starts = dataset.window_steps.starts(indices)[:, None]
     young = indices.origins[:, None] - starts < steps
-    if young.any() or panel.has_gaps:
+    if young.any() or dataset.has_gaps:
         within = indices.origins[:, None] + np.arange(-steps, 0)
-        seen = (within >= starts) & ~np.isnan(panel.values[panel.offsets[series] + np.maximum(within, 0)])
+        seen = (within >= starts) & dataset.seen(panel.offsets[series] + np.maximum(within, 0))
         observed = dataset.tensor(seen.astype(np.float32))
-    mean, std = (dataset.problem.encoding.series[name][series] for name in ("mean", "std"))
     return Lookbacks(
         values=dataset.history(indices, steps),
         observed=observed,
-        zero=dataset.tensor(((0 - mean) / std).astype(np.float32)),
+        zero=dataset.zero(indices),
         floor=dataset.floor(indices),
-        std=dataset.tensor(std),
+        std=dataset.tensor(dataset.problem.encoding.series["std"][series]),
         young=dataset.tensor(young),
         idle=dataset.tensor(dataset.idle(indices)[:, None]),
+        closed=dataset.closed(indices),
         season=dataset.problem.season,
     )

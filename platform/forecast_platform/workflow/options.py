@@ -66,6 +66,10 @@ class TaskOptions(TypedDict, total=False):
     holidays: Annotated[
         str, Flag("COUNTRY", "Add public holidays as known covariates, such as US, or DE-BY for a state.")
     ]
+    adjust: Annotated[
+        bool,
+        Flag("", "Take out wild values, level shifts and known effects before training. Default: adjust."),
+    ]
     lookback: Annotated[int, Flag("STEPS", "The history that models see. Default: from the data.", least=1)]
     metric: Annotated[
         str,

@@ -21,7 +21,7 @@ from forecast_platform.training import inference
 from forecast_platform.training.dataset import WindowDataset
 
 COLUMNS = ("unique_id", "ds", "component", "value")
-OFFSET, ADJUSTMENT = "offset", "adjustment"
+OFFSET, EFFECTS, ADJUSTMENT = "offset", "effects", "adjustment"
 _NOISE = 1e-4
 """A relative difference below this is float32's, from summing in another order."""
 
@@ -34,7 +34,8 @@ def components_table(blend: Blend, dataset: WindowDataset, indices: WindowIndex)
     """A row for each window, step and component. Every step has the same components."""
     chunks = [_components(blend, dataset, chunk) for chunk in in_chunks(blend, indices)]
     columns = {name: np.concatenate([chunk[name] for chunk in chunks]).ravel() for name in chunks[0]}
-    names = [name for name, values in columns.items() if values.any() or not name.endswith(f"/{ADJUSTMENT}")]
+    optional = f"/{EFFECTS}", f"/{ADJUSTMENT}"
+    names = [name for name, values in columns.items() if values.any() or not name.endswith(optional)]
     steps = pd.DataFrame(row_labels(dataset, indices))
     table = steps.iloc[np.repeat(np.arange(len(steps)), len(names))].reset_index(drop=True)
     table["component"] = np.tile(np.array(names, object), len(steps))
@@ -107,11 +108,12 @@ def _split(
     unused = dataset.idle(indices) | (
         indices.origins < inference.history_needed(member.models[0], dataset.problem)
     )
-    last = totals[:, -1:]
+    last = dataset.with_effects(totals[:, -1:], indices)
+    totals = torch.cat([totals, last], 1)
     adjusted = (forecast - last).abs() > _NOISE * (1 + totals.abs().amax(1, keepdim=True))
     parts = _parts_in_units(dataset, indices, torch.cat([totals, forecast.where(adjusted, last)], 1))
     parts[unused, :-1], parts[unused, -1:] = 0, _parts_in_units(dataset, indices, forecast)[unused]
-    return [*names, ADJUSTMENT], parts
+    return [*names, EFFECTS, ADJUSTMENT], parts
 
 
 def _named_parts(model: Model, batch: Batch, name: str) -> dict[str, Tensor]:

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -41,11 +42,12 @@ class Effort:
     @classmethod
     def of(cls, blend: Blend, problem: Problem, part: Part) -> Self:
         covariates, horizon = covariates_of(problem.encoding, problem.task), problem.horizon
+        adjusts = problem.encoding.has_covariate_effects(problem.panel)
         cost = sum(
             bag.replicas
             * max(1, (bag.shape.lookback + horizon) / _STEPS)
             * (_SLOW_COST if bag.member.slow else 1)
-            * (1 + sum(covariate.reaches(bag.shape) for covariate in covariates))
+            * (1 + sum(adjusts or covariate.reaches(bag.shape) for covariate in covariates))
             for bag in blend.bags
         )
         slow, affordable = any(bag.member.slow for bag in blend.bags), int(_FORECASTS / cost)
@@ -73,9 +75,9 @@ def importance_of(blend: Blend, problem: Problem, part: Part, seed: int = 0) -> 
     chunks = list(indices.chunks(len(indices) if blend.joint else blend.chunk_size(dataset)))
     actuals = [dataset.actuals(chunk) for chunk in chunks]
 
-    def share(bag: Bag) -> Tensor:
+    def share(bag: Bag, seen: WindowDataset) -> Tensor:
         alone = Blend((bag,), blend.combine)
-        return torch.cat([alone.forecast(alone.members(dataset, chunk)) for chunk in chunks])
+        return torch.cat([alone.forecast(alone.members(seen, chunk)) for chunk in chunks])
 
     def score(shares: Sequence[Tensor]) -> float:
         sums = ScoreSums(dataset.error_scales(part), [metric])
@@ -84,7 +86,7 @@ def importance_of(blend: Blend, problem: Problem, part: Part, seed: int = 0) -> 
             sums.add(actual, forecast)
         return sums.score(metric)
 
-    shares = [share(bag) for bag in blend.bags]
+    shares = [share(bag, dataset) for bag in blend.bags]
     unshuffled, covariates = score(shares), covariates_of(problem.encoding, problem.task)
     growth = np.zeros((effort.shuffles, len(covariates)))
     reach = max(bag.shape.lookback for bag in blend.bags)
@@ -94,9 +96,11 @@ def importance_of(blend: Blend, problem: Problem, part: Part, seed: int = 0) -> 
             for role in dict.fromkeys(covariate.role for covariate in covariates)
         }
         for place, covariate in enumerate(covariates):
-            with dataset.shuffled(covariate, *moves[covariate.role]):
-                pairs = zip(blend.bags, shares, strict=True)
-                row[place] = score([share(b) if covariate.reaches(b.shape) else s for b, s in pairs])
+            with dataset.shuffled(covariate, *moves[covariate.role]) as other:
+                pairs, all_see = zip(blend.bags, shares, strict=True), other is not dataset
+                row[place] = score(
+                    [share(b, other) if all_see or covariate.reaches(b.shape) else s for b, s in pairs]
+                )
     table = importance_table(covariates, (growth - unshuffled).mean(0))
     return Importance(table, unshuffled, len(indices))
 
@@ -120,6 +124,10 @@ def _sample(problem: Problem, part: Part, most: int, joint: bool) -> WindowIndex
 class _ShuffledDataset(WindowDataset):
     """Shuffles its encoded covariates in place, as encoding a large panel anew for each would be slow."""
 
+    @cached_property
+    def _sources(self) -> set[str]:
+        return {name for name, _ in self.adjusted.sources()} if self.adjusted else set()
+
     def permutation(
         self, role: Role, part: Part, series: Ints, reach: int, random: np.random.Generator
     ) -> tuple[Ints, Ints]:
@@ -140,14 +148,22 @@ class _ShuffledDataset(WindowDataset):
         return rows, rows[np.argsort(np.repeat(series, counts) + random.random(len(rows)))]
 
     @contextmanager
-    def shuffled(self, covariate: Covariate, rows: Ints, sources: Ints) -> Iterator[None]:
+    def shuffled(self, covariate: Covariate, rows: Ints, sources: Ints) -> Iterator[WindowDataset]:
+        """Gives itself or, if the covariate has an effect in the pre-adjustment, a copy with that moved."""
         role = covariate.role
         table = self._known[0] if role == "known" else self._past if role == "past" else self._static
         start = table.shape[1] - self.problem.width(role) + covariate.start
         columns, places = table[:, start : start + len(covariate.columns)], self.tensor(rows)
         original = columns[places]
         columns[places] = columns[self.tensor(sources)]
+
+        def moved(name: str, effects: np.ndarray) -> np.ndarray:
+            if name == covariate.source:
+                effects[rows] = effects[sources]
+            return effects
+
         try:
-            yield
+            adjusts = self.adjusted and covariate.source in self._sources
+            yield self.under(replace(self.adjusted, altered=moved)) if self.adjusted and adjusts else self
         finally:
             columns[places] = original

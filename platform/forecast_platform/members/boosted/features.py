@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from forecast_platform.data.windows import WindowIndex
-from forecast_platform.members.lookbacks import is_nonzero, zero_of
+from forecast_platform.members.lookbacks import is_nonzero
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.training.dataset import WindowDataset
 
@@ -83,7 +83,7 @@ class Features:
                 levels += [before[:, :1], before.mean(-1, keepdim=True)]
             positions.append((starts, season))
 
-        zero = zero_of(dataset, indices).cpu()
+        zero = dataset.zero(indices).cpu()
         nonzero = (is_nonzero(near, zero) & inside).float()
         window_extras = [
             age.float(),

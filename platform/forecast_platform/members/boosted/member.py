@@ -197,13 +197,14 @@ class _Booster:
         ]
         centre, scale = torch.cat([f.centre for f in chunks]), torch.cat([f.scale for f in chunks])
         series, times = indices.series[:, None], indices.origins[:, None] + steps
-        if (by_clock := dataset.window_steps.target_steps(indices)) is not None:
-            times = indices.origins[:, None] + np.take_along_axis(by_clock, steps, 1)
-        ends, scales = dataset.problem.active[1][series], dataset.problem.encoding.series
-        values = np.where(
-            times < ends, panel.values[panel.offsets[series] + np.minimum(times, ends - 1)], np.nan
+        learnt = map(dataset.to_learn, indices.chunks(size))
+        actual = torch.cat(
+            [
+                values.where(observed > 0, torch.nan).cpu().gather(1, ahead)
+                for (values, observed), ahead in zip(learnt, torch.from_numpy(steps).split(size), strict=True)
+            ]
         )
-        actual = torch.from_numpy((values - scales["mean"][series]) / scales["std"][series]).float()
+        actual[torch.from_numpy(times >= dataset.problem.active[1][series])] = torch.nan
         targets = (actual - centre) / scale
         weights = (scale * dataset.metric_weights.cpu()[torch.from_numpy(series)]).expand_as(targets) ** power
         kept = targets.isfinite() & (weights > 0)

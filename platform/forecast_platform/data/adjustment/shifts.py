@@ -1,0 +1,179 @@
+"""Level shifts: a series jumps, by many times its noise, and stays there.
+
+Once a shift is confirmed, a look-back's earlier steps are moved to the new level. Only the steps before a
+window's origin decide that. Rows count along the whole panel, and values are standardised.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from forecast_platform.data.adjustment.tables import median_of
+from forecast_platform.data.panel import Floats, Ints, Panel
+
+_CYCLES, _LEAST_CONTEXT = 4, 28
+_CONFIRMING = 7
+"""The steps at the new level that confirm a shift; a whole day where steps are finer."""
+_JUMP, _LEAST, _TYPICAL = 2.5, 4.0, 6.0
+"""In mean absolute deviations: the first step's change, and the least and the median departure after it."""
+_DRIFTS = 5.0
+"""A shift is so many times what a series usually moves over a context. Members follow one that wanders."""
+_RAMP = 3
+"""So many steps before the jump may already be nearer to the new level."""
+_RETURNING = 3
+"""So many steps in a row that are nearer to the old level end a shift."""
+_LONGEST_PLATEAU = 8
+"""A shift that ended within so many times its confirming steps was a plateau, of which more may come."""
+_NEVER = np.iinfo(np.int64).max
+
+Values = NDArray[np.float32]
+
+
+def context_for(periods: Ints) -> Ints:
+    """The steps before a jump against which it is judged: whole periods."""
+    return periods * np.maximum(_CYCLES, -(-_LEAST_CONTEXT // periods))
+
+
+@dataclass(frozen=True)
+class LevelShifts:
+    """Each array has an entry for each shift, in the order of the rows."""
+
+    rows: Ints
+    """The first at the new level."""
+    since: Ints
+    """The first that is moved: the series' first or, where this is a return, the first after it left."""
+    confirmed: Ints
+    ended: Ints
+    """The shift holds for the origins from `confirmed` to before this one."""
+    slopes: Floats
+    offsets: Floats
+
+    @classmethod
+    def of(cls, values: Values, panel: Panel, scales: Mapping[str, np.ndarray]) -> Self:
+        """`values` have no gaps."""
+        found: list[tuple[int, int, int, int, float, float]] = []
+        contexts, confirming = context_for(scales["period"]), _confirming(panel, scales["period"])
+        for series, row, ramp, pattern, slope, offset in sorted(
+            _jumps(values, panel, scales), key=lambda jump: jump[1]
+        ):
+            start, end = panel.offsets[series : series + 2]
+            earlier = found[-1] if found and found[-1][0] >= start else None
+            if earlier and row < earlier[0] + contexts[series]:
+                continue
+            old = np.resize(pattern, end - row)
+            back = np.abs(values[row:end] - old) < np.abs(values[row:end] - (slope * old + offset))
+            returns = np.flatnonzero(np.convolve(back, np.ones(_RETURNING), "valid") == _RETURNING)
+            ended = row + returns[0] + _RETURNING if len(returns) else _NEVER
+            since = earlier[0] if earlier and earlier[3] <= row + 2 * _RETURNING else start
+            confirmed = row + max(confirming[series], scales["plateau"][series] + 1)
+            if confirmed <= end:
+                found.append((row - ramp, since, confirmed, ended, slope, offset))
+        rows = np.array([shift[:4] for shift in found], np.int64).reshape(-1, 4)
+        return cls(*rows.T, *np.array([shift[4:] for shift in found]).reshape(-1, 2).T)
+
+    def plateaus(self, panel: Panel, ends: Ints, periods: Ints) -> Ints:
+        """[series] The longest plateau before `ends`. A new level must outlast it to be confirmed."""
+        series = np.searchsorted(panel.offsets, self.rows, side="right") - 1
+        lengths, longest = self.ended - self.rows, np.zeros(len(panel), np.int64)
+        over = self.ended <= (panel.offsets[:-1] + ends)[series]
+        over &= lengths <= _LONGEST_PLATEAU * _confirming(panel, periods)[series]
+        np.maximum.at(longest, series[over], lengths[over])
+        return longest
+
+    def moves(self, starts: Ints, origins: Ints, steps: int) -> Iterator[tuple[Ints, Values, Values]]:
+        """For look-backs of series that begin at the rows `starts`, oldest shift first: the windows that one
+        moves, and the slope and the offset [those windows, steps] that move them.
+        """
+        first = np.searchsorted(self.rows, np.maximum(origins - steps, starts), side="right")
+        counts = np.searchsorted(self.confirmed, origins, side="right") - first
+        for turn in range(counts.max(initial=0)):
+            windows = np.flatnonzero(counts > turn)
+            windows = windows[origins[windows] < self.ended[first[windows] + turn]]
+            shifts = first[windows, None] + turn
+            rows = np.maximum(origins[windows, None] + np.arange(-steps, 0), starts[windows, None])
+            moved = (rows >= self.since[shifts]) & (rows < self.rows[shifts])
+            slopes, offsets = np.where(moved, self.slopes[shifts], 1), moved * self.offsets[shifts]
+            yield windows, slopes.astype(np.float32), offsets.astype(np.float32)
+
+    def unforeseen(self, origins: Ints, ends: Ints) -> Ints:
+        """For each origin, the row of the next shift to be confirmed, if that is by `ends`; else `ends`."""
+        place = np.searchsorted(self.confirmed, origins, side="right")
+        rows, confirmed = (np.append(one, _NEVER)[place] for one in (self.rows, self.confirmed))
+        return np.where(confirmed <= ends, rows, ends)
+
+
+def typical_changes(values: Values, panel: Panel, ends: Ints, periods: Ints) -> dict[str, Floats]:
+    """Before `ends`: each series' mean `change` over a period, and its median `drift` over a context."""
+    change, drift = np.full((2, len(panel)), np.inf)
+    contexts = context_for(periods)
+    for series in np.flatnonzero(ends > contexts):
+        own, period, context = (
+            values[panel.offsets[series] :][: ends[series]],
+            periods[series],
+            contexts[series],
+        )
+        change[series] = np.abs(own[period:] - own[:-period]).mean() or np.inf
+        drift[series] = np.sort(np.abs(own[context:] - own[:-context]))[(len(own) - context) // 2]
+    return {"change": change, "drift": drift}
+
+
+def _confirming(panel: Panel, periods: Ints) -> Ints:
+    day = int(86_400 // (panel.calendar.step_seconds or np.inf))
+    return np.maximum(
+        _CONFIRMING, periods if day <= 1 and not panel.calendar.dated else np.full_like(periods, day)
+    )
+
+
+def _jumps(
+    values: Values, panel: Panel, scales: Mapping[str, np.ndarray]
+) -> Iterator[tuple[int, int, int, Values, float, float]]:
+    """The series, the row, the steps of its ramp, a period at the old level, and its map to the new."""
+    periods = scales["period"]
+    thresholds = np.repeat((_JUMP * scales["change"]).astype(np.float32), panel.lengths)
+    for period, place in zip(*np.unique(periods, return_index=True), strict=True):
+        context, steps = int(context_for(period)), int(_confirming(panel, periods)[place])
+        rows = period + np.flatnonzero(np.abs(values[period:] - values[:-period]) > thresholds[period:])
+        series = np.searchsorted(panel.offsets, rows, side="right") - 1
+        kept = (periods[series] == period) & (rows - context >= panel.offsets[series])
+        kept &= rows + steps <= panel.offsets[series + 1]
+        rows, series = rows[kept], series[kept]
+        # Nearly all jumps are spikes, which the next few steps already show.
+        for step in range(1, 4):
+            jump = values[rows] - values[rows - period]
+            kept = (values[rows + step] - values[rows + step % period - period]) * jump > jump**2 / 5
+            rows, series = rows[kept], series[kept]
+        for some in np.array_split(np.arange(len(rows)), len(rows) * context // 2**20 + 1):
+            before = values[rows[some, None] + np.arange(-context, 0)].reshape(
+                len(some), context // period, period
+            )
+            pattern, after = median_of(before.mT), values[rows[some, None] + np.arange(steps)]
+            # The median of a few cycles lies nearer to them than to the next.
+            noise = np.abs(before - pattern[:, None]).mean((1, 2)) * (1 + period / context)
+            old = pattern[:, np.arange(steps) % period]
+            size = median_of(after - old)
+            least = ((after - old) * np.sign(size)[:, None]).min(1)
+            shifted = (least > np.maximum(_LEAST * noise, np.abs(size) / 3)) & (
+                np.abs(size) > _TYPICAL * noise
+            )
+            shifted &= np.abs(size) > _DRIFTS * scales["drift"][series[some]]
+            for i in np.flatnonzero(shifted):
+                one, departures = series[some[i]], (before[i] - pattern[i]).ravel() / size[i]
+                ramp = int(np.argmax(departures[::-1] < 0.5))
+                # A step in a constant has no noise to judge by, and one to a constant is a pause.
+                if ramp <= _RAMP and 3 * np.count_nonzero(departures) > context and np.ptp(after[i]):
+                    zero = -scales["mean"][one] / scales["std"][one] if scales["nonnegative"][one] else np.inf
+                    yield one, rows[some[i]], ramp, pattern[i], *_map(old[i], after[i], zero)
+
+
+def _map(old: Values, new: Values, zero: float) -> tuple[float, float]:
+    """A sum or a product, whichever fits better. With no season to tell by, only a fall is a product."""
+    offset = float(np.mean(new - old))
+    if not min(old.mean(), new.mean()) > zero:
+        return 1.0, offset
+    ratio = float((new.mean() - zero) / (old.mean() - zero))
+    by_sum, by_product = np.abs(new - old - offset).sum(), np.abs(new - zero - ratio * (old - zero)).sum()
+    multiplies = by_product < by_sum if np.ptp(old) else ratio < 1
+    return (ratio, zero * (1 - ratio)) if multiplies else (1.0, offset)
