@@ -108,3 +108,31 @@ def test_a_covariate_whose_effect_differs_by_series_is_followed():
         trained(problem, "lightgbm", trees=10, local_effects=wanted).attempt.score for wanted in (None, False)
     )
     assert local < 0.15 and shared > 0.5
+
+
+def clean_weeks(shape_drift):
+    """Eight weeks of hours: a large weekly pattern, a wandering level, and a daily shape that may wander."""
+    random, hours = np.random.default_rng(0), np.arange(8 * 168)
+    pattern = 10 * np.resize(random.standard_normal(168), len(hours))
+    shape = shape_drift * random.standard_normal((56, 24)).cumsum(0).ravel()
+    level = 0.1 * random.standard_normal(len(hours)).cumsum()
+    return pd.DataFrame(
+        {"ds": pd.date_range("2024-01-01", periods=len(hours), freq="h"), "y": 100 + pattern + shape + level}
+    )
+
+
+def test_the_linear_start_carries_yesterdays_change_since_last_week_into_today():
+    problem = problem_of(clean_weeks(shape_drift=1), horizon=24)
+    crossed, plain = (
+        trained(problem, "lightgbm", trees=0, cross_lags=wanted).attempt.score for wanted in (None, False)
+    )
+    assert crossed < 0.85 * plain
+
+
+def test_the_linear_start_follows_the_level_under_a_season_that_dwarfs_the_noise():
+    table = clean_weeks(shape_drift=0)
+    by_noise, in_full = (
+        trained(problem_of(table, preprocessing=rules), "lightgbm", trees=0, cross_lags=False).attempt.score
+        for rules in (3, 2)
+    )
+    assert by_noise < 0.85 * in_full

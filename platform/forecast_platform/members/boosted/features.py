@@ -53,6 +53,7 @@ class Features:
         shape: Shape,
         seasons: tuple[int, ...],
         local_effects: bool,
+        cross_lags: bool,
     ) -> Self:
         """`steps` is [windows, K], from 0."""
         batch, length = dataset.batch(indices, shape), shape.lookback
@@ -81,6 +82,12 @@ class Features:
             lags.append(_seasonal_lags(past, starts, steps, season, 3 if season == block else max(block, 5)))
             for before in (past.at(starts - 1), past.mean(starts - block, starts)):
                 levels += [before[:, :1], before.mean(-1, keepdim=True)]
+            if cross_lags and positions:
+                shorter = positions[-1][1]
+                lags.append(_cross_lags(past, starts, steps, shorter))
+                cycle_ends = torch.cat([ends, starts], -1)
+                means = past.mean(cycle_ends - shorter, cycle_ends)
+                levels += [means[:, :2], means[:, 1:].mean(-1, keepdim=True)]
             positions.append((starts, season))
 
         zero = dataset.zero(indices).cpu()
@@ -167,6 +174,15 @@ def _seasonal_lags(past: _Past, starts: Tensor, steps: Tensor, season: int, widt
     smooth = past.mean(places[:, :2] - width // 2, places[:, :2] + width - width // 2)
     lags = torch.stack([first, second, median, values.mean(1), smooth.mean(1)])
     return lags.gather(2, (steps % season).expand(len(lags), -1, -1)) if repeats else lags
+
+
+def _cross_lags(past: _Past, starts: Tensor, steps: Tensor, shorter: int) -> Tensor:
+    """[2, windows, K] The `shorter` season's lag, one longer season ago and averaged over all of them.
+
+    With these, today can differ from a week ago as yesterday did, as in a double seasonal ARIMA.
+    """
+    values = past.at(starts.unsqueeze(-1) + (steps % shorter - shorter).unsqueeze(1))
+    return torch.stack([values[:, 0], values.mean(1)])
 
 
 def _mean_changes(history: Tensor, inside: Tensor, lag: int, recent: int) -> Tensor:

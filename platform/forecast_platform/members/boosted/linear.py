@@ -7,6 +7,7 @@ from torch import Tensor
 
 _KNOTS = 4
 _ROUNDS = 4
+_LEAST_NOISE = 0.01
 
 
 def _basis(horizon: int) -> Tensor:
@@ -36,3 +37,19 @@ def fit_linear(
         solution = torch.linalg.solve(gram, (targets @ weighted).double()).float()
         errors = targets - design @ solution
     return basis @ solution.view(basis.shape[1], -1)
+
+
+def fit_linear_by_noise(
+    columns: Tensor, steps: Tensor, targets: Tensor, weights: Tensor, horizon: int, power: int, penalty: float
+) -> Tensor:
+    """As `fit_linear`, with the penalty scaled down to the errors' variance where that is under 1.
+
+    The unit is a typical change, which under a clean season is far more than the noise. The full penalty
+    would then leave the recent level to the trees, which learn it from the few weeks that they see.
+    """
+    first = fit_linear(columns, steps, targets, weights, horizon, power, penalty)
+    errors = targets - (columns * first[steps]).sum(-1)
+    noise = float((weights * errors.abs() ** power).sum() / weights.sum()) ** (2 / power)
+    if noise >= 1:
+        return first
+    return fit_linear(columns, steps, targets, weights, horizon, power, penalty * max(noise, _LEAST_NOISE))

@@ -14,7 +14,7 @@ from forecast_platform.data.problem import Problem
 from forecast_platform.data.windows import WindowIndex, Windows
 from forecast_platform.members.base import FitContext, State, floored
 from forecast_platform.members.boosted.features import Features
-from forecast_platform.members.boosted.linear import fit_linear
+from forecast_platform.members.boosted.linear import fit_linear, fit_linear_by_noise
 from forecast_platform.members.boosted.trees import MOST_LEAVES, Trees
 from forecast_platform.members.lookbacks import (
     HistoryConfig,
@@ -47,6 +47,8 @@ class BoostedConfig(HistoryConfig):
     """The lengths of the seasonal lags; by default the season, and the week or the year."""
     local_effects: bool | None = None
     """Also estimate the known covariates' effects on each window; by default unless series are short."""
+    cross_lags: bool | None = None
+    """Also read a season's lags as they stood a longer season ago; on by default."""
     loss: Literal["mae", "mse"] | None = None
     """By default the one that suits the metric."""
     trees: int | None = Field(None, ge=0)
@@ -124,9 +126,9 @@ def _features(
     recipe: Recipe, dataset: WindowDataset, indices: WindowIndex, steps: Tensor, shape: Shape
 ) -> Features:
     settings = recipe.settings
-    # A model that was stored without the setting has no such columns.
-    local_effects = bool(settings["local_effects"])
-    return Features.of(dataset, indices, steps, shape, tuple(settings["seasons"]), local_effects)
+    # A model that was stored without these settings has no such columns.
+    local_effects, cross_lags = bool(settings["local_effects"]), bool(settings["cross_lags"])
+    return Features.of(dataset, indices, steps, shape, tuple(settings["seasons"]), local_effects, cross_lags)
 
 
 def _chunk_size(shape: Shape, ahead: int) -> int:
@@ -146,6 +148,8 @@ def _completed(recipe: Recipe, problem: Problem) -> Recipe:
     recipe = with_history(recipe, problem, min(history, 2200))
     if settings["local_effects"] is None:
         recipe = recipe.with_settings(local_effects=bool(np.median(problem.parts.train) >= _LOCAL_STEPS))
+    if settings["cross_lags"] is None:
+        recipe = recipe.with_settings(cross_lags=problem.task.preprocessing >= 3)
     return recipe.with_settings(seasons=seasons, loss=loss, max_trees=most, learning_rate=rate)
 
 
@@ -218,7 +222,8 @@ class _Booster:
         targets, weights = targets[kept], weights[kept] / weights[kept].mean()
         # In short data, many rows forecast the same value, and are no new evidence.
         repeats = len(targets) / len(np.unique((panel.offsets[series] + times)[kept.numpy()]))
-        self.linear = fit_linear(
+        fit = fit_linear_by_noise if dataset.problem.task.preprocessing >= 3 else fit_linear
+        self.linear = fit(
             columns[kept],
             torch.from_numpy(steps)[kept],
             targets,
