@@ -1,3 +1,6 @@
+import math
+
+import pandas as pd
 import pytest
 import torch
 
@@ -6,9 +9,13 @@ from forecast_platform.members.validator import saved_cells
 from forecast_platform.training.dataset import WindowDataset
 from made_up import problem_of, waves
 
+ONE_WEEK = {"steps": 1700, "series": 1, "freq": "h", "horizon": 24}
+"""Of validation."""
 
-def weights_for(errors, steps=3000, models=None, **task):
-    dataset = WindowDataset(problem_of(waves(steps, series=2), **task))
+
+def weights_for(errors, steps=3000, models=None, series=2, freq="D", **task):
+    table = waves(steps, series).assign(time=pd.date_range("1970-01-05", periods=steps, freq=freq))
+    dataset = WindowDataset(problem_of(table, **task))
     actual = dataset.actuals(dataset.problem.sample).scaled.flatten()[saved_cells(dataset.problem)]
     noise = torch.randn(4, len(actual), generator=torch.Generator().manual_seed(0))
     forecasts = [actual + error for error in errors(noise)]
@@ -48,6 +55,25 @@ def test_a_short_validation_part_spreads_the_weight_over_members_that_are_close(
 
     short, long = weights_for(errors, steps=400), weights_for(errors, steps=4000)
     assert 0.5 > short[1] > 0.15 > long[1]
+
+
+@pytest.mark.parametrize(("freq", "stretches"), [("D", 8), ("h", 8 / math.sqrt(7))])
+def test_the_horizons_of_one_week_count_for_less_than_those_of_a_longer_season(freq, stretches):
+    weights = weights_for(lambda noise: [noise[0], 1.4 * noise[0]], **ONE_WEEK | {"freq": freq}, season=168)
+    spread = 1 / (1 + math.exp(0.4 / (0.08 + 0.5 / math.sqrt(stretches))))
+    assert weights[1] == pytest.approx(spread * 16 / (16 + stretches), abs=0.002)
+
+
+def test_a_member_that_is_far_better_needs_only_one_week_to_show_it():
+    assert weights_for(lambda noise: [noise[0], 3 * noise[1]], **ONE_WEEK)[0] > 0.95
+
+
+def test_a_copy_of_the_past_that_wins_one_week_only_ties_in_the_spread():
+    def errors(noise):
+        return [noise[0], 1.6 * noise[1], 1.6 * noise[2]]
+
+    weights = weights_for(errors, models=["seasonal_naive", "ridge", "weits"], **ONE_WEEK)
+    assert weights == pytest.approx([0.38, 0.31, 0.31], abs=0.02)
 
 
 def test_a_copy_of_the_past_takes_part_only_as_the_best():

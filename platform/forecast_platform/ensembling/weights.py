@@ -1,5 +1,6 @@
 """Weights for a blend, by greedy selection on saved validation forecasts."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from forecast_platform.data.panel import Floats, Ints
+from forecast_platform.data.problem import Problem
 from forecast_platform.evaluation.scores import term_weights
+from forecast_platform.members.lookbacks import seasons_of
 from forecast_platform.members.registry import kind_of
 from forecast_platform.members.validator import saved_cells
 from forecast_platform.training.dataset import WindowDataset
@@ -24,13 +27,14 @@ _MOST_SLOW = 0.8
 _WILD = 4.0
 """No stretch of a series counts for more than this many typical ones."""
 _DOUBT = 16
-"""With this many horizons of validation, selection and the even spread count alike."""
+"""With this many independent stretches of validation, selection and the even spread count alike."""
 _NEAR = 0.08
 """In the even spread, a member whose errors are this much larger than the best's gets 1/e of its weight."""
 _NOISE = 0.5
-"""Over the root of the number of stretches, this is added to `_NEAR`: about the error of a comparison."""
+"""Over the root of the number of comparisons, this is added to `_NEAR`: about the error of one."""
 _FEW_VALUES = 1000
 """With this many training values, a member that learns nothing counts twice in the even spread."""
+_WEEK = 7 * 86_400
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,8 @@ class Cells:
     series: Ints
     stretches: Ints
     """Of one horizon, counted from the start of validation."""
+    span: float
+    """How many stretches in a row are worth one independent stretch."""
 
     @classmethod
     def of(cls, dataset: WindowDataset) -> Self:
@@ -55,16 +61,38 @@ class Cells:
         series = problem.sample.series[windows]
         stretches = (problem.sample.origins[windows] - problem.parts.train[series] + steps) // problem.horizon
         scaled, weights = actuals.scaled.flatten()[cells], weights.flatten()[cells]
-        return cls(np.arange(len(cells)), scaled, weights, power, series, stretches)
+        return cls(np.arange(len(cells)), scaled, weights, power, series, stretches, _span(problem))
 
     def __getitem__(self, which: np.ndarray) -> "Cells":
         places, series, stretches = self.places[which], self.series[which], self.stretches[which]
-        return Cells(places, self.actuals[which], self.weights[which], self.power, series, stretches)
+        return Cells(
+            places, self.actuals[which], self.weights[which], self.power, series, stretches, self.span
+        )
 
     @cached_property
     def blocks(self) -> Ints:
         """A number for each stretch of each series."""
         return np.unique(self.series * (self.stretches.max() + 1) + self.stretches, return_inverse=True)[1]
+
+    @property
+    def independent_stretches(self) -> float:
+        return max(len(np.unique(self.stretches)) / self.span, 1)
+
+    @property
+    def comparisons(self) -> float:
+        """The independent stretches of all the series, of those that are scored."""
+        scored = (self.weights > 0).numpy()
+        blocks, series = (len(np.unique(labels[scored])) for labels in (self.blocks, self.series))
+        return max(blocks / self.span, series, 1)
+
+
+def _span(problem: Problem) -> float:
+    """A member that suits one week's level or weather tends to win on all its days. So the stretches of a
+    season count as the root of their number. Such luck does not last a year: longer seasons are ignored.
+    """
+    step = problem.panel.calendar.step_seconds
+    seasons = [season for season in seasons_of(problem) if step and season * step <= _WEEK]
+    return math.sqrt(max([problem.horizon, *seasons]) / problem.horizon)
 
 
 def blend_weights(
@@ -101,19 +129,19 @@ def _shares(errors: Tensor, cells: Cells, priors: Floats, copies: NDArray[np.boo
     """Part by selection, and part spread evenly over the members that are close to the best.
 
     `copies` marks the forecasts that only repeat the past. A learnt model can do that too, so what they
-    add to one on validation is mostly luck: they take part only where one of them is the best of all.
+    add to one on validation is mostly luck: they take part only where one of them is the best of all,
+    and in the spread a lead that luck could explain counts as a tie.
     """
     terms = errors.abs() ** cells.power
     weights = _calmed(cells, terms.median(0).values)
     losses = (terms @ weights).double().numpy()
     admitted = ~copies | (losses <= losses.min())
-    blocks = len(np.unique(cells.blocks[(cells.weights > 0).numpy()]))
-    # Errors that are 1% larger have squares that are 2% larger.
-    near = cells.power * (_NEAR + _NOISE / np.sqrt(max(blocks, 1))) * losses.min()
-    even = admitted * priors * np.exp((losses.min() - losses) / max(near, 1e-30))
+    sizes, near = losses ** (1 / cells.power), _NEAR + _NOISE / np.sqrt(cells.comparisons)
+    sizes[copies] = np.minimum(sizes[copies] * (1 + 2 * near), sizes[~copies].min(initial=np.inf))
+    even = admitted * priors * np.exp((sizes.min() - sizes) / max(near * sizes.min(), 1e-30))
     selected = np.zeros(len(errors))
     selected[admitted] = _selected(errors[admitted], weights, cells)
-    doubt = _DOUBT / (_DOUBT + len(np.unique(cells.stretches)))
+    doubt = _DOUBT / (_DOUBT + cells.independent_stretches)
     shares = doubt * even / even.sum() + (1 - doubt) * selected
     shares[shares < min(_LEAST_WEIGHT, shares.max())] = 0
     return shares / shares.sum()
