@@ -43,7 +43,10 @@ def read_panel(source: Source, spec: DataSpec, *, like: Panel | None = None) -> 
     del table
     columns = read_columns(timed, roles, spec, like, notes)
     panel, zero = assemble(columns, spec, like, notes)
-    return Reading(panel, spec if like is not None else _filled(spec, columns, panel, zero), tuple(notes))
+    spec = spec if like is not None else _filled(spec, columns, panel, zero)
+    del timed, columns
+    pa.default_memory_pool().release_unused()
+    return Reading(panel, spec, tuple(notes))
 
 
 def _filled(spec: DataSpec, columns: Columns, panel: Panel, zero: bool) -> DataSpec:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 
 from forecast_platform.data.panel import Covariates, Floats, Panel
 from forecast_platform.data.spec import DataSpec
@@ -14,7 +15,7 @@ from forecast_platform.reading.columns.roles import Roles, complete_roles
 from forecast_platform.reading.columns.values import Numbers
 from forecast_platform.reading.notes import Notes, listed
 from forecast_platform.reading.parsing.names import CONVENTIONAL_TARGETS
-from forecast_platform.reading.table import COUNT, Table, fold
+from forecast_platform.reading.table import COUNT, Table, fold, is_text
 from forecast_platform.reading.time import TimedRows
 from forecast_platform.reading.time.timestamps import Times
 
@@ -58,4 +59,8 @@ def read_columns(timed: TimedRows, roles: Roles, spec: DataSpec, like: Panel | N
         )
     past = read_covariates(table, numbers, roles.past, like.past if like else None, notes, groups.codes)
     known = read_covariates(table, numbers, roles.known, like.known if like else None, notes, groups.codes)
+    # The typed columns of a large table take as much memory as the panel that is still to be made.
+    for name, cells in table.columns.items():
+        if name not in roles.static and not is_text(cells):
+            table.columns[name] = pa.nulls(len(table))
     return Columns(table, numbers, roles, timed.times, groups, targets, past, known)

@@ -374,6 +374,8 @@ def _empty_as_null(cells: pa.Array) -> pa.Array:
 
 
 def _floats(cells: pa.Array) -> Floats:
+    if pa.types.is_floating(cells.type) or pa.types.is_integer(cells.type):
+        return cells.to_numpy(zero_copy_only=False).astype(np.float64, copy=False)
     return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 

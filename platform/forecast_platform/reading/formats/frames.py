@@ -59,6 +59,7 @@ def from_dataset(dataset: ds.Dataset, name: str, spec: DataSpec, notes: Notes) -
             table = table.set_column(place, field.name, table.column(place).cast(pa.string()))
     frame = table.to_pandas(date_as_object=False, split_blocks=True)
     del table
+    pa.default_memory_pool().release_unused()
     found = from_frame(frame, name, spec, notes)
     return replace(found, columns=found.columns | dict.fromkeys(unread, pa.nulls(len(found))))
 

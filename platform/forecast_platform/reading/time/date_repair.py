@@ -86,7 +86,8 @@ def unswap(wall: Ints, name: str, notes: Notes) -> Ints:
     """Times of one spelling, with day and month changed back where that alone puts the dates in order."""
     if len(wall) < 8 or (wall[1:] >= wall[:-1]).all() or (wall == NO_DAY).all():
         return wall
-    days = pd.unique(wall[wall != NO_DAY] // DAY)
+    distinct = pd.unique(wall)
+    days = pd.unique(distinct[distinct != NO_DAY] // DAY)
     doubtful = days.astype("M8[D]") - days.astype("M8[D]").astype("M8[M]") < np.timedelta64(12, "D")
     anchors = days[~doubtful]
     if len(anchors) < 2 or _reversals(anchors, anchors) or not _reversals(days, anchors):

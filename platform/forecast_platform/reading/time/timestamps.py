@@ -146,8 +146,9 @@ def _joined(table: Table, names: list[str], notes: Notes) -> pa.Array:
 
 def _column(cells: pa.Array, name: str, spec: DataSpec, like: Panel | None, notes: Notes) -> Times:
     if pa.types.is_timestamp(cells.type):
-        index = pd.DatetimeIndex(cells.to_pandas()).as_unit("us")
-        wall = index.tz_localize(None).asi8
+        index = pd.DatetimeIndex(cells.to_pandas(), copy=False)
+        index = index if index.unit == "us" else index.as_unit("us")
+        wall = (index.tz_localize(None) if cells.type.tz else index).asi8
         return (
             Times(wall, wall - index.asi8, cells.type.tz)
             if cells.type.tz
