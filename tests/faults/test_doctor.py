@@ -19,8 +19,7 @@ from faults.s3_proxy import s3_proxy
 from faults.test_submitted import BIN, ray_cluster
 from forecast_platform.cluster import connect
 from forecast_platform.cluster.device import LOGICAL_GPUS
-from forecast_platform.diagnosis import storage, workers
-from forecast_platform.workflow.api import doctor
+from forecast_platform.diagnosis import doctor, storage, workers
 from mlflow_server import Service, client_of, free_port
 
 pytestmark = pytest.mark.slow

@@ -8,11 +8,11 @@ import sys
 import time
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
-from importlib import import_module
 from typing import Any
 
 import typer
 
+import forecast_platform
 from forecast_platform.cli.signals import interrupt_on_signals
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.version import __version__
@@ -26,7 +26,7 @@ _BEGAN = time.time()
 class _Command:
     help: str
     verb: str
-    """The function, and its file in `workflow/api`."""
+    """The public function."""
     view: str
     """The key in `views.VIEWS` of what shows what the verb returns."""
     options: type
@@ -136,7 +136,7 @@ COMMANDS = {
         kinds.ImportOptions,
         ("NAME", "A model whose settings to show."),
     ),
-    "list": _Command("List the experiments.", "list_experiments", "experiments", kinds.PlaceOptions),
+    "list": _Command("List the experiments.", "list", "experiments", kinds.PlaceOptions),
     "doctor": _Command(
         "Check that Ray, its workers, the storage and MLflow work.",
         "doctor",
@@ -258,7 +258,7 @@ def _call(command: _Command, arguments: list[str | None], options: dict[str, Any
 
         use_all_cores()
         with displaying(_BEGAN):
-            verb = getattr(import_module(f"forecast_platform.workflow.api.{command.verb}"), command.verb)
+            verb = getattr(forecast_platform, command.verb)
             value = verb(*arguments, **options)
         view = views.VIEWS[command.view]
         if as_json:
