@@ -44,10 +44,11 @@ def with_covariates():
 
 
 def awkward():
-    """Series that start late or are launched late, across a change of the clock."""
+    """Series that start late, are launched late or shift their level, across a change of the clock."""
     random, times = np.random.default_rng(0), pd.date_range("2024-03-26", periods=400, freq="h", tz="CET")
     wave = 10 + 5 * np.sin(2 * np.pi * times.hour.to_numpy() / 24) + random.standard_normal(400) / 10
     values = {"whole": wave, "late": wave[330:], "launched": wave * (np.arange(400) > 200)}
+    values["shifted"] = wave + 40 * (np.arange(400) > 180)
     parts = [pd.DataFrame({"unique_id": name, "ds": times[-len(y) :], "y": y}) for name, y in values.items()]
     return problem_of(pd.concat(parts), 4)
 
@@ -89,7 +90,7 @@ def test_steps_make_no_host_sync_and_their_graph_trains_as_a_cpu_does(model, set
     torch.testing.assert_close((losses, trained), (expected, weights(on_cpu)), atol=tolerance, rtol=tolerance)
 
 
-def test_padding_and_changes_of_the_clock_make_no_host_sync():
+def test_padding_level_shifts_and_changes_of_the_clock_make_no_host_sync():
     problem, settings = awkward(), {"batch_size": 64, "lookback": 72}
     expected = steps(learner_of("tide", CPU, problem, **settings), 6)
     with emulated_cuda() as gpu:

@@ -44,7 +44,7 @@ def _problem() -> Problem:
     hours = np.arange(500)
     values = np.sin(2 * np.pi * hours / 24) + np.random.default_rng(0).normal(0, 0.1, len(hours))
     table = pd.DataFrame({"time": pd.date_range("2024-01-01", periods=len(hours), freq="h"), "y": values})
-    return Problem.of(read_panel(table, DataSpec()).panel, Task(horizon=12))
+    return Problem.of(read_panel(table, DataSpec()).panel, Task(horizon=12, season=24, lookback=None))
 
 
 def _trained(learner: Learner) -> tuple[Tensor, float]:

@@ -58,7 +58,8 @@ def deterministic_kernels(device: torch.device, *, strict: bool = False) -> Iter
     if device.type != "cuda":
         yield
         return
-    mode, fills = torch.get_deterministic_debug_mode(), deterministic.fill_uninitialized_memory
+    mode = torch.get_deterministic_debug_mode()
+    fills = deterministic.fill_uninitialized_memory  # type: ignore[attr-defined]
     settings = cudnn.deterministic, cudnn.benchmark
     torch.set_deterministic_debug_mode(max(mode, 2 if strict else 1))
     cudnn.deterministic, cudnn.benchmark = True, False
