@@ -74,7 +74,8 @@ class Features:
         spans = torch.tensor(sorted({2, block, 2 * block, 4 * block, 8 * block, length}))
         levels = [torch.ones_like(centre), past.at(ends - 1 - torch.arange(_LAST_VALUES))]
         levels.append(past.mean(ends - spans, ends))
-        lags, positions = [torch.empty(0, *steps.shape)], []
+        lags = [torch.empty(0, *steps.shape)]
+        positions: list[tuple[Tensor, int]] = []
         for season in seasons:
             cycles = torch.arange(1, min(_MOST_CYCLES, max(1, length // season)) + 1)
             # A series with fewer cycles repeats its earliest; one with none, its last value.
