@@ -71,3 +71,9 @@ def test_a_bundle_forecasts_a_holiday_by_itself(tmp_path):
 def test_refusals(region, table, cause):
     with pytest.raises(fp.InputError, match=cause):
         problem_of(table, holidays=region)
+
+
+def test_the_weekend_is_that_of_the_date():
+    """The Emirates rested on Fridays until 2022. Their National Day was a Friday in 2016 and in 2022."""
+    days = features("AE", "2016-11-01", 2300, "D")
+    assert days.loc["2016-12-02"].tolist()[:2] == [1, 0] and days.loc["2022-12-02"].tolist()[:2] == [1, 1]

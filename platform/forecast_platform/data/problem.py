@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from forecast_platform.data import holidays
 from forecast_platform.data.activity import active_steps, long_run
 from forecast_platform.data.adjustment.outliers import Outliers, wild_notes, with_gaps
+from forecast_platform.data.adjustment.shifts import LevelShifts
 from forecast_platform.data.encoding import Encoding, Role
 from forecast_platform.data.history import select
 from forecast_platform.data.panel import Floats, Ints, Panel, ranges
@@ -26,6 +27,9 @@ _DAY = 86_400
 _LONG_SEASON = 24
 """A model asks for a season of history, but for no more steps than these."""
 _LEAST_WINDOWS = 8
+_LEAST_FORESEEABLE = 4
+_MOST_SEARCHED = 2**21
+"""In a panel of more values, one level shift is too little to choose the model."""
 _FEW_STEPS = 1000
 """With fewer training steps in all, other series do not make up for one that has few origins."""
 
@@ -182,9 +186,25 @@ class Problem:
         """About `most` validation windows at most, of the series that are `steady`."""
         windows = self.windows("validation")
         if self.steady.all():
-            return windows.thinned(most)
+            return self._foreseeable(windows.thinned(most))
         indices = windows.thinned(most * len(windows) // int(windows.count[self.steady].sum()))
-        return indices[self.steady[indices.series]]
+        return self._foreseeable(indices[self.steady[indices.series]])
+
+    def _foreseeable(self, indices: WindowIndex) -> WindowIndex:
+        """Without the windows that a level shift surprises, whose errors would choose the model by chance."""
+        if self._shifts is None:
+            return indices
+        starts = self.panel.offsets[indices.series]
+        ends = starts + self.parts.validation[indices.series]
+        kept = ~self._shifts.surprise(starts + indices.origins, self.horizon, ends)
+        return indices[kept] if kept.sum() >= _LEAST_FORESEEABLE else indices
+
+    @cached_property
+    def _shifts(self) -> LevelShifts | None:
+        adjusted = self.encoding.adjusted(self.panel, self.task)
+        if adjusted is None or len(self.panel.values) > _MOST_SEARCHED:
+            return None
+        return LevelShifts.of(adjusted.standardised()[0], self.panel, self.encoding.series)
 
     @cached_property
     def wild_rows(self) -> Ints:

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from forecast_platform.data.adjustment.outliers import wild_notes
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.forecaster.bridging import bridged
@@ -33,6 +34,7 @@ class LatestWindows:
         notes = (
             *known.notes,
             *unfamiliar_covariates(fitted, panel, delays),
+            *_wild_values(fitted, observed),
             *uneven_ends(fitted, panel, delays, known.withheld),
             *fitted.fallback_note(observed.problem, delays),
         )
@@ -40,3 +42,14 @@ class LatestWindows:
         return cls(
             indices, bridged(fitted.blend, observed, delays * ~known.withheld), observed, delays, notes
         )
+
+
+def _wild_values(fitted: Fitted, dataset: WindowDataset) -> list[str]:
+    """Among the rows that came after the stored history."""
+    if dataset.adjusted is None:
+        return []
+    panel, rows = dataset.panel, dataset.adjusted.suspects(dataset.adjusted.values())
+    series, steps = panel.locate(rows)
+    index = fitted.index_of(panel)[series]
+    newer = (index < 0) | (panel.starts[series] + steps >= fitted.history.ends[index])
+    return wild_notes(panel, rows[newer], "The third in a short while is believed.")

@@ -15,7 +15,7 @@ from forecast_platform.data.adjustment.adjusted import Adjusted
 from forecast_platform.data.adjustment.shifts import LevelShifts
 from forecast_platform.data.bounds import changes_of, first_steps
 from forecast_platform.data.holidays import holiday_features
-from forecast_platform.data.panel import Ints, offsets_of, ranges
+from forecast_platform.data.panel import Ints, offsets_of
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.window_steps import WindowSteps
 from forecast_platform.data.windows import WindowIndex
@@ -403,13 +403,20 @@ class WindowDataset:
         panel, (calendar, starts) = self.panel, self._calendar
         lengths = panel.lengths + self.problem.horizon
         offsets, given = offsets_of(lengths)[:-1], np.minimum(lengths, panel.lengths + panel.ahead)
-        encoded = self.problem.encoding.covariates(panel, "known")
-        known = np.zeros((lengths.sum(), encoded.shape[1]), np.float32)
-        known[ranges(offsets, given)] = encoded[ranges(panel.known_offsets[:-1], given)]
+        encoded, dates = self.problem.encoding.covariates(panel, "known"), calendar.cpu().numpy()
+        shared = np.pad(dates, ((0, 0), (0, encoded.shape[1])))
         if (task := self.problem.task).holidays:
-            features = holiday_features(task, panel.calendar, panel.starts.min() + np.arange(len(calendar)))
-            known = np.hstack([known, features[ranges(starts, lengths)]])
-        return torch.cat([calendar[self.tensor(ranges(starts, lengths))], self.tensor(known)], 1), offsets
+            holidays = holiday_features(task, panel.calendar, panel.starts.min() + np.arange(len(dates)))
+            shared = np.hstack([shared, holidays])
+        # Series by series, since an index of every row would be larger than the covariates.
+        table = np.empty((lengths.sum(), shared.shape[1]), np.float32)
+        own = table[:, dates.shape[1] : dates.shape[1] + encoded.shape[1]]
+        for offset, start, length, first, count in zip(
+            offsets, starts, lengths, panel.known_offsets, given, strict=False
+        ):
+            table[offset : offset + length] = shared[start : start + length]
+            own[offset : offset + count] = encoded[first : first + count]
+        return self.tensor(table), offsets
 
     @cached_property
     def _past(self) -> Tensor:

@@ -1,6 +1,8 @@
 """A panel's pre-adjustment as a whole: fitting it, and the series that it leaves for the members."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,10 +20,13 @@ from forecast_platform.data.adjustment.events import (
 from forecast_platform.data.adjustment.outliers import CONTEXT, Outliers, suspect_rows, with_gaps
 from forecast_platform.data.adjustment.regression import covariate_effects, fit_regression
 from forecast_platform.data.adjustment.shifts import LevelShifts, context_for, typical_changes
+from forecast_platform.data.adjustment.tables import batches
 from forecast_platform.data.gaps import fill_seasonally
+from forecast_platform.data.history import select
 from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
 from forecast_platform.data.task import Task
 
+_MOST_THREADS = 8
 _LEAST_FACTOR = 0.1
 """Under a smaller factor, a value says too little of the level, and counts as a gap."""
 
@@ -95,15 +100,15 @@ class Adjusted:
             values = values * np.exp(-effects * by_factor) - terms
         return values
 
+    def suspects(self, values: Floats) -> Ints:
+        """The rows of these `values` that look-backs pass over as wild."""
+        return suspect_rows(values, self.panel, self.scales["fences"], self.scales["margins"])
+
     def standardised(self) -> tuple[Table, NDArray[np.bool_]]:
         """`values` less the suspect ones, with gaps filled from the past; and which were not gaps."""
         panel, scales, values = self.panel, self.scales, self.values()
-        suspects, firsts = (
-            suspect_rows(values, panel, scales["fences"], scales["margins"]),
-            panel.offsets[:-1],
-        )
-        values = values.copy() if values is panel.values else values
-        values[suspects] = np.nan
+        values, firsts = values.copy() if values is panel.values else values, panel.offsets[:-1]
+        values[self.suspects(values)] = np.nan
         seen = ~np.isnan(values)
         values[firsts] = np.where(seen[firsts], values[firsts], scales["mean"])
         filled = fill_seasonally(replace(panel, values=values), scales["period"], scales["persistence"])
@@ -161,31 +166,39 @@ def fit_adjustment(
     fitted = {"fences": outliers.fences, "margins": outliers.margins, **no_effects(len(panel), len(names))}
     # A running total has no level for an effect to depart from.
     steps = np.where(scales["rising"] | scales["flat"], 0, ends)
-
-    def adjusted() -> Adjusted:
-        return Adjusted(panel, task, names, {**scales, **fitted})
-
-    def standardised() -> Table:
-        return (adjusted().values() / np.repeat(scales["std"], panel.lengths)).astype(np.float32)
-
     fitted["closures"] = fit_closures(panel, steps, names) & (steps > 0)[:, None, None]
-    fitted["multiplies"] = np.zeros(len(panel), bool)
-    fitted |= fit_regression(replace(panel, values=adjusted().values()), steps, names, scales)
+    fitted |= fit_regression(Adjusted(panel, task, names, fitted).when_open(), steps, names, scales)
     fitted["slopes"][steps == 0] = 0
-    events = Events(fitted["multiplies"])
-    if panel.known.categories:
-        fit_categories(events, panel, standardised(), steps, names, task.season or panel.calendar.season)
-        fitted |= events.arrays()
-    fit_occasions(events, panel, standardised(), steps, task.holidays)
-    fitted |= events.arrays()
 
-    values, _ = adjusted().standardised()
-    fitted |= typical_changes(values, panel, ends, scales["period"])
-    fitted["plateau"] = np.zeros(len(panel), np.int64)
-    fitted["plateau"] = LevelShifts.of(values, panel, {**scales, **fitted}).plateaus(
-        panel, ends, scales["period"]
-    )
-    return fitted
+    def by_series(series: Ints) -> tuple[Events, dict[str, np.ndarray]]:
+        own = {name: array[series] for name, array in {**scales, **fitted}.items()}
+        return _fit_by_series(Adjusted(select(panel, series), task, names, own), ends[series], steps[series])
+
+    events, blocks = Events(fitted["multiplies"]), list(batches(panel.lengths))
+    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        parts = list(pool.map(by_series, blocks))
+    for series, (found, arrays) in zip(blocks, parts, strict=True):
+        events.include(series, found)
+        for name, array in arrays.items():
+            fitted.setdefault(name, np.empty(len(panel), array.dtype))[series] = array
+    return fitted | events.arrays()
+
+
+def _fit_by_series(adjusted: Adjusted, ends: Ints, steps: Ints) -> tuple[Events, dict[str, np.ndarray]]:
+    """What each series learns from its own rows alone: its events, from the first `steps`, and its moves."""
+    panel, task, scales = adjusted.panel, adjusted.task, adjusted.scales
+    events, std = Events(scales["multiplies"]), np.repeat(scales["std"], panel.lengths)
+    if panel.known.categories:
+        season = task.season or panel.calendar.season
+        fit_categories(
+            events, panel, (adjusted.values() / std).astype(np.float32), steps, adjusted.names, season
+        )
+        adjusted = replace(adjusted, scales={**scales, **events.arrays()})
+    fit_occasions(events, panel, (adjusted.values() / std).astype(np.float32), steps, task.holidays)
+    values, _ = replace(adjusted, scales={**scales, **events.arrays()}).standardised()
+    moves = typical_changes(values, panel, ends, scales["period"]) | {"plateau": np.zeros_like(ends)}
+    shifts = LevelShifts.of(values, panel, {**scales, **moves})
+    return events, moves | {"plateau": shifts.plateaus(panel, ends, scales["period"])}
 
 
 def for_new_series(fitted: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

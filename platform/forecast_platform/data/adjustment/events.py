@@ -48,18 +48,19 @@ class Events:
         rows, places = np.nonzero(effects)
         self._found.append((series[rows], keys[places], effects[rows, places]))
 
+    def include(self, series: Ints, part: "Events") -> None:
+        """Those that were found in a panel of these series."""
+        self._found += [(series[own], keys, effects) for own, keys, effects in part._found]
+
     def arrays(self) -> dict[str, np.ndarray]:
         """`event_keys` and `event_effects`, [series, the most events of any], with 0 for none."""
         none = np.zeros(0, np.int64)
         series, keys, effects = (np.concatenate(part) for part in zip((none,) * 3, *self._found, strict=True))
         order, counts = np.argsort(series, kind="stable"), np.bincount(series, minlength=len(self.multiplies))
         held = np.arange(counts.max()) < counts[:, None]
-        arrays = {
-            "event_keys": np.zeros(held.shape, np.int64),
-            "event_effects": np.zeros(held.shape, np.float32),
-        }
-        arrays["event_keys"][held], arrays["event_effects"][held] = keys[order], effects[order]
-        return arrays
+        all_keys, all_effects = np.zeros(held.shape, np.int64), np.zeros(held.shape, np.float32)
+        all_keys[held], all_effects[held] = keys[order], effects[order]
+        return {"event_keys": all_keys, "event_effects": all_effects}
 
 
 def fit_categories(
@@ -110,6 +111,8 @@ def fit_occasions(events: Events, panel: Panel, values: Table, ends: Ints, regio
             places = np.flatnonzero(family.codes[span] >= 0)
             if not len(places):
                 continue
+            if family.days > 1:
+                departures[~_interior(departures, 7 * (_BLOCKS // 2))] = np.nan
             own, codes = departures[:, places], family.codes[span][places]
             some = Family(family.keys, codes, family.strength, family.once, days=family.days)
             effects, counts = _effects(own, some, noise[family.days])
@@ -244,6 +247,14 @@ def _departures(table: Table, season: int, multiplies: NDArray[np.bool_]) -> Tab
     )
 
 
+def _interior(table: Table, steps: int) -> NDArray[np.bool_]:
+    """Away from each row's first and last value, near which a trend or a new level passes for a peak."""
+    seen, places = table == table, np.arange(table.shape[1])
+    return (places >= seen.argmax(1)[:, None] + steps) & (
+        places[::-1] >= seen[:, ::-1].argmax(1)[:, None] + steps
+    )
+
+
 def _noise(departures: Table) -> Table:
     """[series, 1] A variance that the events themselves hardly raise."""
     sizes = np.abs(departures)
@@ -271,7 +282,8 @@ def _effects(departures: Table, family: Family, noise: Table) -> tuple[Table, Fl
     means = sums / np.maximum(counts, 1)
     variance = np.maximum((squares - sums * means) / np.maximum(counts - 1, 1), noise)
     strength = np.nan_to_num(counts * means**2 / variance)
-    kept = strength >= np.where(counts > 1, family.strength, family.once)
+    # A mean of few values has longer tails than a normal distribution.
+    kept = strength >= np.where(counts > 1, family.strength * (1 + 2 / np.maximum(counts, 1)), family.once)
     shrunk = np.where(np.isclose(means, -1), -1, means * (1 - 1 / np.maximum(strength, 1)))
     return (shrunk * kept).astype(np.float32), counts
 

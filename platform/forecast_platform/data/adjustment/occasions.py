@@ -57,7 +57,7 @@ def families(days: Ints, region: str | None) -> Iterator[Family]:
     feast = (np.abs(from_easter) <= _AROUND) | np.isin(from_easter, (39, 49, 50))
     yield _family("Easter", np.where(feast, from_easter + _AROUND, -1), 12)
     week = np.minimum((days - first_day_of(months - month)) // 7, 51)
-    yield _family("week", week, 12, once=25, days=7)
+    yield _family("week", week, 12, once=36, days=7)
 
 
 def _family(name: str, numbers: Ints, strength: float, once: float = np.inf, days: int = 1) -> Family:

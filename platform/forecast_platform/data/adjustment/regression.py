@@ -5,6 +5,7 @@ coefficients are drawn toward the panel's, and those toward 0, by empirical Baye
 standardised units, or multiply, whichever explains the changes better.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -80,8 +81,8 @@ def covariate_effects(
 
 def _log_in_place(shares: np.ndarray, where: np.ndarray) -> None:
     """Of 1 plus each share, but not far below 0: a price of 0 has a large effect, not an endless one."""
-    np.maximum(shares, np.expm1(_LEAST_LOGGED), out=shares, where=where)
-    np.log1p(shares, out=shares, where=where)
+    if where.any():
+        np.copyto(shares, np.log1p(np.maximum(shares, math.expm1(_LEAST_LOGGED))), where=where)
 
 
 @dataclass

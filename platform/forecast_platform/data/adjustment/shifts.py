@@ -6,12 +6,13 @@ window's origin decide that. Rows count along the whole panel, and values are st
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from forecast_platform.data.adjustment.tables import median_of
+from forecast_platform.data.adjustment.tables import batches, mean_of, median_of, table_of
 from forecast_platform.data.panel import Floats, Ints, Panel
 
 _CYCLES, _LEAST_CONTEXT = 4, 28
@@ -27,7 +28,7 @@ _RETURNING = 3
 """So many steps in a row that are nearer to the old level end a shift."""
 _LONGEST_PLATEAU = 8
 """A shift that ended within so many times its confirming steps was a plateau, of which more may come."""
-_NEVER = np.iinfo(np.int64).max
+_NEVER = 2**60
 
 Values = NDArray[np.float32]
 
@@ -43,11 +44,11 @@ class LevelShifts:
 
     rows: Ints
     """The first at the new level."""
-    since: Ints
-    """The first that is moved: the series' first or, where this is a return, the first after it left."""
     confirmed: Ints
     ended: Ints
-    """The shift holds for the origins from `confirmed` to before this one."""
+    """The earlier steps are moved to the new level for the origins from `confirmed` to before this one."""
+    undone: Ints
+    """The row of an abrupt return, if any. From `ended` on, the steps until then are moved back."""
     slopes: Floats
     offsets: Floats
 
@@ -57,20 +58,17 @@ class LevelShifts:
         found: list[tuple[int, int, int, int, float, float]] = []
         contexts, confirming = context_for(scales["period"]), _confirming(panel, scales["period"])
         for series, row, ramp, pattern, slope, offset in sorted(
-            _jumps(values, panel, scales), key=lambda jump: jump[1]
+            _jumps(values, panel, scales), key=itemgetter(1)
         ):
             start, end = panel.offsets[series : series + 2]
-            earlier = found[-1] if found and found[-1][0] >= start else None
-            if earlier and row < earlier[0] + contexts[series]:
-                continue
-            old = np.resize(pattern, end - row)
-            back = np.abs(values[row:end] - old) < np.abs(values[row:end] - (slope * old + offset))
-            returns = np.flatnonzero(np.convolve(back, np.ones(_RETURNING), "valid") == _RETURNING)
-            ended = row + returns[0] + _RETURNING if len(returns) else _NEVER
-            since = earlier[0] if earlier and earlier[3] <= row + 2 * _RETURNING else start
+            if found and found[-1][0] >= start:
+                first, _, _, undone, *_ = found[-1]
+                if row < first + contexts[series] or abs(row - undone) <= _RETURNING:
+                    continue
             confirmed = row + max(confirming[series], scales["plateau"][series] + 1)
+            ended, undone = _end(values[row:end], pattern, slope, offset)
             if confirmed <= end:
-                found.append((row - ramp, since, confirmed, ended, slope, offset))
+                found.append((row - ramp, confirmed, row + ended, row + undone, slope, offset))
         rows = np.array([shift[:4] for shift in found], np.int64).reshape(-1, 4)
         return cls(*rows.T, *np.array([shift[4:] for shift in found]).reshape(-1, 2).T)
 
@@ -87,16 +85,35 @@ class LevelShifts:
         """For look-backs of series that begin at the rows `starts`, oldest shift first: the windows that one
         moves, and the slope and the offset [those windows, steps] that move them.
         """
-        first = np.searchsorted(self.rows, np.maximum(origins - steps, starts), side="right")
+        reaches = np.maximum.accumulate(np.maximum(self.rows, self.undone))
+        first = np.searchsorted(reaches, np.maximum(origins - steps, starts), side="right")
         counts = np.searchsorted(self.confirmed, origins, side="right") - first
         for turn in range(counts.max(initial=0)):
             windows = np.flatnonzero(counts > turn)
-            windows = windows[origins[windows] < self.ended[first[windows] + turn]]
             shifts = first[windows, None] + turn
             rows = np.maximum(origins[windows, None] + np.arange(-steps, 0), starts[windows, None])
-            moved = (rows >= self.since[shifts]) & (rows < self.rows[shifts])
-            slopes, offsets = np.where(moved, self.slopes[shifts], 1), moved * self.offsets[shifts]
+            holds, slope, offset = (
+                origins[windows, None] < self.ended[shifts],
+                self.slopes[shifts],
+                self.offsets[shifts],
+            )
+            moved = holds & (rows < self.rows[shifts])
+            back = ~holds & (rows >= self.rows[shifts]) & (rows < self.undone[shifts])
+            slopes, offsets = (
+                np.select([moved, back], [slope, 1 / slope], 1),
+                moved * offset - back * offset / slope,
+            )
             yield windows, slopes.astype(np.float32), offsets.astype(np.float32)
+
+    def surprise(self, origins: Ints, horizon: int, ends: Ints) -> NDArray[np.bool_]:
+        """Whether a shift, or its end, comes in each window's horizon or too shortly before to be known."""
+        surprised = np.zeros(len(origins), bool)
+        for rows, known in ((self.rows, self.confirmed), (self.undone, self.ended)):
+            rows, known = np.append(rows[rows >= 0], _NEVER), np.append(known[rows >= 0], _NEVER)
+            order = np.argsort(known)
+            place = order[np.searchsorted(known[order], origins, side="right")]
+            surprised |= (rows[place] < origins + horizon) & (known[place] <= ends)
+        return surprised
 
     def unforeseen(self, origins: Ints, ends: Ints) -> Ints:
         """For each origin, the row of the next shift to be confirmed, if that is by `ends`; else `ends`."""
@@ -105,19 +122,28 @@ class LevelShifts:
         return np.where(confirmed <= ends, rows, ends)
 
 
-def typical_changes(values: Values, panel: Panel, ends: Ints, periods: Ints) -> dict[str, Floats]:
+def typical_changes(values: Values, panel: Panel, ends: Ints, periods: Ints) -> dict[str, np.ndarray]:
     """Before `ends`: each series' mean `change` over a period, and its median `drift` over a context."""
     change, drift = np.full((2, len(panel)), np.inf)
-    contexts = context_for(periods)
-    for series in np.flatnonzero(ends > contexts):
-        own, period, context = (
-            values[panel.offsets[series] :][: ends[series]],
-            periods[series],
-            contexts[series],
-        )
-        change[series] = np.abs(own[period:] - own[:-period]).mean() or np.inf
-        drift[series] = np.sort(np.abs(own[context:] - own[:-context]))[(len(own) - context) // 2]
-    return {"change": change, "drift": drift}
+    for period, context in {(period, int(context_for(period))) for period in np.unique(periods)}:
+        for series in batches(ends * (periods == period) * (ends > context)):
+            table = table_of(values, panel.offsets[series], ends[series])
+            change[series] = mean_of(np.abs(table[:, period:] - table[:, :-period]))
+            drift[series] = median_of(np.abs(table[:, context:] - table[:, :-context]))
+    return {"change": np.where(change > 0, change, np.inf), "drift": drift}
+
+
+def _end(values: Values, pattern: Values, slope: float, offset: float) -> tuple[int, int]:
+    """In steps from a shift: when its end is known, and where that was if it was abrupt."""
+    old = np.resize(pattern, len(values))
+    step = (slope - 1) * old + offset
+    shares = np.divide(values - old, step, out=np.ones_like(values), where=step != 0)
+    returns = np.flatnonzero(np.convolve(shares < 0.5, np.ones(_RETURNING), "valid") == _RETURNING)
+    if not len(returns):
+        return _NEVER, -_NEVER
+    last, then = shares[max(returns[0] - _RETURNING, 0) : returns[0]], shares[returns[0] :][:_RETURNING]
+    abrupt = len(last) and abs(last.mean() - 1) < 0.25 and abs(then.mean()) < 0.25
+    return returns[0] + _RETURNING, returns[0] if abrupt else -_NEVER
 
 
 def _confirming(panel: Panel, periods: Ints) -> Ints:
