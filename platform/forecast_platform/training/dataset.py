@@ -71,9 +71,11 @@ class WindowDataset:
             if len(irregular):
                 others = self._irregular_history(starts[irregular], indices[irregular], steps)
                 history.index_copy_(0, self.tensor(irregular), others)
-        for moves in self._shifts.moves(starts, starts + indices.origins, steps) if self._shifts else ():
-            windows, slopes, offsets = map(self.tensor, moves)
-            history[windows] = torch.addcmul(offsets, slopes, history[windows])
+        moves = self._shifts.moves(starts, starts + indices.origins, steps) if self._shifts else ()
+        for places, slopes, offsets in moves:
+            windows = self.tensor(places)
+            moved = torch.addcmul(self.tensor(offsets), self.tensor(slopes), history.index_select(0, windows))
+            history.index_copy_(0, windows, moved)
         return history
 
     @property

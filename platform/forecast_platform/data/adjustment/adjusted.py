@@ -57,7 +57,7 @@ class Adjusted:
         panel, horizon, scales = self.panel, self.task.horizon, self.scales
         yield from covariate_effects(panel, horizon, self.names, scales)
         yield from event_effects(panel, horizon, self.names, self.task.holidays, scales)
-        for place in np.flatnonzero(scales["closures"].any((0, 2))):
+        for place in np.flatnonzero(scales["closures"].any((0, 2))).tolist():
             series, steps = closed_steps(panel, [self.names[place]], scales["closures"][:, [place]])
             effects, inside = np.zeros(self.offsets[-1], np.float32), steps < panel.lengths[series] + horizon
             effects[(self.offsets[series] + steps)[inside]] = -np.inf

@@ -15,7 +15,7 @@ from forecast_platform.data.adjustment.occasions import Family, families, keys_o
 from forecast_platform.data.adjustment.tables import batches, mean_of, median_of, table_of
 from forecast_platform.data.grids import DAY, weekday_of
 from forecast_platform.data.holidays import days_of
-from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
+from forecast_platform.data.panel import Ints, Panel, offsets_of, ranges
 
 HOLIDAYS, DATES = "\0holidays", "\0dates"
 """In place of a covariate's name."""
@@ -262,14 +262,15 @@ def _noise(departures: Table) -> Table:
     return np.maximum(mean_of(np.minimum(sizes, 4 * typical) ** 2)[:, None], typical**2)
 
 
-def _effects(departures: Table, family: Family, noise: Table) -> tuple[Table, Floats]:
+def _effects(departures: Table, family: Family, noise: Table) -> tuple[Table, np.ndarray]:
     """[series, keys] twice: the effects that stand out, and how often each occasion came.
 
     A run of steps with the same occasion is one occurrence.
     """
     count = len(family.keys) + 1
     cells = (np.arange(len(departures))[:, None] * count + family.codes % count).ravel()
-    values, seen = np.nan_to_num(departures).ravel(), (departures == departures).ravel()
+    values: np.ndarray = np.nan_to_num(departures).ravel()
+    seen = (departures == departures).ravel()
     if family.days > 1 or family.codes.ndim > 1:
         firsts = np.flatnonzero(np.diff(cells, prepend=-1))
         steps = np.add.reduceat(seen, firsts, dtype=np.float32)

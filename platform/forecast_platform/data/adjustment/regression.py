@@ -61,7 +61,7 @@ def covariate_effects(
 ) -> Iterator[tuple[str, NDArray[np.float32]]]:
     """Of each covariate that has any: `lengths + horizon` rows for each series, and 0 where it is unknown."""
     sizes = panel.lengths + panel.ahead
-    for place in np.flatnonzero(scales["slopes"].any(0)):
+    for place in np.flatnonzero(scales["slopes"].any(0)).tolist():
         values = fill_forward(
             panel.known.values[:, panel.known.names.index(names[place])], panel.known_offsets
         )
