@@ -67,7 +67,7 @@ def test_the_geometric_mean_is_over_the_tasks_that_both_have():
 
 
 def test_the_shipped_suites_read():
-    assert len(read_suite("tasks")[1].tasks) == 10 and read_suite("long-horizon")[1].entries
+    assert len(read_suite("tasks")[1].tasks) == 15 and read_suite("long-horizon")[1].entries
 
 
 def test_a_suite_of_tasks_trains_once_without_the_test_rows_and_then_only_reports(tmp_path, capsys):

@@ -51,8 +51,8 @@ def fitted(name: str, data: Table, options: Options, given: Options) -> Result:
     listener().began = time.time()
     if earlier := Workspace.of(given).named(name):
         return _finished(earlier, given)
-    # Only the scores are wanted.
-    keywords: Any = {"refit": False, **options, **_session(given), "name": name}
+    # Only the scores are wanted, and of the method as its paper has it.
+    keywords: Any = {"refit": False, "adjust": False, **options, **_session(given), "name": name}
     if "n" in options:
         return ensemble(data, **keywords)
     # To `fit`, workers share each batch, which would change what is trained.
