@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from forecast_platform.budget import BagCost, Budget, plan_pack, share_out, share_within
+from forecast_platform.budget import BagCost, Budget, plan_pack, share_out, share_within, workers_worth
 
 
 def test_time_runs_down_but_not_while_the_cluster_has_no_worker():
@@ -36,6 +36,14 @@ def test_with_no_budget_nothing_has_a_deadline():
 )
 def test_a_budget_is_small_by_the_time_of_all_its_workers(seconds, workers, small):
     assert Budget(seconds, 0.0).is_small(workers) is small
+
+
+@pytest.mark.parametrize(
+    ("seconds", "workers", "start", "used"),
+    [(10, 2, 5, 0), (60, 2, 5, 2), (60, 100, 5, 12), (600, 1, 5, 0), (4, 2, 0, 2)],
+)
+def test_work_goes_to_as_many_workers_as_repay_their_start(seconds, workers, start, used):
+    assert workers_worth(seconds, workers, 2, start) == used
 
 
 def cost(seconds, largest=40, scoring=0.0):

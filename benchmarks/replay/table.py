@@ -24,6 +24,7 @@ from forecast_platform.members import trainer as trainer_module
 from forecast_platform.members.planning import planned_jobs
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.models.registry import BASELINES
 from forecast_platform.training.dataset import CPU
 from forecast_platform.training.packing import pack_cost
 from forecast_platform.training.records import Attempt, Job
@@ -94,7 +95,8 @@ class Row:
 
     @cached_property
     def _members(self) -> list[tuple[str, dict[str, Any], int]]:
-        planned = [(job.model, job.settings, job.seed) for job in planned_jobs(self.problem)]
+        jobs = (job for job in planned_jobs(self.problem) if job.model not in BASELINES)
+        planned = [(job.model, job.settings, job.seed) for job in jobs]
         return [("ridge", {}, 0), ("seasonal_naive", {}, 0), *planned]
 
     def blend_error(self, bags: Sequence[Sequence[Entry]]) -> float:

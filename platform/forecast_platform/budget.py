@@ -1,4 +1,4 @@
-"""Sharing a time budget: among the stages, among a search's trials, and among a bag's packs.
+"""All sharing of a time budget: among the steps, the members, a search's trials, and a bag's packs.
 
 This is arithmetic on seconds that were measured elsewhere. It reads the time from a clock that it is given.
 """
@@ -10,17 +10,34 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from forecast_platform.data.selection import SHARD_VALUES
+from forecast_platform.members.planning import Limits
+
 Clock = Callable[[], float]
 
 _CLOSING_SECONDS = 8.0
-"""To stop Ray, write the bundles and the report, and finish MLflow's records."""
+"""To stop Ray, write the bundles and the report, and finish MLflow's records, on small data."""
 _STAGE_START_SECONDS = 10.0
-"""For Ray's workers to start."""
+"""For the workers of Ray Tune or Ray Train to start."""
+TASK_START_SECONDS = 5.0
+"""For a task's process to import torch."""
+RAY_START_SECONDS = 5.0
+FEW_REPLICAS = 2
+"""Of each bag. Where scores are sampled, these measure each series' latest errors for its intervals."""
+_TRAINING_VALUES_A_SECOND = 10_000
+"""More rows than these would take the workers' time to prepare, and no training would reach them."""
+_SCORED_VALUES_A_SECOND = 2_000
+_SCORED_WINDOWS_A_SECOND = 70
+_LEAST_SCORED_WINDOWS = 2048
 _SEARCH_SHARE = 0.45
 _SMALL_SECONDS = 12 * 60
 """Of all the workers together: the largest budget at which the search was compared with replicas."""
-_RIDGES_SHARE = 0.06
 _MEMBERS_SHARE = 0.2
+_SCORING_SHARE = 0.15
+"""The most of a budget that scoring and forecasting with one member may take."""
+_PRETRAINED_SHARES = {"validation": 0.14, "test": 0.04, "storing": 0.1}
+_UNLIMITED_SECONDS = 1800.0
+"""A pretrained model gets its shares of this, where there is no budget."""
 _SHORTEST_SECONDS = 2.0
 _LEAST_RESERVE = 1.0
 _GRACE = 0.05
@@ -32,6 +49,50 @@ _SQUEEZE = 1.5
 """Replicas may be given two thirds of the time that they would take: the last third is mostly patience."""
 _LEANINGS = (0, 1, 2, 4, 8)
 """Powers of a replica's price, by which its bag's weight is divided."""
+
+
+def training_values(seconds: float | None) -> float:
+    """The most values that members train on. A larger panel is sampled by series."""
+    return max(SHARD_VALUES, _TRAINING_VALUES_A_SECOND * (seconds or math.inf))
+
+
+def scored_windows(seconds: float, horizon: int) -> int:
+    """The most windows of a part that are scored."""
+    rate = min(_SCORED_WINDOWS_A_SECOND, _SCORED_VALUES_A_SECOND / horizon)
+    return max(_LEAST_SCORED_WINDOWS, round(rate * seconds))
+
+
+def threads_speed(threads: int) -> float:
+    """How many times faster one process is with so many threads. They help less than their number."""
+    return float(min(threads, 4) ** 0.4)
+
+
+def workers_worth(seconds: float, workers: int, threads: int, start: float) -> int:
+    """How many workers to give work that takes one core so many `seconds`; 0 if the driver would be sooner.
+
+    Each needs `start` seconds before it begins, and gets at least that much work.
+    """
+    used = int(min(workers, seconds / max(start, 1.0)))
+    return used if used and start + seconds / used < seconds / threads_speed(threads) else 0
+
+
+def refit_repays_ray(seconds: float, jobs: int, cores: int) -> bool:
+    """Whether Ray Train would end jobs that take one core so many `seconds` sooner than the driver."""
+    return bool(workers_worth(seconds, min(cores, jobs), cores, RAY_START_SECONDS + 2 * _STAGE_START_SECONDS))
+
+
+@dataclass(frozen=True)
+class Workload:
+    """The forecasts that follow training, in windows, over how many times faster than one core they run."""
+
+    by_all: float
+    """Those of every replica and member."""
+    by_few: float = 0.0
+    """Those that only a few replicas of each bag make, with the other members."""
+
+    @property
+    def by_member(self) -> float:
+        return self.by_all + self.by_few
 
 
 @dataclass
@@ -65,12 +126,16 @@ class Budget:
     def allows_a_stage(self) -> bool:
         return self.left() > 2 * _STAGE_START_SECONDS
 
-    def ridges_deadline(self) -> float:
-        return self.clock() + _RIDGES_SHARE * self.left()
+    def member_limits(self, models: int, workers: int, workload: Workload) -> Limits:
+        """For the models that are neither searched nor bagged. With no `workers`, the driver fits them."""
+        if self.seconds is None:
+            return Limits()
+        share = _MEMBERS_SHARE * min(1.0, 2 * workers / models) if workers else 0.8 / models
+        window_seconds = _SCORING_SHARE * self.seconds / workload.by_member
+        return Limits(share * self.left(), window_seconds, self.clock() + self.left())
 
-    def member_seconds(self, members: int, workers: int) -> float:
-        """For each of the members that are neither searched nor bagged."""
-        return _MEMBERS_SHARE * self.left() * min(1.0, 2 * workers / max(members, 1))
+    def pretrained_seconds(self, purpose: str) -> float:
+        return _PRETRAINED_SHARES[purpose] * (self.seconds or _UNLIMITED_SECONDS)
 
     def fit_seconds(self) -> float:
         """For a command that trains one model, whose scoring time is not yet known."""

@@ -4,11 +4,12 @@ import torch
 
 from clusters import QUICK, Recorder, fragile_registered, on_train_workers, several_nodes, small_problem
 from forecast_platform.cluster import connect
-from forecast_platform.cluster.tasks import call_on_gpu
+from forecast_platform.cluster.runner import RayRunner
 from forecast_platform.errors import InputError
+from forecast_platform.forecaster.bags import Blend
 from forecast_platform.members.trainer import Trainer
-from forecast_platform.models import registry
 from forecast_platform.training.records import Job
+from made_up import bag_of
 
 PROBLEM = small_problem()
 
@@ -39,12 +40,12 @@ def test_two_ranks_see_different_batches_and_keep_equal_weights(tmp_path):
 
 @pytest.mark.slow
 def test_ranks_on_two_nodes_with_logical_gpus_start_again_when_one_dies(tmp_path):
-    def where(problem, network):
+    def where(blend, dataset):
         import ray
 
-        return len(problem.panel), ray.get_gpu_ids(), registry.network_of("fragile") is network
+        return len(dataset.panel), ray.get_gpu_ids(), type(blend.bags[0].member.models[0].network).__name__
 
-    def refuse(problem):
+    def refuse(blend, dataset):
         raise InputError("Not this.")
 
     with (
@@ -54,8 +55,11 @@ def test_ranks_on_two_nodes_with_logical_gpus_start_again_when_one_dies(tmp_path
         assert cluster.describe() == "2 workers with 1 GPU each on a Ray cluster of 3 nodes"
         jobs = [job(fault="die once", marker=str(tmp_path / "died"))]
         (attempt,) = on_train_workers(cluster, PROBLEM, jobs, Recorder()).attempts
-        assert call_on_gpu(cluster, PROBLEM, where, registry.network_of("fragile")) == (2, [0], True)
+        blend = Blend((bag_of(Trainer(PROBLEM, torch.device("cpu")).run(job()), PROBLEM),))
+        runner = RayRunner(cluster, 1, gpu=True)
+        assert runner.once(blend, PROBLEM, where) == (2, [0], "Fragile")
+        assert RayRunner(cluster, 1, gpu=False).once(blend, PROBLEM, where)[1] == []
         with pytest.raises(InputError, match=r"^Not this\.$"):
-            call_on_gpu(cluster, PROBLEM, refuse)
+            runner.once(blend, PROBLEM, refuse)
     assert (tmp_path / "died").exists()
     assert attempt.status == "finished"

@@ -10,7 +10,7 @@ import torch
 
 from forecast_platform import Forecaster, InputError
 from forecast_platform.evaluation.distribution import DECILES, Heads
-from forecast_platform.forecaster.backtest import backtest, calibrate, scores_to_compare
+from forecast_platform.forecaster.backtest import backtest, calibrate
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.tuning.space import load_spaces
@@ -195,7 +195,7 @@ def test_sql_and_wql_are_as_defined():
 def test_a_quantile_metric_scores_checks_and_baselines_and_puts_heads_in_the_search(metric):
     problem = problem_of(waves(), metric=metric)
     dataset, outcome = WindowDataset(problem), trained(problem, "ridge")
-    final = scores_to_compare(Blend((bag_of(outcome, problem),)), dataset, "validation")[metric]
+    final = backtest(Blend((bag_of(outcome, problem),)), dataset, "validation").scores[metric]
     assert outcome.attempt.score == pytest.approx(final, rel=0.1)
 
     outcome = trained(problem, "dlinear", loss="quantile", max_steps=20)

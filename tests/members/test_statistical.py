@@ -6,6 +6,7 @@ import pytest
 
 import forecast_platform as fp
 from forecast_platform.members.planning import planned_jobs
+from forecast_platform.models.registry import BASELINES
 from made_up import fitted_of, problem_of, ragged, waves
 
 MONTHS = np.arange(78)
@@ -60,29 +61,20 @@ def test_croston_on_a_demand_of_six_every_third_step(method, statistic, expected
     np.testing.assert_allclose(forecast, expected, atol=1e-3)
 
 
+def planned(table, **task):
+    jobs = planned_jobs(problem_of(table, **task))
+    return [(job.model, job.settings) for job in jobs if job.model not in BASELINES]
+
+
 def test_a_problem_gets_the_members_that_suit_it():
-    def planned(table, **options):
-        return [(job.number, job.model) for job in planned_jobs(problem_of(table), **options)]
+    def models(table):
+        return [model for model, _ in planned(table)]
 
-    assert planned(ragged([100, 80])) == [
-        (20, "lightgbm"),
-        (21, "ets"),
-        (22, "theta"),
-        (25, "gaussian_process"),
-    ]
-    assert planned(monthly([0, 0, 6] * 20)) == [(20, "lightgbm"), (23, "croston")]
-    assert planned(waves(1000)) == [(20, "lightgbm")]
-    assert planned(waves(1000), budget=0.01) == []
+    assert models(ragged([100, 80])) == ["lightgbm", "ets", "theta", "gaussian_process"]
+    assert models(monthly([0, 0, 6] * 20)) == ["lightgbm", "croston"]
+    assert models(waves(1000)) == ["lightgbm"]
 
 
-def test_a_second_lightgbm_fits_the_mean_under_an_absolute_metric_where_the_budget_allows():
-    def boosted(table, budget=None, **task):
-        jobs = planned_jobs(problem_of(table, **{"metric": "mase", **task}), budget=budget)
-        return [(job.number, job.seed, job.settings) for job in jobs if job.model == "lightgbm"]
-
-    one, two = [(20, 0, {})], [(20, 0, {}), (26, 1, {"loss": "mse"})]
-    assert boosted(waves(1000)) == boosted(waves(1000), budget=120) == two
-    assert boosted(waves(1000), budget=119) == boosted(waves(1000), metric="rmse") == one
-    assert boosted(monthly([0, 0, 6, 0, 3] * 12)) == one
-    slow_to_score = [boosted(waves(20_000, series=8), budget, horizon=720) for budget in (200, 400, 800)]
-    assert slow_to_score == [[], one, two]
+def test_a_second_lightgbm_fits_the_mean_under_an_absolute_metric():
+    assert planned(waves(1000), metric="mase") == [("lightgbm", {}), ("lightgbm", {"loss": "mse"})]
+    assert ("lightgbm", {"loss": "mse"}) not in planned(monthly([0, 0, 6, 0, 3] * 12), metric="mase")

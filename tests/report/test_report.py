@@ -19,14 +19,12 @@ from forecast_platform.experiment.plan import Plan, Source
 from forecast_platform.experiment.progress import Listener, listening
 from forecast_platform.folder import Folder
 from forecast_platform.reporting import explanations, segments
-from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.records import Job
 from forecast_platform.workflow import allocation, reporting
-from forecast_platform.workflow.finalize import conclude
 from forecast_platform.workflow.results import stored_result
-from forecast_platform.workflow.scoring import baseline_scores
 from forecast_platform.workflow.session import Session, bag_of
-from forecast_platform.workflow.steps.baselines import fit_baselines
+from forecast_platform.workflow.steps import blending, delivery, members
+from forecast_platform.workflow.workers import Workers
 from made_up import COVARIATES, problem_of, ragged, shops, waves
 
 SCRIPT = "<script>alert(1)</script>"
@@ -63,8 +61,8 @@ def concluded(folder, problem, command="run", trials=(), **plan):
     fields["spaces"] = [{"model": model, "fixed": {}} | space for model in dict(trials)]
     plan = Plan(command=command, source=source, task=problem.task, **fields | plan)
     experiment = Experiment.create(Folder.at(folder), plan, problem)
-    session = Unwatched(experiment, None, Listener(), notes=list(plan.notes))
-    fit_baselines(session)
+    session = Unwatched(experiment, None, Listener(), Workers({}, Listener()), notes=list(plan.notes))
+    members.start_baselines(session)
     for number, (model, settings) in enumerate(trials):
         searched = {"learning_rate": 1e-4 * 2**number}
         job = Job(
@@ -75,9 +73,10 @@ def concluded(folder, problem, command="run", trials=(), **plan):
         seats = allocation.allocation_of(session, allocation.weighted_trials(session))
         for seat in seats.seats:
             session.ended(session.trainer.run(allocation.job_of(plan, seats, seat, seat.numbers[0])))
-    return experiment, *conclude(
-        session, None, baseline_scores(experiment, session.trainer.dataset, "validation")
-    )
+    (blending.blend_members if command == "run" else blending.take_best)(session)
+    delivery.score(session)
+    delivery.deliver(session)
+    return experiment, session.result, session.assessment.backtests, session.forecast
 
 
 def content_of(made):
@@ -233,8 +232,8 @@ def test_the_verdict_compares_and_keeps_the_refit_and_the_routine_notes_apart(ba
 def test_it_says_when_the_baselines_win_alone(searched):
     content = content_of(searched)
     scored = replace(content.scored, blend=replace(content.scored.blend, bags=(baseline_bag(searched[0]),)))
-    members = [replace(content.members[0], model="ridge", trial=None)]
-    page = reporting.render(replace(content, scored=scored, members=members)).decode()
+    alone = [replace(content.members[0], model="ridge", trial=None)]
+    page = reporting.render(replace(content, scored=scored, members=alone)).decode()
     assert "No network improved the blend: the forecast is ridge alone" in text_of(page)
 
 
@@ -247,7 +246,7 @@ def test_past_forecasts_are_those_that_evaluate_writes(bagged, tmp_path):
     experiment.record_result(result)
     fp.evaluate(result, out=tmp_path / "past.parquet")
     past, content = pd.read_parquet(tmp_path / "past.parquet"), content_of(bagged)
-    for segment in segments.past(content, WindowDataset(content.problem)):
+    for segment in segments.past(content):
         rows = past[past["unique_id"] == content.problem.panel.ids[segment.series]].tail(6)
         np.testing.assert_allclose(segment.forecast[[0, 3], -6:].T, rows[["forecast", "lo-80"]], atol=1e-3)
         np.testing.assert_array_equal(segment.actual[-6:], rows["actual"])
@@ -255,9 +254,8 @@ def test_past_forecasts_are_those_that_evaluate_writes(bagged, tmp_path):
 
 def test_bands_add_up_to_the_history_and_components_to_the_bags_forecast(bagged, table):
     content = content_of(bagged)
-    dataset = WindowDataset(content.problem)
-    (split,) = explanations.splits_of(content, dataset)
-    segment = next(s for s in segments.past(content, dataset) if dataset.panel.ids[s.series] == split.series)
+    (split,) = explanations.splits_of(content)
+    segment = next(s for s in segments.past(content) if content.problem.panel.ids[s.series] == split.series)
     wholes = {"Look-back": table[split.series].ffill()[-30:-6], "Forecast": segment.forecast[0, -6:]}
     for name, whole in wholes.items():
         total, *parts = (one["y"] for one in split.figure["data"] if one["name"] == name)
@@ -282,7 +280,7 @@ def test_it_draws_the_tables_that_explain_gives(tmp_path):
 
 
 def test_past_the_cap_the_worst_and_a_spread_are_kept_and_it_says_so(tmp_path, monkeypatch):
-    made = concluded(tmp_path, problem_of(ragged([3, *range(60, 119)]), horizon=3))
+    made = concluded(tmp_path, problem_of(ragged([3, *range(60, 119)]), horizon=3), replicas=1)
     monkeypatch.setattr(segments, "MOST_SERIES", 10)
     monkeypatch.setattr(segments, "MOST_VALUES", 700)
     page = written(made).read_text()

@@ -195,6 +195,27 @@ def test_quantiles_reach_every_table_and_a_quantile_metric_every_baseline(worksp
     assert later.test["sql"] < later.baselines["naive"]["test"]["sql"] and later.test["p97.5_loss"] > 0
 
 
+def test_a_budget_bounds_the_series_that_train_and_the_windows_that_are_scored(tmp_path, monkeypatch):
+    monkeypatch.setattr("forecast_platform.workflow.request.training_values", lambda seconds: 10 * 400)
+    monkeypatch.setattr("forecast_platform.workflow.request.scored_windows", lambda seconds, horizon: 500)
+    result = fp.fit(waves(400, 30, noise=0.5), **QUICK, time_budget="1h", workspace=tmp_path)
+    notes, sample = " ".join(result.notes), result.sampled["test"]
+    assert "learn from 10 of the 30 series" in notes and "500 of 2,250 windows" in notes
+    assert result.forecast["unique_id"].nunique() == 30
+    error = result.test["scaled_mse"] - fp.evaluate(result).test["scaled_mse"]
+    assert 0 < abs(error) < 3 * sample.standard_error
+    assert "over 500 past forecasts" in Path(fp.report(result)).read_text()
+
+
+@pytest.mark.slow
+def test_evaluate_forecast_and_explain_give_the_same_on_rays_workers(result):
+    assert fp.evaluate(result, workers=2, level=[80, 95]).test == pytest.approx(result.test, rel=1e-4)
+    pd.testing.assert_frame_equal(fp.forecast(result, workers=2, level=[80, 95]), result.forecast, atol=1e-3)
+    pd.testing.assert_frame_equal(
+        fp.explain(result, workers=2).components, fp.explain(result).components, atol=1e-3
+    )
+
+
 def test_a_fit_that_diverges_fails_with_the_reason(workspace):
     with pytest.raises(fp.WorkError, match=r"treedrnet failed\. Diverged"):
         fp.fit(waves(), **QUICK, settings={"learning_rate": 1e30}, workspace=workspace, name="wild")

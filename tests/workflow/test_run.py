@@ -5,8 +5,8 @@ import pytest
 
 import forecast_platform as fp
 from forecast_platform.workflow.options import RunOptions
-from forecast_platform.workflow.planning import Request
-from forecast_platform.workflow.stage_plans import plan_search
+from forecast_platform.workflow.request import Request
+from forecast_platform.workflow.search_plan import plan_search
 from forecast_platform.workflow.validation import checked
 from made_up import waves
 
@@ -37,7 +37,7 @@ def test_only_a_run_on_many_series_with_nothing_said_of_its_search_may_end_it_ea
     options = {"horizon": 6, "time_budget": "2m", "workspace": tmp_path, **options}
     request = Request(command, checked(RunOptions, options))
     request.read(waves(120, series))
-    assert plan_search(request, [])["opening_trials"] == opening
+    assert plan_search(request, [], then_bags=command == "run")["opening_trials"] == opening
 
 
 @pytest.mark.slow

@@ -1,8 +1,10 @@
 """Progress on standard error: a live view in a terminal, and plain lines in a log."""
 
 import contextlib
+import math
 import re
 import sys
+import threading
 import time
 from collections.abc import Iterator
 
@@ -10,6 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskID, TextColumn, TimeElapsedColumn
 
 from forecast_platform.experiment.progress import Listener, listening
+from forecast_platform.notes import WarningNote
 from forecast_platform.training.records import Attempt, Check, Job
 
 
@@ -19,28 +22,47 @@ def printable(text: str) -> str:
 
 
 class _Lines(Listener):
+    """A stage that is long silent shows that it is alive, and how far it has come."""
+
+    _SILENT_SECONDS, _QUIET_SECONDS = 30, 5
+
     def __init__(self) -> None:
         super().__init__()
-        self._stream = sys.stderr
-        self._checked = time.time()
+        self._stream, self._due = sys.stderr, math.inf
+        self._title = self._state = ""
+        self._stopped = threading.Event()
+        threading.Thread(target=self._show_life, daemon=True).start()
 
     def say(self, line: str) -> None:
-        print(printable(line), file=self._stream, flush=True)
+        self._due = time.time() + self._SILENT_SECONDS
+        print(printable(line) + "\n", end="", file=self._stream, flush=True)
 
     def stage(self, title: str, total: int | None = None, done: int = 0) -> None:
-        self.say(f"[{time.time() - self.began:.0f} s] {title}")
+        self._title, self._state = title, ""
+        self._say_stage()
+
+    def quiet_stage(self, title: str) -> None:
+        self._title, self._state, self._due = title, "", time.time() + self._QUIET_SECONDS
+
+    def advanced(self, done: int, total: int) -> None:
+        self._state = f": {done} of {total} shards"
 
     def checked(self, job: Job, check: Check) -> None:
-        """A slow model shows that it is alive twice a minute."""
-        if time.time() - self._checked > 30:
-            self._checked = time.time()
-            self.say(
-                f"   {job.kind} {job.number}  {job.model}  step {check.step:,}  validation {check.score:.4g}"
-            )
+        self._state = (
+            f": {job.kind} {job.number}  {job.model}  step {check.step:,}  validation {check.score:.4g}"
+        )
 
-    def ended(self, attempt: Attempt) -> None:
-        self._checked = time.time()
-        super().ended(attempt)
+    def stop(self) -> None:
+        self._stopped.set()
+
+    def _say_stage(self) -> None:
+        self.say(f"[{time.time() - self.began:.0f} s] {self._title}{self._state}")
+
+    def _show_life(self) -> None:
+        with contextlib.suppress(OSError):
+            while not self._stopped.wait(1):
+                if self._title and time.time() >= self._due:
+                    self._say_stage()
 
 
 class _Live(Listener):
@@ -67,7 +89,7 @@ class _Live(Listener):
         self._done, self._total, self._best = 0, 0, float("inf")
 
     def say(self, line: str) -> None:
-        style = "yellow" if line.startswith("Warning") else None
+        style = "yellow" if isinstance(line, WarningNote) else None
         self.progress.console.print(printable(line), style=style, soft_wrap=True)
 
     def stage(self, title: str, total: int | None = None, done: int = 0) -> None:
@@ -76,6 +98,16 @@ class _Live(Listener):
         self._jobs, self._done, self._total, self._best = {}, done, total or 0, float("inf")
         self._stage = self.progress.add_task(printable(title), total=total, completed=done, state="")
         self.progress.start()
+
+    def quiet_stage(self, title: str) -> None:
+        self.stage(title)
+
+    def advanced(self, done: int, total: int) -> None:
+        if self._stage is not None:
+            self.progress.update(self._stage, completed=done, total=total)
+
+    def stop(self) -> None:
+        self.progress.stop()
 
     def started(self, job: Job) -> None:
         if job.number not in self._jobs and len(self._jobs) < self._MOST_LINES:
@@ -108,11 +140,10 @@ class _Live(Listener):
 def displaying(began: float) -> Iterator[None]:
     """Meanwhile whatever else is printed goes to standard error, which keeps standard output for results."""
     console = Console(file=sys.stderr, markup=False, highlight=False, emoji=False)
-    listener = _Live(console) if console.is_terminal else _Lines()
+    listener: _Live | _Lines = _Live(console) if console.is_terminal else _Lines()
     listener.began = began
     try:
         with listening(listener), contextlib.redirect_stdout(sys.stderr):
             yield
     finally:
-        if isinstance(listener, _Live):
-            listener.progress.stop()
+        listener.stop()

@@ -1,37 +1,40 @@
-"""Work that is neither searched nor bagged, as plain Ray tasks. Ray retries one whose worker dies."""
+"""The members that are neither searched nor bagged, as plain Ray tasks on CPUs."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import ray
-from ray import cloudpickle
 
 from forecast_platform.cluster.connection import Cluster
-from forecast_platform.cluster.shipping import by_value, unpack_networks
-from forecast_platform.cluster.worker import MOST_CRASHES, Loss, WorkerConfig, start_failure, with_node
-from forecast_platform.errors import GpuFull, WorkError
-from forecast_platform.models import registry
+from forecast_platform.cluster.worker import Loss, WorkerConfig, gave_up, start_failure, with_node
+from forecast_platform.errors import WorkError
+from forecast_platform.members.planning import Limits, fit_in_turn
 from forecast_platform.training.records import Attempt, Job, Observer, Outcome
-
-_Result = TypeVar("_Result")
 
 
 class JobTasks:
-    """The jobs start at once, on at most half of the workers, so that a search can have the others.
-
-    A process takes seconds to start, and Ray lets no actor take over a task's. So a task runs several jobs.
-    """
+    """Each list of jobs starts at once, as one task. A process takes seconds to start, so it fits several."""
 
     def __init__(
-        self, cluster: Cluster, config: WorkerConfig, jobs: Sequence[Job], seconds: float, observer: Observer
+        self,
+        cluster: Cluster,
+        config: WorkerConfig,
+        lists: Sequence[Sequence[Job]],
+        limits: Limits,
+        observer: Observer,
+        earlier: Sequence[Attempt] = (),
     ) -> None:
-        self._cluster, self._config, self._seconds, self._observer = cluster, config, seconds, observer
-        self._running: dict[Any, tuple[Sequence[Job], float]] = {}
-        """By task: the jobs that have not ended, and when the first of them began."""
-        tasks = min(len(jobs), max(1, cluster.slots // 2))
-        for first in range(tasks):
-            self._start(jobs[first::tasks])
+        self._cluster, self._config, self._limits = cluster, replace(config, gpus=0), limits
+        self._observer, self._attempts = observer, list(earlier)
+        self._running: dict[Any, Sequence[Job]] = {}
+        """By task, the jobs that have not ended. It is working on the first."""
+        self._started: dict[int, float] = {}
+        self._losses: dict[int, list[Loss]] = defaultdict(list)
+        for jobs in lists:
+            self._start(jobs)
 
     def wait(self, most: int = 0) -> None:
         """Until at `most` so many workers are taken."""
@@ -41,73 +44,70 @@ class JobTasks:
             self.collect(0.5)
 
     def collect(self, seconds: float = 0) -> None:
-        """Pass on an outcome, if one comes within `seconds`."""
-        ready: list[Any] = ray.wait(list(self._running), timeout=seconds)[0] if self._running else []
-        for task in ready:
-            (job, *later), started = self._running.pop(task)
+        """Pass on what the tasks have to tell, if anything comes within `seconds`."""
+        while self._running and (ready := ray.wait(list(self._running), timeout=seconds)[0]):
+            task: Any = ready[0]
+            jobs, seconds = self._running.pop(task), 0
             try:
-                outcome: Outcome = ray.get(next(task))
+                event: Job | Outcome = ray.get(next(task))
+            except StopIteration:
+                continue
             except WorkError as error:
                 raise getattr(error, "cause", error) from None
             except ray.exceptions.RayError as error:
-                task, reason = None, f"Its worker died. {Loss.of(str(error)).reason}"
-                outcome = Outcome(Attempt(job=job, status="failed", reason=reason, started=started))
-            if later:
-                self._start(later, task)
-            self._observer.ended(outcome)
+                self._lose(jobs, Loss.of(str(error)))
+                continue
+            if isinstance(event, Job):
+                self._running[task] = jobs[jobs.index(event) :]
+                self._begin(event)
+            else:
+                self._running |= {task: jobs[1:]} if jobs[1:] else {}
+                self._end(event)
 
     def cancel(self) -> None:
-        _cancel([task.completed() for task in self._running])
+        cancel([task.completed() for task in self._running])
 
-    def _start(self, jobs: Sequence[Job], task: Any = None) -> None:
-        """In a new task, unless one is going on to them. Its process ends with it, which frees its memory."""
-        if task is None:
-            remote = ray.remote(
-                num_cpus=1, num_gpus=self._config.gpus, max_retries=MOST_CRASHES - 1, max_calls=1
+    def _start(self, jobs: Sequence[Job]) -> None:
+        """The process ends with its task, which frees its memory."""
+        if jobs:
+            remote = ray.remote(num_cpus=1, max_retries=0, max_calls=1)(_fit)
+            self._running[remote.remote(self._config, jobs, self._attempts, self._limits)] = jobs
+
+    def _begin(self, job: Job) -> None:
+        if job.number not in self._started:
+            self._started[job.number] = time.time()
+            self._observer.started(job)
+
+    def _end(self, outcome: Outcome) -> None:
+        self._attempts.append(outcome.attempt)
+        self._observer.ended(outcome)
+
+    def _lose(self, jobs: Sequence[Job], loss: Loss) -> None:
+        job = jobs[0]
+        self._begin(job)
+        self._losses[job.number].append(loss)
+        if reason := gave_up(self._losses[job.number]):
+            self._end(
+                Outcome(Attempt(job=job, status="failed", reason=reason, started=self._started[job.number]))
             )
-            task = remote(_run_jobs).remote(self._config, jobs, self._seconds)
-        self._running[task] = jobs, time.time()
-        self._observer.started(jobs[0])
+            self._start(jobs[1:])
+        else:
+            self._observer.lost([job], loss.reason)
+            self._start(jobs)
 
 
-def _run_jobs(config: WorkerConfig, jobs: Sequence[Job], seconds: float) -> Iterator[Outcome]:
+def _fit(
+    config: WorkerConfig, jobs: Sequence[Job], earlier: Sequence[Attempt], limits: Limits
+) -> Iterator[Job | Outcome]:
     try:
         trainer = config.trainer()
-    except GpuFull:
-        raise
     except Exception as error:
         raise start_failure(f"{type(error).__name__}: {error}") from error
-    for job in jobs:
-        yield with_node(trainer.run(job, seconds=seconds))
+    for event in fit_in_turn(trainer, jobs, earlier, limits):
+        yield event if isinstance(event, Job) else with_node(event)
 
 
-def call_on_gpu(cluster: Cluster, problem: object, function: Callable[..., _Result], *args: Any) -> _Result:
-    """`function(problem, *args)`. Ray ends a GPU task's process afterwards, so the GPU's memory is freed."""
-    networks = registry.added()
-    with by_value(networks.values()):
-        call = cloudpickle.dumps((function, args))
-    task = ray.remote(num_cpus=1, num_gpus=cluster.gpus_per_worker)(_call)
-    pending, watch = task.remote(cluster.worker_config(problem, networks), call), cluster.watch()
-    try:
-        while not ray.wait([pending], timeout=1)[0]:
-            watch(watch.has_node())
-        result: _Result = ray.get(pending)
-        return result
-    except ray.exceptions.RayTaskError as error:
-        raise error.cause from error
-    except ray.exceptions.RayError as error:
-        raise WorkError(f"The work was lost with its worker, several times over: {error}") from error
-    finally:
-        _cancel([pending])
-
-
-def _cancel(tasks: list[ray.ObjectRef]) -> None:
+def cancel(tasks: list[ray.ObjectRef]) -> None:
     """Ray can abort the driver if it is asked to cancel a task that has returned."""
     for task in ray.wait(tasks, num_returns=len(tasks), timeout=0)[1] if tasks else []:
         ray.cancel(task, force=True)
-
-
-def _call(config: WorkerConfig, call: bytes) -> Any:
-    unpack_networks(config.networks)
-    function, args = cloudpickle.loads(call)
-    return function(ray.get(config.problem), *args)

@@ -15,6 +15,8 @@ from forecast_platform.training.records import Outcome
 from forecast_platform.version import __version__
 
 if TYPE_CHECKING:
+    import torch
+
     from forecast_platform.members.trainer import Trainer
 
 MOST_CRASHES = 3
@@ -36,7 +38,8 @@ class WorkerConfig:
     cuda_graphs: bool = field(default_factory=graphs_wanted)
     """The driver's choice holds on every node."""
 
-    def trainer(self, *, data_parallel: bool = False) -> "Trainer":
+    def prepare(self) -> "torch.device":
+        """Sets this process up as a worker. Returns its device."""
         if self.version != __version__:
             raise WorkError(
                 f"A node has version {__version__}, and the driver {self.version}. Install the same on all."
@@ -49,14 +52,19 @@ class WorkerConfig:
 
         from forecast_platform.cluster.device import worker_device
         from forecast_platform.cluster.shipping import unpack_networks
-        from forecast_platform.members.trainer import Trainer
-        from forecast_platform.training.devices import is_out_of_memory, wait_for_share
-        from forecast_platform.training.distributed import Ranks
 
         # The number of threads changes the order of sums, and a replica must be the same on any worker.
         torch.set_num_threads(1)
         unpack_networks(self.networks)
-        device, ranks = worker_device(self.gpus), Ranks() if data_parallel else None
+        return worker_device(self.gpus)
+
+    def trainer(self, *, data_parallel: bool = False) -> "Trainer":
+        device = self.prepare()
+        from forecast_platform.members.trainer import Trainer
+        from forecast_platform.training.devices import is_out_of_memory, wait_for_share
+        from forecast_platform.training.distributed import Ranks
+
+        ranks = Ranks() if data_parallel else None
         start = partial(Trainer, ray.get(self.problem), device, ranks, self.gpus)
         try:
             return start()

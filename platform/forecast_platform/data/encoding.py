@@ -166,7 +166,7 @@ class Encoding:
                 own["ceiling"][:] = self.series["ceiling"].max()
             for name, array in series.items():
                 array[new] = own[name]
-        return replace(self, series=series | {"index": index})
+        return replace(self, series=series | {"index": np.where(index < 0, -1, series["index"])})
 
     def adjusted(self, panel: Panel, task: Task) -> Adjusted | None:
         names = [column.name for column in self.columns["known"]]

@@ -45,6 +45,12 @@ class Problem:
     """Whether the training part is so short that training also takes windows whose horizon runs past it."""
     least_validated: int | None = None
     """Where whole validation windows are too few: the steps of its horizon that one needs in the part."""
+    most_windows: int | None = None
+    """Under a time budget: how many windows of a part are scored at most."""
+    whole_origins: bool = True
+    """Whether a sample of windows holds whole origins, which a joint model needs."""
+    whole_encoding: Encoding | None = None
+    """That of `whole`, where it has been fitted already."""
 
     @classmethod
     def of(cls, panel: Panel, task: Task) -> Self:
@@ -89,7 +95,10 @@ class Problem:
 
     def whole(self) -> Self:
         """The same task unsplit, for a refit, which learns from the same kinds of window."""
-        return replace(self.unsplit(self.panel, self.task), notes=self.notes, scarce=self.scarce)
+        if self.whole_encoding is None:
+            return replace(self.unsplit(self.panel, self.task), notes=self.notes, scarce=self.scarce)
+        parts = Parts(self.panel.lengths, self.panel.lengths, self.panel.lengths)
+        return replace(self, parts=parts, encoding=self.whole_encoding, least_validated=None)
 
     @property
     def plain(self) -> bool:
@@ -174,20 +183,26 @@ class Problem:
     @cached_property
     def sample(self) -> WindowIndex:
         """The validation windows on which every model is checked while it trains."""
+        if not self.whole_origins:
+            return self.steady_windows(int(np.clip(2 * len(self.panel), 2048, 4096)))
         group = self.windows("validation").group
         return self.steady_windows(int(np.clip(max(32 * group, 4 * len(self.panel)), 2048, 8192)))
 
     @cached_property
     def comparison(self) -> WindowIndex:
         """The validation windows on which trials are ranked: all of them, unless there are very many."""
+        if self.most_windows:
+            return self.sample
         return self.steady_windows(max(len(self.sample), min(2**15, 2**22 // self.horizon)))
 
     def steady_windows(self, most: int) -> WindowIndex:
         """About `most` validation windows at most, of the series that are `steady`."""
         windows = self.windows("validation")
         if self.steady.all():
-            return self._foreseeable(windows.thinned(most))
-        indices = windows.thinned(most * len(windows) // int(windows.count[self.steady].sum()))
+            return self._foreseeable(windows.thinned(most, self.whole_origins))
+        indices = windows.thinned(
+            most * len(windows) // int(windows.count[self.steady].sum()), self.whole_origins
+        )
         return self._foreseeable(indices[self.steady[indices.series]])
 
     def _foreseeable(self, indices: WindowIndex) -> WindowIndex:

@@ -70,14 +70,15 @@ class Windows:
         for start in range(0, groups, stride):
             yield self.by_origin(np.arange(start, min(start + stride, groups)))
 
-    def thinned(self, most: int) -> WindowIndex:
+    def thinned(self, most: int, whole_origins: bool = True) -> WindowIndex:
         """At most about `most` windows, spread evenly, and the same on every call.
 
         One is drawn from each stretch, because a fixed stride could fall in step with the season.
         """
-        groups = len(self) // self.group
-        kept = min(groups, max(1, most // self.group))
+        group, numbered = (self.group, self.by_origin) if whole_origins else (1, self.by_series)
+        groups = len(self) // group
+        kept = min(groups, max(1, most // group))
         if kept == groups:
-            return self.by_origin(np.arange(groups))
+            return numbered(np.arange(groups))
         edges = np.arange(kept + 1) * groups // kept
-        return self.by_origin(np.random.default_rng(0).integers(edges[:-1], edges[1:]))
+        return numbered(np.random.default_rng(0).integers(edges[:-1], edges[1:]))

@@ -9,7 +9,7 @@ from forecast_platform.diagnosis.result import Check
 from forecast_platform.errors import WorkError
 from forecast_platform.experiment.lock import NOT_ATOMIC, is_locked, locked
 from forecast_platform.folder import Folder, scratch_near
-from forecast_platform.workflow.planning import check_lasting
+from forecast_platform.workflow.request import check_lasting
 from forecast_platform.workflow.validation import Options
 from forecast_platform.workflow.workspace import Workspace
 

@@ -123,6 +123,12 @@ class QuantileSums:
             rows = (source.pinball(low) + source.pinball(high)).cpu().double() / 2
             self._sums[name] += float(rows @ self._std[actuals.series.cpu()])
 
+    def merge(self, other: "QuantileSums") -> None:
+        for level, count in other._outside.items():
+            self._outside[level] += count
+        for name, total in other._sums.items():
+            self._sums[name] += total
+
     def coverage(self) -> dict[float, float]:
         """By level in percent, the share of the actual values inside the interval."""
         count = self._sums["count"]

@@ -5,7 +5,8 @@ Forecasts and actuals are [windows, H], standardised with each series' training 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Self
 
 import numpy as np
 import torch
@@ -32,6 +33,9 @@ class Actuals:
     """In the data's units; 0 where not observed."""
     observed: Tensor
     """1.0 or 0.0."""
+
+    def take(self, rows: Tensor) -> "Actuals":
+        return Actuals(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,18 @@ class ScoreSums:
         self._names = ["count", *sorted(needed), *extras]
         self.sums = torch.zeros(len(error_scales.std), len(self._names), dtype=torch.float64)
 
+    @classmethod
+    def joined(cls, shards: Sequence[Self]) -> Self:
+        """The series of each shard, one shard after another."""
+        scales = {
+            field.name: np.concatenate([getattr(shard.error_scales, field.name) for shard in shards])
+            for field in fields(ErrorScales)
+            if getattr(shards[0].error_scales, field.name) is not None
+        }
+        whole = cls(ErrorScales(**scales), shards[0].metrics)
+        whole.sums = torch.cat([shard.sums for shard in shards])
+        return whole
+
     def add(self, actuals: Actuals, forecast: Tensor, deciles: DecileLoss | None = None) -> None:
         """`sql` and `wql` need `deciles`."""
         signed = (forecast - actuals.scaled).mul_(actuals.observed)
@@ -122,7 +138,7 @@ class ScoreSums:
         scores: Scores = {m: None if math.isnan(value := self.score(m)) else value for m in self.metrics}
         count = self._sum("count")
         left_out = {m: (count - self._sum(f"{m}_count")).sum() for m in _COUNTED if m in self.metrics}
-        if (flat := self.error_scales.flat) is not None:
+        if (flat := self._flat()) is not None:
             left_out |= {metric: count[flat].sum() for metric in _SCALED if metric in self.metrics}
         if "mase" in self.metrics:
             left_out["mase"] = ((count > 0) & (self.error_scales.naive_error == 0)).sum()
@@ -140,6 +156,11 @@ class ScoreSums:
     def _sum(self, name: str) -> Floats:
         return self.sums[:, self._names.index(name)].numpy()
 
+    def _flat(self) -> np.ndarray | None:
+        """The series that scaled scores omit: none, if that would be all that were scored."""
+        flat = self.error_scales.flat
+        return None if flat is None or flat[self._sum("count") > 0].all() else flat
+
     def _ratio(self, metric: Metric) -> tuple[Floats, Floats]:
         above, below, std = self._sum(_SUMS[metric]), self._sum("count"), self.error_scales.std
         if metric in _COUNTED:
@@ -148,7 +169,7 @@ class ScoreSums:
             return above * std, self._sum("size")
         if metric == "mase":
             return above * std, below * self.error_scales.naive_error
-        if metric in _SCALED and (flat := self.error_scales.flat) is not None:
+        if metric in _SCALED and (flat := self._flat()) is not None:
             return above * ~flat, below * ~flat
         return above * {"rmse": std**2, "mae": std}.get(metric, 1.0), below
 
@@ -165,6 +186,9 @@ class StepSums:
         square, std = error.square(), self._std[actuals.series.cpu()].to(error)
         sums = [actuals.observed.sum(0), square.sum(0), error.sum(0), std @ error, std.square() @ square]
         self._sums += torch.stack(sums).cpu()
+
+    def merge(self, other: "StepSums") -> None:
+        self._sums += other._sums
 
     def by_step(self) -> dict[str, Floats]:
         square, absolute, mae, mse = (self._sums[1:] / self._sums[0]).numpy()

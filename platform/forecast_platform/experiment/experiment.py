@@ -6,11 +6,13 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Self, TypeVar
 
+import numpy as np
 from pydantic import BaseModel
 from safetensors import SafetensorError
 
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
+from forecast_platform.data.selection import take, trained_on
 from forecast_platform.data.store import dump_panel, fingerprint, load_panel
 from forecast_platform.errors import InputError
 from forecast_platform.experiment.lock import is_locked
@@ -47,7 +49,7 @@ class Experiment:
         folder.write("data/panel.json", json.dumps(description))
         folder.write(PLAN, plan.model_dump_json(indent=1))
         experiment = cls(folder)
-        experiment.problem = problem
+        experiment.panel, experiment.problem = problem.panel, experiment._for_members(problem)
         return experiment
 
     def revise(self, plan: Plan) -> None:
@@ -67,7 +69,29 @@ class Experiment:
     def problem(self) -> Problem:
         if carried := self.plan.carried:
             return replace(Problem.unsplit(self.panel, self.plan.task), scarce=carried.scarce)
-        return Problem.of(self.panel, self.plan.task)
+        return self._for_members(Problem.of(self.panel, self.plan.task))
+
+    @cached_property
+    def whole(self) -> Problem:
+        """With every row in the training part, for the refit."""
+        return self._for_members(self.problem.whole())
+
+    @cached_property
+    def training(self) -> Problem:
+        """What the workers get: the series that the members train on, with the scaling of their refit."""
+        plan = self.plan
+        whole_encoding = self.whole.encoding if plan.refit else None
+        problem = replace(
+            self.problem,
+            most_windows=plan.most_windows,
+            whole_origins=plan.joint or not plan.most_windows,
+            whole_encoding=whole_encoding,
+        )
+        return take(problem, np.array(plan.training_series)) if plan.training_series else problem
+
+    def _for_members(self, problem: Problem) -> Problem:
+        series = self.plan.training_series
+        return trained_on(problem, np.array(series)) if series else problem
 
     def attempts(self, kind: str) -> list[Attempt]:
         names = (name for name in (self.folder / f"{kind}s").names() if name.endswith(".json"))

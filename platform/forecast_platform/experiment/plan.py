@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator
 
+from forecast_platform.data.problem import Part
 from forecast_platform.data.task import Task
 from forecast_platform.notes import stored_note
 from forecast_platform.training.records import Job
@@ -79,6 +80,12 @@ class Plan(_Stored):
     """None names it after the data and the horizon."""
     workers: int | None
     gpus_per_worker: float | None
+    training_series: tuple[int, ...] = ()
+    """Where the time budget is short for the panel: the places of the series that the members train on."""
+    most_windows: int | None = None
+    """Under a time budget and the default split: how many windows of a part are scored at most."""
+    joint: bool = False
+    """Whether any model forecasts the series together, so that they cannot be parted."""
     round: int = 0
     """How many times the search has been extended."""
 
@@ -104,6 +111,11 @@ class Plan(_Stored):
     carried: Carried | None = None
 
     @property
+    def scored_parts(self) -> tuple[Part, ...]:
+        """A search alone leaves the test part unseen, for whatever is built on it."""
+        return ("validation", "test") if self.replicas else ("validation",)
+
+    @property
     def first_label(self) -> str:
         """Of the data; for a refit, of the data that its members were chosen on."""
         return (self.carried and self.carried.label) or self.source.label
@@ -114,7 +126,7 @@ class Plan(_Stored):
         return Task.stored(task) if isinstance(task, dict) else task
 
 
-class Slot(_Stored):
+class Seat(_Stored):
     """A place in a bag: the number of the replica that fills it, then those of its replacements."""
 
     bag: int
@@ -129,5 +141,5 @@ class Allocation(_Stored):
 
     round: int
     bags: dict[int, Configuration]
-    seats: tuple[Slot, ...]
+    seats: tuple[Seat, ...]
     next_number: int

@@ -26,6 +26,12 @@ class Listener:
     def stage(self, title: str, total: int | None = None, done: int = 0) -> None:
         self.say(title)
 
+    def quiet_stage(self, title: str) -> None:
+        """One that is worth showing only if it lasts."""
+
+    def advanced(self, done: int, total: int) -> None:
+        """How far a stage that trains nothing has come."""
+
     def started(self, job: Job) -> None:
         pass
 

@@ -1,19 +1,22 @@
 """Adapting a calibration to newer rows: forecast them from earlier origins, and log the errors."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from forecast_platform.data.panel import Ints, ranges
+from forecast_platform.data.panel import Ints, Panel, ranges
+from forecast_platform.data.problem import Problem
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.evaluation.conformal import SymmetricCalibration
 from forecast_platform.evaluation.error_log import ErrorLog, memory_for
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.prediction import forecasts_of
+from forecast_platform.forecaster.runner import Runner
 from forecast_platform.training.dataset import WindowDataset
 
 _LEAST_STRIDE = 3
@@ -24,6 +27,18 @@ _Calibration = TypeVar("_Calibration", bound=Calibration | SymmetricCalibration)
 def steps_to_adapt(horizon: int) -> int:
     """How far before an origin the earliest forecast lies whose errors count."""
     return memory_for(horizon) + horizon
+
+
+def stride_for(horizon: int) -> int:
+    """The steps between the origins of those forecasts."""
+    return max(horizon, _LEAST_STRIDE)
+
+
+def for_shard(calibration: _Calibration, panel: Panel, series: Ints) -> _Calibration:
+    """With the logged errors of these series alone."""
+    if not isinstance(calibration, Calibration):
+        return calibration
+    return replace(calibration, errors=calibration.errors.for_series(tuple(panel.ids[i] for i in series)))
 
 
 @torch.no_grad()
@@ -41,7 +56,7 @@ def adapted(
     first, last = panel.lengths.copy(), np.zeros_like(since)
     np.minimum.at(first, indices.series, indices.origins)
     np.maximum.at(last, indices.series, indices.origins)
-    needed, stride = max(bag.member.history_needed for bag in blend.bags), max(horizon, _LEAST_STRIDE)
+    needed, stride = max(bag.member.history_needed for bag in blend.bags), stride_for(horizon)
     earliest = np.maximum(np.maximum(since, needed), first - steps_to_adapt(horizon))
     skipped = -((since - earliest) // stride)
     counts = np.maximum(-((since - last) // stride) - skipped, 0)
@@ -59,11 +74,22 @@ def adapted(
 
 
 def through_the_end(
-    calibration: _Calibration, blend: Blend, dataset: WindowDataset, since: Ints
-) -> _Calibration:
+    calibration: Calibration, blend: Blend, problem: Problem, since: Ints, runner: Runner
+) -> Calibration:
     """With the errors that forecasts from the end of the panel use, and those before `since` kept."""
-    panel = dataset.panel
-    return adapted(calibration, blend, dataset, since, WindowIndex(np.arange(len(panel)), panel.lengths))
+    panel = problem.panel
+    logs = runner.by_series(
+        blend,
+        problem,
+        lambda series: partial(_log_to_the_end, for_shard(calibration, panel, series), since[series]),
+    )
+    renumbered = [ErrorLog(panel.ids, series[log.series], log.positions, log.ratios) for series, log in logs]
+    return replace(calibration, errors=ErrorLog.joined(renumbered))
+
+
+def _log_to_the_end(calibration: Calibration, since: Ints, blend: Blend, dataset: WindowDataset) -> ErrorLog:
+    ends = WindowIndex(np.arange(len(dataset.panel)), dataset.panel.lengths)
+    return adapted(calibration, blend, dataset, since, ends).errors
 
 
 def log_of(dataset: WindowDataset, indices: WindowIndex, ratios: Tensor) -> ErrorLog:

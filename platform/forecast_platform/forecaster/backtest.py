@@ -8,24 +8,34 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from forecast_platform.data.panel import Floats
+from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.split import Parts
-from forecast_platform.data.task import METRICS, QUANTILE_METRICS, Metric, point_metric
+from forecast_platform.data.task import METRICS, Metric, point_metric
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.evaluation.conformal import SymmetricCalibration
 from forecast_platform.evaluation.error_log import ErrorLog
 from forecast_platform.evaluation.features import window_for
 from forecast_platform.evaluation.quantile_scores import NaiveErrors, QuantileErrors, QuantileSums
-from forecast_platform.evaluation.scores import Actuals, DecileLoss, NotFinite, Scores, ScoreSums, StepSums
+from forecast_platform.evaluation.scores import (
+    Actuals,
+    DecileLoss,
+    ErrorScales,
+    NotFinite,
+    Scores,
+    ScoreSums,
+    StepSums,
+)
 from forecast_platform.forecaster.adaptation import adapted, log_of
 from forecast_platform.forecaster.bags import Blend, combined
 from forecast_platform.forecaster.prediction import Prediction, forecasts_of
+from forecast_platform.forecaster.scope import FOLDS, Sample
 from forecast_platform.training.dataset import WindowDataset
 
 _CURVE = (10, 20, 40, 80)
 _CALIBRATION_VALUES = 2**20
+_ALL = Sample()
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,62 @@ class Backtest:
     """
     coverage: dict[float, float]
     """By an interval's level in percent, the share of the actual values that it held."""
+    windows: int
+    """How many were scored."""
+    standard_error: float | None
+    """Of the task's metric, where those are a sample."""
+
+
+@dataclass
+class Tally:
+    """The sums of a backtest of some series."""
+
+    sums: ScoreSums
+    steps: StepSums
+    intervals: QuantileSums
+    alone: list[ScoreSums]
+    """For each replica."""
+    together: dict[int, ScoreSums]
+    """By how many replicas are combined."""
+    folds: list[ScoreSums]
+    """Of a sample."""
+    windows: int = 0
+
+    @classmethod
+    def joined(cls, shards: Sequence["Tally"]) -> "Tally":
+        """It takes over the sums of the first."""
+        first = shards[0]
+        for shard in shards[1:]:
+            first.steps.merge(shard.steps)
+            first.intervals.merge(shard.intervals)
+        return cls(
+            ScoreSums.joined([shard.sums for shard in shards]),
+            first.steps,
+            first.intervals,
+            [ScoreSums.joined(sums) for sums in zip(*(shard.alone for shard in shards), strict=True)],
+            {size: ScoreSums.joined([shard.together[size] for shard in shards]) for size in first.together},
+            [ScoreSums.joined(sums) for sums in zip(*(shard.folds for shard in shards), strict=True)],
+            sum(shard.windows for shard in shards),
+        )
+
+    def backtest(self, problem: Problem, series: Ints) -> Backtest:
+        """`series` are the places in `problem` of those that were scored. The others get NaN."""
+        metric, by_series = problem.task.metric, {}
+        for name, values in self.sums.by_series().items():
+            by_series[name] = np.full(len(problem.panel), 0.0 if name == "observed" else np.nan)
+            by_series[name][series] = values
+        curve = {1: float(np.mean([s.score(point_metric(metric)) for s in self.alone]))} if self.alone else {}
+        curve |= {size: sums.score(point_metric(metric)) for size, sums in self.together.items()}
+        folds = [score for sums in self.folds if math.isfinite(score := sums.score(metric))]
+        return Backtest(
+            self.sums.scores() | self.intervals.scores(),
+            by_series,
+            self.steps.by_step(),
+            {size: score for size, score in curve.items() if np.isfinite(score)},
+            self.intervals.coverage(),
+            self.windows,
+            float(np.std(folds, ddof=1)) / math.sqrt(len(folds)) if len(folds) > 1 else None,
+        )
 
 
 @torch.no_grad()
@@ -49,7 +115,8 @@ def calibrate(blend: Blend, dataset: WindowDataset) -> Calibration:
     windows, window = problem.windows("validation"), window_for(horizon, problem.season)
     most = max(_CALIBRATION_VALUES // horizon, 64)
     sample = problem.sample if len(problem.sample) <= most else problem.steady_windows(most)
-    chunks = list(sample.chunks(max(1, blend.chunk_size(dataset) // windows.group) * windows.group))
+    group = windows.group if problem.whole_origins else 1
+    chunks = list(sample.chunks(max(1, blend.chunk_size(dataset) // group) * group))
     forecasts = [forecasts_of(blend, blend.members(dataset, c), dataset, c, window) for c in chunks]
     if not all(one.point.isfinite().all() for one in forecasts):
         raise NotFinite("The forecast is not finite.")
@@ -80,7 +147,6 @@ def calibrate(blend: Blend, dataset: WindowDataset) -> Calibration:
     )
 
 
-@torch.no_grad()
 def backtest(
     blend: Blend,
     dataset: WindowDataset,
@@ -90,30 +156,56 @@ def backtest(
     on_prediction: Callable[[Prediction], None] | None = None,
     quantiles: Sequence[float] = (),
 ) -> Backtest:
-    """Score every window of a part. With no calibration, one is made on validation."""
-    problem, error_scales = dataset.problem, dataset.error_scales(part)
+    """Score every window of a part, in one piece. With no calibration, one is made on validation."""
+    calibration = calibration or calibrate(blend, dataset)
+    sums = tally(blend, dataset, part, calibration, levels, on_prediction, quantiles)
+    return sums.backtest(dataset.problem, np.arange(len(dataset.panel)))
+
+
+@torch.no_grad()
+def tally(
+    blend: Blend,
+    dataset: WindowDataset,
+    part: Part,
+    calibration: Calibration | SymmetricCalibration,
+    levels: Sequence[float] = (),
+    on_prediction: Callable[[Prediction], None] | None = None,
+    quantiles: Sequence[float] = (),
+    sample: Sample = _ALL,
+) -> Tally:
+    problem, error_scales = dataset.problem, _error_scales(dataset, part)
     windows, naive_errors = problem.windows(part), NaiveErrors(problem)
     scored = np.flatnonzero(windows.count)
     ends = np.concatenate([windows.first[scored], (windows.first + windows.count - 1)[scored]])
-    calibration = for_part(
-        calibration or calibrate(blend, dataset), blend, dataset, part, WindowIndex(np.tile(scored, 2), ends)
-    )
+    calibration = for_part(calibration, blend, dataset, part, WindowIndex(np.tile(scored, 2), ends))
 
-    sums, steps = ScoreSums(error_scales, METRICS), StepSums(error_scales, problem.horizon)
-    intervals = QuantileSums(error_scales, levels, sorted({*quantiles, *blend.quantiles}))
-    curve = _ReplicaCurve(blend, dataset, part)
-    for indices in windows.chunks(blend.chunk_size(dataset)):
+    curve = _ReplicaCurve(blend, error_scales, point_metric(problem.task.metric))
+    total = Tally(
+        ScoreSums(error_scales, METRICS),
+        StepSums(error_scales, problem.horizon),
+        QuantileSums(error_scales, levels, sorted({*quantiles, *blend.quantiles})),
+        curve.alone,
+        curve.together,
+        [] if sample.complete else [ScoreSums(error_scales, [problem.task.metric]) for _ in range(FOLDS)],
+    )
+    for indices, folds in sample.chunks(problem, part, blend.chunk_size(dataset)):
         actuals = dataset.actuals(indices)
         prediction = Prediction.of(blend, dataset, indices, calibration, levels, quantiles)
         errors, own = QuantileErrors(actuals, prediction.quantile), prediction.uncalibrated
-        sums.add(actuals, prediction.point, DecileLoss(errors.over_deciles(), naive_errors(indices)))
-        steps.add(actuals, prediction.point)
-        intervals.add(errors, QuantileErrors(actuals, own.__getitem__) if own else errors)
+        deciles = DecileLoss(errors.over_deciles(), naive_errors(indices))
+        total.sums.add(actuals, prediction.point, deciles)
+        total.steps.add(actuals, prediction.point)
+        total.intervals.add(errors, QuantileErrors(actuals, own.__getitem__) if own else errors)
+        total.windows += len(indices)
         curve.add(actuals, prediction.members)
+        for fold, sums in enumerate(total.folds):
+            rows = np.flatnonzero(folds == fold)
+            places = dataset.tensor(rows)
+            losses = DecileLoss(deciles.pinball[places], deciles.naive_error[rows])
+            sums.add(actuals.take(places), prediction.point[places], losses)
         if on_prediction:
             on_prediction(prediction)
-    scores = sums.scores() | intervals.scores()
-    return Backtest(scores, sums.by_series(), steps.by_step(), curve.scores(), intervals.coverage())
+    return total
 
 
 def for_part(
@@ -129,25 +221,22 @@ def for_part(
     return adapted(calibration, blend, dataset, dataset.problem.start(part), indices)
 
 
-def scores_of(blend: Blend, dataset: WindowDataset, part: Part) -> Scores:
-    """The point scores alone, which need no calibration."""
-    sums = ScoreSums(dataset.error_scales(part))
-    for indices in dataset.problem.windows(part).chunks(blend.chunk_size(dataset)):
+@torch.no_grad()
+def point_sums(blend: Blend, dataset: WindowDataset, part: Part, sample: Sample = _ALL) -> ScoreSums:
+    """Of the point scores alone, which need no calibration."""
+    sums = ScoreSums(_error_scales(dataset, part))
+    for indices, _ in sample.chunks(dataset.problem, part, blend.chunk_size(dataset)):
         sums.add(dataset.actuals(indices), blend.forecast(blend.members(dataset, indices)))
-    return sums.scores()
+    return sums
 
 
-def scores_to_compare(blend: Blend, dataset: WindowDataset, part: Part) -> Scores:
-    """A baseline's: the point scores and, where the task's metric needs them, those of its quantiles."""
-    problem = dataset.problem
-    if problem.task.metric not in QUANTILE_METRICS:
-        return scores_of(blend, dataset, part)
-    if len(problem.windows("validation")):
-        return backtest(blend, dataset, part).scores
-    problem = with_validation(problem)
-    if not len(problem.windows("validation")):
-        return scores_of(blend, dataset, part)
-    return backtest(blend, dataset, part, calibrate(blend, WindowDataset(problem, dataset.device))).scores
+def scores_of(blend: Blend, dataset: WindowDataset, part: Part) -> Scores:
+    return point_sums(blend, dataset, part).scores()
+
+
+def _error_scales(dataset: WindowDataset, part: Part) -> ErrorScales:
+    """A shard marks its flat series even if it has no others."""
+    return replace(dataset.error_scales(part), flat=dataset.problem.encoding.series.get("flat"))
 
 
 def with_validation(problem: Problem) -> Problem:
@@ -162,8 +251,8 @@ def with_validation(problem: Problem) -> Problem:
 class _ReplicaCurve:
     """Scores each replica alone, and the first so many together, taken from the bags in proportion."""
 
-    def __init__(self, blend: Blend, dataset: WindowDataset, part: Part) -> None:
-        self._blend, self._metric = blend, point_metric(dataset.problem.task.metric)
+    def __init__(self, blend: Blend, error_scales: ErrorScales, metric: Metric) -> None:
+        self._blend = blend
         order = sorted(
             (replica / bag.replicas, index)
             for index, bag in enumerate(blend.bags)
@@ -172,15 +261,15 @@ class _ReplicaCurve:
         )
         self._bags = [index for _, index in order] if len(order) > 1 else []
         sizes = [size for size in _CURVE if size < len(order)] + [len(order)] * bool(self._bags)
-        self._alone = [ScoreSums(dataset.error_scales(part), [self._metric]) for _ in self._bags]
-        self._together = {size: ScoreSums(dataset.error_scales(part), [self._metric]) for size in sizes}
+        self.alone = [ScoreSums(error_scales, [metric]) for _ in self._bags]
+        self.together = {size: ScoreSums(error_scales, [metric]) for size in sizes}
 
     def add(self, actuals: Actuals, members: Sequence[Tensor]) -> None:
         bags = self._blend.bags
         points = {index: members[index][:, :, bags[index].member.median] for index in set(self._bags)}
-        for sums, point in zip(self._alone, (p for i in sorted(points) for p in points[i]), strict=True):
+        for sums, point in zip(self.alone, (p for i in sorted(points) for p in points[i]), strict=True):
             sums.add(actuals, point)
-        for size, sums in self._together.items():
+        for size, sums in self.together.items():
             counts = {index: self._bags[:size].count(index) for index in set(self._bags[:size])}
             total = sum(bags[index].weight for index in counts)
             parts = [
@@ -188,10 +277,3 @@ class _ReplicaCurve:
                 for index, count in counts.items()
             ]
             sums.add(actuals, sum(parts[1:], parts[0]))
-
-    def scores(self) -> dict[int, float]:
-        if not self._bags:
-            return {}
-        curve = {1: float(np.mean([sums.score(self._metric) for sums in self._alone]))}
-        curve |= {size: sums.score(self._metric) for size, sums in self._together.items()}
-        return {size: score for size, score in curve.items() if np.isfinite(score)}

@@ -41,7 +41,7 @@ def write(fitted: Fitted, folder: Folder) -> None:
         folder.write(files[role]["name"], content)
 
     for b, bag in enumerate(fitted.blend.bags):
-        for r, state in enumerate(bag.member.save()):
+        for r, state in enumerate(bag.member.states()):
             put(f"weights-{b}-{r}", packed(state))
     scales = {f"series/{name}": array.copy() for name, array in fitted.encoding.series.items()}
     scales |= _calibration_arrays(fitted.calibration, fitted.history.ids)

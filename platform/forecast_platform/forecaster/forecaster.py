@@ -2,21 +2,26 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
 from typing import Self
 
 import pandas as pd
 import torch
 
+from forecast_platform.data.panel import Ints
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.evaluation.calibration import Calibration
+from forecast_platform.evaluation.conformal import SymmetricCalibration
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
-from forecast_platform.forecaster.adaptation import adapted
+from forecast_platform.forecaster.adaptation import adapted, for_shard
+from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.example import example_table
 from forecast_platform.forecaster.explanation import Explanation, explanation_of
 from forecast_platform.forecaster.fitted import Fitted, Table
-from forecast_platform.forecaster.latest import LatestWindows
+from forecast_platform.forecaster.latest import LatestWindows, LatestWork, over_latest_windows
 from forecast_platform.forecaster.prediction import (
     DEFAULT_LEVELS,
     Prediction,
@@ -25,6 +30,7 @@ from forecast_platform.forecaster.prediction import (
     levels_of,
     quantiles_of,
 )
+from forecast_platform.forecaster.runner import Runner
 
 
 class Forecaster:
@@ -97,23 +103,40 @@ def forecast_table(
     level: float | Sequence[float],
     spec: DataSpec,
     quantiles: float | Sequence[float] | None = None,
+    runner: Runner | None = None,
 ) -> pd.DataFrame:
     levels, asked = levels_of(level), quantiles_of(quantiles)
     panel, notes = fitted.given(data, future, spec)
     known = fitted.known_ahead(panel)
     if known.refusal:
         raise InputError(known.refusal)
-    latest = LatestWindows.of(fitted, panel, known)
+    since = fitted.unlogged_from(panel)
+
+    def work_for(series: Ints) -> LatestWork[pd.DataFrame]:
+        return partial(_table, for_shard(fitted.calibration, panel, series), since[series], levels, asked)
+
+    tables, about = over_latest_windows(fitted, panel, known, work_for, runner or Runner())
+    table = pd.concat(tables, ignore_index=True)
+    table.attrs["notes"] = [*notes, *about]
+    return table
+
+
+def _table(
+    calibration: Calibration | SymmetricCalibration,
+    since: Ints,
+    levels: Sequence[float],
+    quantiles: Sequence[float],
+    blend: Blend,
+    latest: LatestWindows,
+) -> pd.DataFrame:
+    """`since` is the calendar position from which each series' errors are still to be learnt from."""
     dataset, observed = latest.dataset, latest.observed
-    since = fitted.unlogged_from(panel) - observed.panel.starts
-    calibration = adapted(fitted.calibration, fitted.blend, observed, since, latest.indices)
+    calibration = adapted(calibration, blend, observed, since - observed.panel.starts, latest.indices)
     tables = []
-    for chunk in in_chunks(fitted.blend, latest.indices):
+    for chunk in in_chunks(blend, latest.indices):
         late = (observed, latest.delays[chunk.series]) if latest.delays.any() else None
         with torch.inference_mode():
-            prediction = Prediction.of(fitted.blend, dataset, chunk, calibration, levels, asked, late)
+            prediction = Prediction.of(blend, dataset, chunk, calibration, levels, quantiles, late)
         check_finite(prediction.point)
         tables.append(prediction.table(dataset))
-    table = pd.concat(tables, ignore_index=True)
-    table.attrs["notes"] = [*notes, *latest.notes]
-    return table
+    return pd.concat(tables, ignore_index=True)

@@ -1,22 +1,28 @@
 """The windows of a delivered forecast, which the forecast and its explanation share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from forecast_platform.data.adjustment.outliers import wild_notes
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.windows import WindowIndex
+from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.bridging import bridged
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.forecaster.known_ahead import KnownAhead
 from forecast_platform.forecaster.notes import uneven_ends, unfamiliar_covariates
+from forecast_platform.forecaster.runner import Runner, T, Work
 from forecast_platform.training.dataset import WindowDataset
 
 
 @dataclass(frozen=True)
 class LatestWindows:
+    """Of one shard."""
+
     indices: WindowIndex
     """One for each series that is not withheld."""
     dataset: WindowDataset
@@ -25,23 +31,37 @@ class LatestWindows:
     """The same with gaps in place of the bridged steps, which say nothing of the size of errors."""
     delays: Ints
     """[series] The steps that are bridged."""
-    notes: tuple[str, ...]
 
-    @classmethod
-    def of(cls, fitted: Fitted, panel: Panel, known: KnownAhead) -> Self:
-        delays = fitted.delays(panel)
-        observed = WindowDataset(fitted.ahead_of(panel, delays))
-        notes = (
-            *known.notes,
-            *unfamiliar_covariates(fitted, panel, delays),
-            *_wild_values(fitted, observed),
-            *uneven_ends(fitted, panel, delays, known.withheld),
-            *fitted.fallback_note(observed.problem, delays),
-        )
-        indices = WindowIndex(np.arange(len(panel)), observed.panel.lengths)[~known.withheld]
-        return cls(
-            indices, bridged(fitted.blend, observed, delays * ~known.withheld), observed, delays, notes
-        )
+
+LatestWork = Callable[[Blend, LatestWindows], T]
+
+
+def over_latest_windows(
+    fitted: Fitted, panel: Panel, known: KnownAhead, work_for: Callable[[Ints], LatestWork[T]], runner: Runner
+) -> tuple[list[T], list[str]]:
+    """The result of each shard of the panel's series, and the notes on their forecast."""
+    delays = fitted.delays(panel)
+    problem = fitted.ahead_of(panel, delays)
+    notes = [
+        *known.notes,
+        *unfamiliar_covariates(fitted, panel, delays),
+        *(() if panel is fitted.history else _wild_values(fitted, WindowDataset(problem))),
+        *uneven_ends(fitted, panel, delays, known.withheld),
+        *fitted.fallback_note(problem, delays),
+    ]
+
+    def on_shard(series: Ints) -> Work[T]:
+        return partial(_on_shard, work_for(series), delays[series], known.withheld[series])
+
+    wanted = np.flatnonzero(~known.withheld | fitted.blend.joint)
+    return [result for _, result in runner.by_series(fitted.blend, problem, on_shard, wanted)], notes
+
+
+def _on_shard(
+    work: LatestWork[T], delays: Ints, withheld: NDArray[np.bool_], blend: Blend, observed: WindowDataset
+) -> T:
+    indices = WindowIndex(np.arange(len(delays)), observed.panel.lengths)[~withheld]
+    return work(blend, LatestWindows(indices, bridged(blend, observed, delays * ~withheld), observed, delays))
 
 
 def _wild_values(fitted: Fitted, dataset: WindowDataset) -> list[str]:

@@ -1,7 +1,7 @@
 """The contract that every member of a blend meets. A new kind is a subclass, and a line in the registry."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Self
 
@@ -73,6 +73,14 @@ class Member(ABC):
         self.shape = shape
 
     @classmethod
+    def settings_for(cls, problem: Problem) -> list[dict[str, Any]]:
+        """The configurations that a `run` fits to this data, the best first; none if it does not suit.
+
+        Only the training part may be looked at. Those after the first are fitted as time allows.
+        """
+        return [{}]
+
+    @classmethod
     def shape_for(cls, recipe: Recipe, problem: Problem) -> Shape:
         """Its sizes. `lookback` is the most history that it reads, and so what a bundle keeps for it."""
         return shape_of(recipe, problem)
@@ -98,6 +106,10 @@ class Member(ABC):
     @abstractmethod
     def save(self) -> list[State]:
         """One state for each replica."""
+
+    def states(self) -> Iterator[State]:
+        """As `save`, with one in memory at a time."""
+        return iter(self.save())
 
     @classmethod
     @abstractmethod

@@ -2,19 +2,21 @@
 
 import itertools
 from collections.abc import Iterable
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
 
+from forecast_platform.data.problem import Problem
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.members.base import FitContext, State, floored
 from forecast_platform.members.lookbacks import (
     HistoryConfig,
     HistoryMember,
     is_nonzero,
+    is_sparse,
     is_squared,
     with_history,
 )
@@ -40,6 +42,10 @@ class CrostonMember(HistoryMember):
 
     Config = CrostonConfig
     learns = False
+
+    @classmethod
+    def settings_for(cls, problem: Problem) -> list[dict[str, Any]]:
+        return [{}] if is_sparse(problem) else []
 
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:

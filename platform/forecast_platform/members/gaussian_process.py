@@ -7,7 +7,7 @@ origin backwards: the factor's leading block then serves a series of any age.
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -20,6 +20,8 @@ from forecast_platform.members.base import FitContext, State, floored
 from forecast_platform.members.lookbacks import (
     HistoryConfig,
     HistoryMember,
+    has_second_season,
+    is_mostly_sparse,
     is_squared,
     scored_windows,
 )
@@ -88,6 +90,11 @@ class GaussianProcessMember(HistoryMember):
         super().__init__(recipe, shape)
         self.kernels = kernels
         self._whitening: list[Tensor] = []
+
+    @classmethod
+    def settings_for(cls, problem: Problem) -> list[dict[str, Any]]:
+        useful = problem.width("known") > 0 or not has_second_season(problem)
+        return [{}] if useful and not is_mostly_sparse(problem) else []
 
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
@@ -197,11 +204,6 @@ def _default_history(problem: Problem) -> int:
     history = max(364, min(3 * problem.season, 728))
     slow = _FEWEST_KERNELS * _kernel_seconds(problem, history) > 2 * _SCORING_SECONDS
     return history // 2 if slow and history >= 6 * problem.season else history
-
-
-def least_seconds(problem: Problem) -> float:
-    """About what it adds to the scoring of a run, with its fewest kernels."""
-    return _FEWEST_KERNELS * _kernel_seconds(problem, _default_history(problem))
 
 
 def _kernel_seconds(problem: Problem, history: int) -> float:

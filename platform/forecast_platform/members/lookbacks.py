@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 from torch import Tensor
 
+from forecast_platform.data.panel import ranges
 from forecast_platform.data.problem import MOST_STEPS, Problem
 from forecast_platform.members.base import Member
 from forecast_platform.models.inputs import Shape
@@ -14,6 +15,8 @@ from forecast_platform.models.settings import Frozen
 from forecast_platform.training.shapes import shape_of
 
 _DAY = 86_400
+_INTERMITTENT = 0.25
+"""A series is intermittent if this share of its values is 0: Syntetos and Boylan's interval of 1.32."""
 
 
 class HistoryConfig(Frozen):
@@ -55,7 +58,30 @@ def seasons_of(problem: Problem) -> tuple[int, ...]:
 
 def scored_windows(problem: Problem) -> int:
     """How many windows a run asks of a member: to rank it, to calibrate, and to score both parts."""
-    return 2 * len(problem.comparison) + len(problem.windows("validation")) + len(problem.windows("test"))
+    counts = (len(problem.windows("validation")), len(problem.windows("test")))
+    return 2 * len(problem.comparison) + sum(min(count, problem.most_windows or count) for count in counts)
+
+
+def is_sparse(problem: Problem) -> bool:
+    """Whether a quarter of the series are intermittent."""
+    return _intermittent_share(problem) >= 0.25
+
+
+def is_mostly_sparse(problem: Problem) -> bool:
+    return _intermittent_share(problem) >= 0.75
+
+
+def has_second_season(problem: Problem) -> bool:
+    """Weeks of hourly data hold one, and enough windows for the models that learn it."""
+    step = problem.panel.calendar.step_seconds
+    return bool(step and step < _DAY and np.median(problem.parts.train) > 14 * problem.season)
+
+
+def _intermittent_share(problem: Problem) -> float:
+    panel, ends = problem.panel, problem.parts.train
+    values, series = panel.values[ranges(panel.offsets[:-1], ends)], np.repeat(np.arange(len(panel)), ends)
+    zeros, seen = (np.bincount(series, counted, len(panel)) for counted in (values == 0, ~np.isnan(values)))
+    return float(np.mean(zeros >= _INTERMITTENT * np.maximum(seen, 1)))
 
 
 def is_squared(problem: Problem) -> bool:

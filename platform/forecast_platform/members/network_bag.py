@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Self
 
 import torch
@@ -120,7 +120,10 @@ class NetworkBag(Member):
         return [placed(model, device) for model in models]
 
     def save(self) -> list[State]:
-        return [replica_state(model, row) for model in self.models for row in range(model.replicas)]
+        return list(self.states())
+
+    def states(self) -> Iterator[State]:
+        return (replica_state(model, row) for model in self.models for row in range(model.replicas))
 
     @classmethod
     def load(cls, recipe: Recipe, shape: Shape, states: Iterable[State]) -> Self:

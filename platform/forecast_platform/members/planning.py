@@ -1,85 +1,92 @@
-"""Which of the members that are not networks are worth fitting to a problem."""
+"""The members that are neither searched nor bagged: which to fit, and fitting them in turn within limits."""
 
+import itertools
 import math
-from functools import partial
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
-import numpy as np
-
-from forecast_platform.data.panel import ranges
 from forecast_platform.data.problem import Problem
-from forecast_platform.members.gaussian_process import least_seconds
-from forecast_platform.members.lookbacks import is_squared, scored_windows
-from forecast_platform.members.pretrained import affordable_history
-from forecast_platform.models import registry as networks
-from forecast_platform.training.records import Job
+from forecast_platform.members.registry import built_in_members, kind_of
+from forecast_platform.members.trainer import Trainer
+from forecast_platform.models.registry import BASELINES
+from forecast_platform.training.records import Attempt, Job, Outcome
 
-NUMBERS = {"lightgbm": 20, "ets": 21, "theta": 22, "croston": 23, "gaussian_process": 25}
-"""Each one's number among an experiment's baselines, by which a resume knows it."""
-_PRETRAINED = 24
-_SQUARED_LIGHTGBM = 26
 
-_SCORING_SHARE = 0.12
-"""The most of a time budget that scoring one member may take."""
-_SECONDS_A_STEP = 1.3e-6
-"""For lightgbm to forecast one step of one window, with its fewest trees."""
-_TWO_LIGHTGBMS = 120
-"""The least budget for both, in seconds. The rows and trees are capped, and so is the time of a fit."""
-_SECONDS_A_WINDOW = 3e-5
-"""For ets, the slowest of the others, to forecast one window."""
-_INTERMITTENT = 0.25
-"""A series is intermittent if this share of its values is 0: Syntetos and Boylan's interval of 1.32."""
-_DAY = 86_400
+@dataclass(frozen=True)
+class Limits:
+    """What a time budget allows each model but the baselines, which are always fitted in full."""
+
+    seconds: float = math.inf
+    """To fit it. A further configuration starts only while its model has used less."""
+    window_seconds: float = math.inf
+    """To forecast one window."""
+    end: float = math.inf
+    """By `time.time`. None starts later."""
 
 
 def planned_jobs(
-    problem: Problem, *, seed: int = 0, refit: bool = False, budget: float | None = None
+    problem: Problem,
+    *,
+    seed: int = 0,
+    refit: bool = False,
+    baselines_only: bool = False,
+    done: Sequence[Attempt] = (),
 ) -> list[Job]:
-    """Most valuable first. `budget`, the whole command's seconds, leaves out what is too slow to score.
-
-    Only the training part is looked at.
-    """
-    windows, allowed = scored_windows(problem), _SCORING_SHARE * (budget or math.inf)
-    intermittent, step = _intermittent_share(problem), problem.panel.calendar.step_seconds
-    quick = windows * _SECONDS_A_WINDOW <= allowed
-    # Weeks of hourly data hold a second season, and enough windows for the models that learn it.
-    smoothing = (
-        quick
-        and intermittent < 0.75
-        and not (step and step < _DAY and np.median(problem.parts.train) > 14 * problem.season)
-    )
-    sparse = intermittent >= 0.25
-    boosted_scoring = windows * problem.horizon * _SECONDS_A_STEP
-    wanted = {
-        "lightgbm": boosted_scoring <= allowed,
-        "ets": smoothing,
-        "theta": smoothing,
-        "croston": quick and sparse,
-        "gaussian_process": (smoothing or (problem.width("known") > 0 and intermittent < 0.75))
-        and least_seconds(problem) <= allowed,
-    }
-    baseline = partial(Job, kind="baseline", settings={}, seed=seed, refit=refit)
-    jobs = [baseline(number=number, model=model) for model, number in NUMBERS.items() if wanted[model]]
-    # Trees that fit the mean make other errors than those that fit the median, which sparse data needs.
-    affordable = (budget or math.inf) >= _TWO_LIGHTGBMS and 2 * boosted_scoring <= allowed
-    if affordable and not is_squared(problem) and not sparse:
-        squared = {"loss": "mse"}
-        jobs.append(
-            baseline(
-                number=_SQUARED_LIGHTGBM, model="lightgbm", settings=squared, searched=squared, seed=seed + 1
-            )
+    """What each kind of member asks for, less what is `done`. Further configurations come last."""
+    wanted = [
+        (place, model, settings)
+        for model in (BASELINES if baselines_only else built_in_members())
+        for place, settings in enumerate([{}] if baselines_only else kind_of(model).settings_for(problem))
+    ]
+    stored, taken = [(a.job.model, a.job.searched) for a in done], {a.job.number for a in done}
+    numbers = (number for number in itertools.count() if number not in taken)
+    return [
+        Job(
+            kind="baseline",
+            number=next(numbers),
+            model=model,
+            settings=settings,
+            searched=settings if place else {},
+            seed=seed + place,
+            refit=refit,
         )
-    return [job for job in jobs if job.model not in networks.added()]
+        for place, model, settings in sorted(wanted, key=lambda one: one[0] > 0)
+        if (model, settings if place else {}) not in stored
+    ]
 
 
-def pretrained_job(problem: Problem, source: str, *, refit: bool, budget: float | None) -> Job:
-    settings = {"source": source, "history": affordable_history(problem, source, budget)}
-    return Job(
-        kind="baseline", number=_PRETRAINED, model="pretrained", settings=settings, seed=0, refit=refit
+def is_baseline(job: Job) -> bool:
+    """Ridge at its other look-backs only joins blends."""
+    return job.model in BASELINES and not job.searched
+
+
+def is_wanted(job: Job, earlier: Sequence[Attempt], limits: Limits) -> bool:
+    """A further configuration is not, if it repeats one, or its model has failed or used up its time."""
+    own = [attempt for attempt in earlier if attempt.job.model == job.model]
+    return not job.searched or (
+        sum(attempt.seconds for attempt in own) < limits.seconds
+        and time.time() < limits.end
+        and all(a.status == "finished" and not job.settings.items() <= a.job.settings.items() for a in own)
     )
 
 
-def _intermittent_share(problem: Problem) -> float:
-    panel, ends = problem.panel, problem.parts.train
-    values, series = panel.values[ranges(panel.offsets[:-1], ends)], np.repeat(np.arange(len(panel)), ends)
-    zeros, seen = (np.bincount(series, counted, len(panel)) for counted in (values == 0, ~np.isnan(values)))
-    return float(np.mean(zeros >= _INTERMITTENT * np.maximum(seen, 1)))
+def fit_in_turn(
+    trainer: Trainer, jobs: Sequence[Job], earlier: Sequence[Attempt], limits: Limits
+) -> Iterator[Job | Outcome]:
+    """Yields each job that is wanted as it starts, and then its outcome."""
+    attempts = list(earlier)
+    for job in jobs:
+        if not is_wanted(job, attempts, limits):
+            continue
+        yield job
+        if is_baseline(job):
+            outcome = trainer.run(job)
+        elif (now := time.time()) < limits.end:
+            outcome = trainer.run(job, seconds=limits.seconds, window_seconds=limits.window_seconds)
+        else:
+            outcome = Outcome(
+                Attempt(job=job, status="pruned", reason="No time was left for it.", started=now)
+            )
+        attempts.append(outcome.attempt)
+        yield outcome

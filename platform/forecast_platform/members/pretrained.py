@@ -65,6 +65,11 @@ class PretrainedMember(HistoryMember):
         return shape if recipe.settings["covariates"] else replace(shape, known=0, past=0)
 
     @classmethod
+    def settings_for(cls, problem: Problem) -> list[dict[str, Any]]:
+        """It joins only when it is asked for."""
+        return []
+
+    @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
         settings = recipe.settings
         if settings["source"] is None:

@@ -31,6 +31,11 @@ def names() -> list[str]:
     return list(dict.fromkeys([*networks.names(), *_KINDS]))
 
 
+def built_in_members() -> list[str]:
+    """The models that are not networks, the most valuable first."""
+    return [model for model in _KINDS if model not in networks.added()]
+
+
 def kind_of(model: str) -> type[Member]:
     """A user's network keeps its name, even where a later release builds in a model of that name."""
     if model not in _KINDS or model in networks.added():

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from forecast_platform.data.problem import Problem
 from forecast_platform.data.windows import WindowIndex, Windows
 from forecast_platform.members.base import FitContext
 from forecast_platform.members.network_bag import NetworkBag
@@ -26,6 +27,12 @@ _GAP_ROUNDS = 8
 
 
 class RidgeMember(NetworkBag):
+    @classmethod
+    def settings_for(cls, problem: Problem) -> list[dict[str, Any]]:
+        """Each look-back too, nearest the default first. They cost little, and steady the blend."""
+        nearest = sorted(problem.lookbacks, key=lambda steps: abs(math.log(steps / problem.lookback)))
+        return [{}, *({"lookback": lookback} for lookback in nearest)]
+
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
         """Whatever the recipe leaves open is chosen on validation: look-back, penalty, covariates."""

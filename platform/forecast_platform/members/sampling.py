@@ -1,6 +1,7 @@
-"""For a slow member: as many windows as there is time for."""
+"""Timing a member's forecasts and, for a slow one, making as many as there is time for."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,6 +13,18 @@ from forecast_platform.training.dataset import WindowDataset
 _MOST_WINDOWS = 1024
 _FIRST_WINDOWS = 4
 _ROUND_SECONDS = 2.0
+_TIMED_WINDOWS = 256
+
+
+def seconds_a_window(
+    predict: Callable[[WindowDataset, WindowIndex], object], dataset: WindowDataset, indices: WindowIndex
+) -> float:
+    """Of one core, from the first few windows. Processor time leaves out the wait for a busy machine."""
+    # The first call also fills the caches, and so is not timed.
+    predict(dataset, indices[:8])
+    timed, began = indices[:_TIMED_WINDOWS], time.process_time()
+    predict(dataset, timed)
+    return (time.process_time() - began) / len(timed)
 
 
 def forecast_until(

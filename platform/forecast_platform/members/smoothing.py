@@ -6,15 +6,22 @@ So neither stores anything, and a forecast knows only what its origin did. Tenso
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from forecast_platform.data.problem import Problem
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.members.base import FitContext, State, floored
-from forecast_platform.members.lookbacks import HistoryConfig, HistoryMember, with_history
+from forecast_platform.members.lookbacks import (
+    HistoryConfig,
+    HistoryMember,
+    has_second_season,
+    is_mostly_sparse,
+    with_history,
+)
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import WindowDataset
@@ -48,6 +55,10 @@ class _SmoothingMember(HistoryMember):
     @abstractmethod
     def extrapolate(adjusted: Tensor, inside: Tensor, horizon: int) -> Tensor:
         """From seasonally adjusted histories. `inside` is 0 before a series begins, and then 1."""
+
+    @classmethod
+    def settings_for(cls, problem: Problem) -> list[dict[str, Any]]:
+        return [] if is_mostly_sparse(problem) or has_second_season(problem) else [{}]
 
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:

@@ -20,7 +20,7 @@ from forecast_platform.members.base import FitContext, Member, State
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.ridge_paths import RidgePaths
-from forecast_platform.members.sampling import forecast_until
+from forecast_platform.members.sampling import forecast_until, seconds_a_window
 from forecast_platform.members.validator import Validator
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.continuing import AFRESH, refit_share, refit_steps
@@ -38,6 +38,8 @@ from forecast_platform.training.records import CUT_SHORT, Attempt, Check, Job, O
 from forecast_platform.training.shapes import suited
 
 _SAME = "same as the weights"
+_GROWTH = 1.5
+"""How much slower a member may be at its next check."""
 _WILD = 1000.0
 """A scaled MSE this many times the naive forecast's, and the data's own variance, counts as divergence."""
 
@@ -82,7 +84,8 @@ class _Run:
 class _Deadline:
     """Says when a pack must stop training, to leave time for its scoring and its refit."""
 
-    def __init__(self, seconds: float, windows_to_score: int) -> None:
+    def __init__(self, seconds: float, windows_to_score: int, most_window_seconds: float) -> None:
+        self.most_window_seconds = most_window_seconds
         self._began, self._seconds, self._windows = time.monotonic(), seconds, windows_to_score
         self._checking, self.end = 0.0, self._began + seconds
         self.window_seconds = 0.0
@@ -96,7 +99,9 @@ class _Deadline:
     def reached(self) -> bool:
         spent = time.monotonic() - self._began
         refit = (spent - self._checking) * self.refit_share
-        return spent + refit + self.window_seconds * self._windows >= self._seconds
+        # A member that grows as it trains, as trees do, stops before it is too slow to score.
+        too_slow = _GROWTH * self.window_seconds > self.most_window_seconds
+        return too_slow or spent + refit + self.window_seconds * self._windows >= self._seconds
 
 
 class Trainer:
@@ -116,11 +121,22 @@ class Trainer:
         self._ridge_paths = RidgePaths(self._validator)
 
     def run(
-        self, job: Job, *, on_check: Callable[[Check], object] | None = None, seconds: float | None = None
+        self,
+        job: Job,
+        *,
+        on_check: Callable[[Check], object] | None = None,
+        seconds: float | None = None,
+        window_seconds: float = math.inf,
     ) -> Outcome:
-        """`on_check` prunes by returning False. `seconds` limits training, scoring and refit together."""
+        """`on_check` prunes by returning False. `seconds` limits training, scoring and refit together.
+
+        A member that takes well over `window_seconds` to forecast a window is pruned.
+        """
         (outcome,) = self.run_pack(
-            [job], on_check=lambda _, check: on_check is None or on_check(check), seconds=seconds
+            [job],
+            on_check=lambda _, check: on_check is None or on_check(check),
+            seconds=seconds,
+            window_seconds=window_seconds,
         )
         return outcome
 
@@ -131,6 +147,7 @@ class Trainer:
         on_check: Callable[[Job, Check], object] | None = None,
         seconds: float | None = None,
         starts: Mapping[int, bytes] = {},
+        window_seconds: float = math.inf,
     ) -> Iterator[Outcome]:
         """As `run`, for jobs of one configuration: in one pack if they can, halved while memory runs out.
 
@@ -150,7 +167,7 @@ class Trainer:
             # A lone job may have run out of memory only because another process had taken its share.
             retry = len(pack) > 1 or (self.device.type == "cuda" and not waited)
             try:
-                outcomes = self._outcomes(pack, report, share, starts, retry)
+                outcomes = self._outcomes(pack, report, share, starts, retry, window_seconds)
             finally:
                 empty_gpu_cache(self.device)
             waited = outcomes is None and len(pack) == 1
@@ -181,11 +198,12 @@ class Trainer:
         seconds: float,
         starts: Mapping[int, bytes],
         retry: bool,
+        window_seconds: float,
     ) -> list[Outcome] | None:
         """With `retry`, None if they ran out of memory."""
         started, problem = time.time(), self.problem
         final = problem.sample if jobs[0].kind == "replica" else problem.comparison
-        deadline = _Deadline(seconds, len(jobs) * (2 * len(problem.sample) + len(final)))
+        deadline = _Deadline(seconds, len(jobs) * (2 * len(problem.sample) + len(final)), window_seconds)
         score = partial(self._score, deadline)
         runs = [
             _Run(
@@ -208,7 +226,7 @@ class Trainer:
             with torch.random.fork_rng(forked), deterministic_kernels(self.device):
                 if jobs[0].steps is not None:
                     self._fit_for_steps(runs, starts)
-                elif member := self._fit(runs, deadline):
+                elif (member := self._fit(runs, deadline)) and self._is_quick(runs[0], member, deadline):
                     self._validate(runs, member, final, deadline)
                     self._refit(runs, member, deadline.refit_share)
                 arrays = [_arrays(run.parts) for run in runs]
@@ -286,6 +304,16 @@ class Trainer:
         states = [run.parts["weights"] for run in _alive(runs)]
         return NetworkBag.load(recipe, NetworkBag.shape_for(recipe, self.problem), states).to(self.device)
 
+    def _is_quick(self, run: _Run, member: Member, deadline: _Deadline) -> bool:
+        """Prunes a member that is too slow to score, before it is asked for the whole sample."""
+        if math.isinf(most := deadline.most_window_seconds):
+            return True
+        if (seconds := seconds_a_window(member.predict, self.dataset, self.problem.sample)) <= _GROWTH * most:
+            return True
+        reason = f"A forecast takes it {1000 * seconds:.2g} ms, and the time budget allows {1000 * most:.2g}."
+        run.parts, run.fields = {}, run.fields | {"status": "pruned", "reason": reason}
+        return False
+
     def _validate(
         self, runs: Sequence[_Run], member: Member, indices: WindowIndex, deadline: _Deadline
     ) -> None:
@@ -297,7 +325,10 @@ class Trainer:
             indices, forecasts = self.problem.sample[rows], validator.saved_at(member, rows)
         else:
             forecasts = validator.saved_forecasts(member)
+        began = time.monotonic()
         scored = validator.sums(member, indices, validator.metrics), forecasts
+        if member.recipe.is_baseline and not member.slow:
+            deadline.window_seconds = (time.monotonic() - began) / len(indices)
         for run, sums, saved in zip(_alive(runs), *scored, strict=True):
             if sums is None:
                 run.fail(Diverged(NOT_FINITE))

@@ -205,10 +205,10 @@ def weights(content: Content) -> Figure | None:
         if member.trial is not None:
             about = f"trial {member.trial}, {replicas}"
         elif recipe_of(member.model).is_baseline:
-            about = "baseline" + f", look-back {member.lookback}" * bool(member.lookback)
+            about = f"look-back {member.lookback}" if member.lookback else ""
         else:
             about = f"defaults, {replicas}"
-        shares[f"{member.model} ({about})"] = member.weight
+        shares[f"{member.model} ({about})" if about else member.model] = member.weight
     fills = [palette.get(member.model, style.BASELINE) for member in content.members]
     return _shares(shares, fills, "Weight")
 

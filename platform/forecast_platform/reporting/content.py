@@ -4,12 +4,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from forecast_platform.data.panel import Floats
+from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.data.problem import Part, Problem
+from forecast_platform.data.selection import take
 from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.training.dataset import WindowDataset
 
 Scores = Mapping[str, float | None]
 
@@ -68,6 +72,21 @@ class Content:
     def errors(self) -> Floats:
         """Each series' metric on `part`; NaN where it has none."""
         return self.backtest.by_series[self.metric]
+
+    @property
+    def scored_series(self) -> NDArray[np.bool_]:
+        """Those with a window that was scored: under a time budget, a sample."""
+        windows = self.problem.windows(self.part)
+        return (
+            windows.count > 0
+            if self.backtest.windows == len(windows)
+            else self.backtest.by_series["observed"] > 0
+        )
+
+    def dataset_of(self, series: Ints) -> tuple[WindowDataset, Ints]:
+        """A dataset that holds these series, and their places in it. A joint model needs them all."""
+        held = np.arange(len(self.problem.panel)) if self.scored.blend.joint else np.unique(series)
+        return WindowDataset(take(self.problem, held)), np.searchsorted(held, series)
 
     @property
     def sealed(self) -> bool:

@@ -39,13 +39,16 @@ class Split:
     has_bands: bool
 
 
-def splits_of(content: Content, dataset: WindowDataset) -> list[Split]:
+def splits_of(content: Content) -> list[Split]:
     """For the weightiest bag of each model that names its parts."""
     blend, found = content.scored.blend, dict[str, Split]()
     for label, bag in sorted(zip(blend.labels, blend.bags, strict=True), key=lambda pair: -pair[1].weight):
         member = bag.member
         if splits(member) and bag.recipe.model not in found and (window := _window(content, member)):
-            found[bag.recipe.model] = _split(label, member, blend, dataset, window)
+            dataset, places = content.dataset_of(window.series)
+            found[bag.recipe.model] = _split(
+                label, member, blend, dataset, WindowIndex(places, window.origins)
+            )
     return list(found.values())
 
 
@@ -101,7 +104,7 @@ def _window(content: Content, member: NetworkBag) -> WindowIndex:
     """The last scored window of a series of middling error, if any has the history that the member needs."""
     windows, ranked = content.problem.windows(content.part), worst_first(content.errors)
     last, needed = windows.first + windows.count - 1, history_needed(member.models[0], content.problem)
-    ranked = ranked[(windows.count[ranked] > 0) & (last[ranked] >= needed)]
+    ranked = ranked[content.scored_series[ranked] & (last[ranked] >= needed)]
     series = ranked[len(ranked) // 2 :][:1]
     return WindowIndex(series, last[series])
 

@@ -18,7 +18,6 @@ from forecast_platform.reporting.compression import compress
 from forecast_platform.reporting.content import Content
 from forecast_platform.reporting.segments import Segment
 from forecast_platform.reporting.verdict import verdict_of
-from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.version import __version__
 
 _LEADERS = 10
@@ -26,9 +25,9 @@ _WORST = 10
 
 
 def render(content: Content) -> bytes:
-    problem, dataset = content.problem, WindowDataset(content.problem)
-    latest, past = segments.latest(content), segments.past(content, dataset)
-    splits, importances = explanations.splits_of(content, dataset), charts.importances(content)
+    problem = content.problem
+    latest, past = segments.latest(content), segments.past(content)
+    splits, importances = explanations.splits_of(content), charts.importances(content)
     candidates = {
         "coverage": charts.coverage(content),
         "steps": charts.by_step(content),

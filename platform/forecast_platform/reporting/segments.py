@@ -13,7 +13,6 @@ from forecast_platform.data.windows import WindowIndex
 from forecast_platform.forecaster.backtest import for_part
 from forecast_platform.forecaster.prediction import Prediction, in_units
 from forecast_platform.reporting.content import Content
-from forecast_platform.training.dataset import WindowDataset
 
 MOST_SERIES = 5_000
 MOST_VALUES = 1_200_000
@@ -104,14 +103,14 @@ def latest(content: Content) -> list[Segment]:
 
 
 @torch.no_grad()
-def past(content: Content, dataset: WindowDataset) -> list[Segment]:
+def past(content: Content) -> list[Segment]:
     """The scored model's last forecasts of the scored part, end to end; the worst series first."""
     problem, blend = content.problem, content.scored.blend
     panel, horizon, windows = problem.panel, problem.horizon, problem.windows(content.part)
     passes = max(1, _MOST_PASSES // sum(bag.replicas for bag in blend.bags))
     room = max(1, _MOST_PAST_VALUES // (horizon * (len(columns_of(fan_levels(content.levels))) + 2)))
     ranked = worst_first(content.errors)
-    series = kept(ranked[windows.count[ranked] > 0], min(_MOST_PAST_SERIES, room, max(10, passes // 4)))
+    series = kept(ranked[content.scored_series[ranked]], min(_MOST_PAST_SERIES, room, max(10, passes // 4)))
     # A joint model forecasts every series to forecast one.
     forecast_together = len(panel) if any(bag.shape.group > 1 for bag in blend.bags) else len(series)
     wanted = max(1, min(max(6, 48 // horizon), passes // forecast_together, room // len(series)))
@@ -119,7 +118,8 @@ def past(content: Content, dataset: WindowDataset) -> list[Segment]:
     ends = (windows.first + windows.count - 1 + horizon)[series]
     first = ends - counts * horizon
     origins = np.repeat(first, counts) + horizon * ranges(np.zeros_like(counts), counts)
-    indices = WindowIndex(np.repeat(series, counts), origins)
+    dataset, places = content.dataset_of(series)
+    indices = WindowIndex(np.repeat(places, counts), origins)
 
     calibration = for_part(content.scored.calibration, blend, dataset, content.part, indices)
     columns = Prediction.of(blend, dataset, indices, calibration, fan_levels(content.levels)).columns()

@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from forecast_platform.notes import WarningNote
 from forecast_platform.reporting.content import Content
 from forecast_platform.reporting.formatting import METRICS, counted, number, span
 
@@ -13,7 +14,6 @@ _LEVEL = 5e-4
 """A smaller relative difference is none."""
 _COVERAGE_SLACK = 0.1
 _FEW_HORIZONS = 5
-_WARNING = "Warning: "
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,14 @@ class Verdict:
 
 def verdict_of(content: Content) -> Verdict:
     tone, headline, comparison = _comparison(content)
-    given = [note.removeprefix(_WARNING) for note in content.notes if note.startswith(_WARNING)]
+    given = [note.message for note in content.notes if isinstance(note, WarningNote)]
     return Verdict(
         tone,
         headline,
         [text for text in (comparison, _evidence(content), content.search_gain, _delivered(content)) if text],
         _figures(content),
         [*_doubts(content), *(note[:1].upper() + note[1:] for note in given)],
-        [note for note in content.notes if not note.startswith(_WARNING)],
+        [note for note in content.notes if not isinstance(note, WarningNote)],
     )
 
 
@@ -100,13 +100,14 @@ def _change(ours: float, theirs: float) -> tuple[Tone, str]:
 def _evidence(content: Content) -> str:
     problem, part = content.problem, content.part
     panel, windows = problem.panel, problem.windows(part)
-    scored = np.flatnonzero(windows.count)
+    scored = np.flatnonzero(content.scored_series)
     first = panel.starts[scored] + windows.first[scored]
     last = first + windows.count[scored] + problem.horizon - 2
     stamps = panel.calendar.stamps(np.concatenate([first, last]), [panel.ids[i] for i in scored] * 2)
+    forecasts = counted(content.backtest.windows, "past forecast")
     seen = "The model was neither trained nor chosen on those values." if part == "test" else ""
     return (
-        f"That is over {counted(len(windows), 'past forecast')} of {counted(problem.horizon, 'step')}, "
+        f"That is over {forecasts} of {counted(problem.horizon, 'step')}, "
         f"for {counted(len(scored), 'series')} of {content.source}, {span(stamps)}. {seen}"
     ).strip()
 

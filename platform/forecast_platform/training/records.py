@@ -18,13 +18,14 @@ class Job(_Record):
     """One model to train."""
 
     kind: Literal["trial", "replica", "baseline"]
+    """As its folder is named. The members that are not networks are stored with the baselines."""
     number: int
     model: str
     settings: dict[str, Any]
     """By dotted name. What is left out takes the model's default."""
     seed: int
     searched: dict[str, Any] = {}
-    """For a trial: what Optuna chose. For a ridge that only joins blends: its look-back."""
+    """For a trial: what Optuna chose. For a member's further configuration: what sets it apart."""
     bag: int = 0
     """For a replica: which of the ensemble's configurations it belongs to."""
     bootstrap: Literal["block", "none"] = "none"

@@ -9,7 +9,7 @@ import torch
 from forecast_platform.budget import share_out
 from forecast_platform.ensembling.weights import blend_weights
 from forecast_platform.experiment.experiment import Experiment
-from forecast_platform.experiment.plan import Allocation, Configuration, Plan, Slot
+from forecast_platform.experiment.plan import Allocation, Configuration, Plan, Seat
 from forecast_platform.forecaster.bags import combined
 from forecast_platform.members.trainer import unpack
 from forecast_platform.training.records import Attempt, Job
@@ -61,15 +61,15 @@ def allocation_of(
     return allocation
 
 
-def job_of(plan: Plan, allocation: Allocation, slot: Slot, number: int) -> Job:
-    configuration = allocation.bags[slot.bag]
+def job_of(plan: Plan, allocation: Allocation, seat: Seat, number: int) -> Job:
+    configuration = allocation.bags[seat.bag]
     return Job(
         kind="replica",
         number=number,
         model=configuration.model,
         settings=configuration.settings,
         seed=int(np.random.SeedSequence([plan.seed, number]).generate_state(1)[0] >> 1),
-        bag=slot.bag,
+        bag=seat.bag,
         bootstrap=plan.bootstrap,
         refit=plan.refit,
     )
@@ -79,17 +79,22 @@ def bagged_replicas(allocation: Allocation, attempts: Sequence[Attempt]) -> dict
     """The finished replicas of each bag that has any, in the allocation's order."""
     done = {attempt.job.number: attempt for attempt in finished(attempts)}
     bags: dict[int, list[Attempt]] = {}
-    for slot in allocation.seats:
-        if filled := next((done[number] for number in slot.numbers if number in done), None):
-            bags.setdefault(slot.bag, []).append(filled)
+    for seat in allocation.seats:
+        if filled := next((done[number] for number in seat.numbers if number in done), None):
+            bags.setdefault(seat.bag, []).append(filled)
     return bags
+
+
+def stored_bags(experiment: Experiment) -> list[list[Attempt]]:
+    allocation = experiment.allocation()
+    return list(bagged_replicas(allocation, experiment.attempts("replica")).values()) if allocation else []
 
 
 def trained_networks(experiment: Experiment) -> list[list[Attempt]]:
     """The bags that a `run` blends. A leading trial takes an empty seat in its bag, or is a bag of one."""
     allocation = experiment.allocation()
     bags = bagged_replicas(allocation, experiment.attempts("replica")) if allocation else {}
-    seats = Counter(slot.bag for slot in allocation.seats) if allocation else Counter()
+    seats = Counter(seat.bag for seat in allocation.seats) if allocation else Counter()
     for trial in shortlist(experiment.attempts("trial")):
         bag = bags.get(trial.job.number, [])
         if len(bag) < max(seats[trial.job.number], 1) and can_serve(experiment, trial):
@@ -137,15 +142,15 @@ def _defaults(plan: Plan) -> dict[int, Configuration]:
 def _allocated(
     bags: dict[int, Configuration], shares: list[int], round: int, earlier: Allocation | None
 ) -> Allocation:
-    """Slots in an order that keeps the bags in proportion wherever time cuts it. Earlier slots are kept."""
+    """Seats in an order that keeps the bags in proportion wherever time cuts it. Earlier seats are kept."""
     order = sorted(
         (place / share, bag) for bag, share in zip(bags, shares, strict=True) for place in range(share)
     )
     spare, first = (list(earlier.seats), earlier.next_number) if earlier else ([], 0)
     seats, total = [], len(order)
     for place, (_, bag) in enumerate(order):
-        slot = next((slot for slot in spare if slot.bag == bag), None)
-        if slot:
-            spare.remove(slot)
-        seats.append(slot or Slot(bag=bag, numbers=tuple(first + place + total * t for t in range(_TRIES))))
+        seat = next((seat for seat in spare if seat.bag == bag), None)
+        if seat:
+            spare.remove(seat)
+        seats.append(seat or Seat(bag=bag, numbers=tuple(first + place + total * t for t in range(_TRIES))))
     return Allocation(round=round, bags=bags, seats=tuple(seats), next_number=first + total * _TRIES)

@@ -219,16 +219,16 @@ class RefitOptions(UsingOptions, SessionOptions, total=False):
     register: Annotated[str, Flag("NAME", "Put the result in MLflow's model registry.")]
 
 
-class ForecastOptions(UsingOptions, total=False):
+class ForecastOptions(UsingOptions, ClusterOptions, total=False):
     out: Annotated[Location, Flag("FILE", "Write the table to a .csv or .parquet file.")]
 
 
-class EvaluateOptions(UsingOptions, total=False):
+class EvaluateOptions(UsingOptions, ClusterOptions, total=False):
     out: Annotated[Location, Flag("FILE", "Write every past forecast, with its cutoff and the actual value.")]
     every: Annotated[int, Flag("N", "Write only every Nth cutoff. The scores still use all.", least=1)]
 
 
-class ExplainOptions(ReadingOptions, PlaceOptions, ImportOptions, total=False):
+class ExplainOptions(ReadingOptions, ClusterOptions, PlaceOptions, ImportOptions, total=False):
     out: Annotated[Location, Flag("DIR", "Write the tables here, as components.csv and so on.")]
     seed: Annotated[int, Flag("N", "Of the shuffles. Default: 0.", least=0)]
 

@@ -1,105 +1,155 @@
-"""The pipeline: baselines, search, bags, blend, scores, forecast and report."""
+"""Each command as a list of steps, and running them. Starting and resuming are the same thing: a step does
+only what the experiment's folder does not yet hold."""
 
 import contextlib
-import os
-from collections.abc import Iterator
-from pathlib import Path
+import errno
+from collections.abc import Callable, Iterator
 
-from forecast_platform.cluster import Cluster, connect
 from forecast_platform.cluster.process_state import release_memory
-from forecast_platform.cluster.submitted import is_submitted_job
-from forecast_platform.members.registry import recipe_of
-from forecast_platform.workflow.finalize import conclude
-from forecast_platform.workflow.pretrained import fit_pretrained
-from forecast_platform.workflow.reporting import write_report
-from forecast_platform.workflow.results import Result
-from forecast_platform.workflow.session import Session
-from forecast_platform.workflow.steps.bagging import (
-    refuse_failed_replicas,
-    replicas_wanted,
-    run_bags,
-    run_fit,
+from forecast_platform.errors import InputError, WorkError
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.plan import Command
+from forecast_platform.experiment.progress import Listener
+from forecast_platform.folder import Folder
+from forecast_platform.notes import WarningNote
+from forecast_platform.tracking import Tracker, redact
+from forecast_platform.workflow.results import Result, stored_result
+from forecast_platform.workflow.session import Session, log_folder
+from forecast_platform.workflow.steps.bagging import train_bags, train_one
+from forecast_platform.workflow.steps.blending import blend_members, take_best
+from forecast_platform.workflow.steps.connecting import (
+    connect,
+    connect_for_fit,
+    connect_for_refit,
+    disconnect,
 )
-from forecast_platform.workflow.steps.baselines import fit_baselines
-from forecast_platform.workflow.steps.members import members_fitting
-from forecast_platform.workflow.steps.refit import open_networks, repays_ray, run_refit
-from forecast_platform.workflow.steps.search import refuse_failed_search, run_search, trials_wanted
+from forecast_platform.workflow.steps.delivery import deliver, draw_report, score
+from forecast_platform.workflow.steps.members import await_members, start_baselines, start_members
+from forecast_platform.workflow.steps.pretrained import fit_pretrained
+from forecast_platform.workflow.steps.refit import deliver_refit, refit_members
+from forecast_platform.workflow.steps.rehearsal import rehearse
+from forecast_platform.workflow.steps.search import complete_journals, search
+from forecast_platform.workflow.validation import Options
+from forecast_platform.workflow.workers import Workers
+from forecast_platform.workflow.workspace import Workspace
+
+Step = Callable[[Session], None]
+
+_FINISH: tuple[Step, ...] = (score, deliver, disconnect)
+STEPS: dict[Command, tuple[Step, ...]] = {
+    "run": (
+        connect,
+        rehearse,
+        fit_pretrained,
+        start_members,
+        search,
+        await_members,
+        train_bags,
+        blend_members,
+        *_FINISH,
+        draw_report,
+    ),
+    "search": (connect, rehearse, start_baselines, search, await_members, take_best, *_FINISH),
+    "ensemble": (
+        connect,
+        rehearse,
+        start_baselines,
+        await_members,
+        train_bags,
+        take_best,
+        *_FINISH,
+        draw_report,
+    ),
+    "fit": (connect_for_fit, rehearse, start_baselines, await_members, train_one, take_best, *_FINISH),
+    "refit": (connect_for_refit, refit_members, deliver_refit),
+}
+
+_DELIVERY_SECONDS = 120.0
+_NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def run_pipeline(session: Session, logs: Path) -> Result:
-    """Each step does what the experiment's folder does not yet hold, so this also resumes."""
-    experiment, plan, budget = session.experiment, session.experiment.plan, session.budget
-    with contextlib.ExitStack() as connection:
-        cluster = connection.enter_context(_connect(session, logs))
-        if plan.carried:
-            result = run_refit(session, cluster)
-            experiment.record_result(result)
-            return result
-        # On its own: it takes every core, and Ray's workers give way to the driver.
-        fit_pretrained(session)
-        with members_fitting(session, cluster) as await_free_worker:
-            baselines = fit_baselines(session)
-            release_memory()
-            await_free_worker()
-            if cluster and trials_wanted(experiment) and budget.allows_a_stage():
-                run_search(session, cluster)
-        refuse_failed_search(experiment)
-        release_memory()
+def execute(
+    experiment: Experiment, workspace: Workspace, uri: str, options: Options, listener: Listener
+) -> Result:
+    """The caller holds the experiment's lock."""
+    resume = workspace.resume_command(experiment.name)
+    try:
+        with (
+            _space(),
+            log_folder(experiment) as logs,
+            Tracker(
+                experiment.folder, uri, workspace.path, workspace.storage, logs / "mlflow.log"
+            ) as tracker,
+        ):
+            plan = experiment.plan
+            resources = options | {"workers": plan.workers, "gpus_per_worker": plan.gpus_per_worker}
+            session = Session(
+                experiment, tracker, listener, Workers(resources, listener, logs), options, list(plan.notes)
+            )
+            complete_journals(experiment)
+            result = stored_result(experiment) if experiment.finished else None
+            return _track(session, result or _run_steps(session), uri, resume)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(f"What had finished is kept. To go on: {resume}")
+        raise
+    except Exception as error:
+        with contextlib.suppress(InputError, WorkError):
+            experiment.record_failure(redact(str(error)))
+        if not isinstance(error, InputError):
+            error.add_note(
+                f"What had finished is kept, with the logs, in {experiment.folder}. To go on: {resume}"
+            )
+        raise
 
-        if plan.command == "fit":
-            run_fit(session, cluster)
-        elif plan.replicas:
-            run_bags(session, cluster)
-        refuse_failed_replicas(experiment)
 
-        if cluster and not cluster.gpus_per_worker:
-            # Scoring then runs here, and can use the workers' memory.
-            connection.close()
-            cluster = None
-        result, backtests, forecast = conclude(session, cluster, baselines)
-
-    if plan.command in ("run", "ensemble"):
-        release_memory()
-        result = write_report(experiment, result, backtests, forecast)
-    experiment.record_result(result)
-    return result
+def _run_steps(session: Session) -> Result:
+    with session.workers:
+        try:
+            for step in STEPS[session.experiment.plan.command]:
+                step(session)
+                release_memory()
+        finally:
+            if session.tasks:
+                session.tasks.cancel()
+    session.experiment.record_result(session.result)
+    return session.result
 
 
 @contextlib.contextmanager
-def _connect(session: Session, logs: Path) -> Iterator[Cluster | None]:
-    """Ray with its first worker there, or None where nothing would run on it."""
-    plan, invocation, listener = session.experiment.plan, session.invocation, session.listener
-    if not (wanted := _workers_wanted(session)):
-        yield None
-        return
-    listener.stage("Connecting to Ray")
-    with connect(
-        invocation.address,
-        log=logs / "ray.log",
-        gpus_per_worker=plan.gpus_per_worker,
-        workers=plan.workers,
-        workers_per_trial=plan.workers_per_trial,
-    ) as cluster:
-        cluster.say, cluster.worker_timeout = listener.say, invocation.worker_timeout
-        listener.say(cluster.describe())
-        waited = cluster.await_first_worker(wanted)
-        session.budget.postpone(waited)
-        if waited >= 5:
-            uncharged = ", which the time budget does not count" * session.budget.limited
-            session.note(f"The cluster's first worker came after {waited:.0f} s{uncharged}.")
-        yield cluster
+def _space() -> Iterator[None]:
+    """Logs and scratch files meet a full disk too."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _NO_SPACE:
+            raise
+        raise WorkError(
+            f"Cannot write {error.filename or 'a file'}: {error.strerror}. Earlier results are whole. "
+            "Free some space, then try again."
+        ) from None
 
 
-def _workers_wanted(session: Session) -> int:
-    experiment, plan = session.experiment, session.experiment.plan
-    on_cluster = is_submitted_job() or "RAY_ADDRESS" in os.environ
-    if plan.carried:
-        asked = on_cluster or session.invocation.address or (plan.workers or 1) > 1
-        return len(open_networks(experiment)) * bool(asked or (not plan.workers and repays_ray(experiment)))
-    wanted = trials_wanted(experiment) or replicas_wanted(experiment)
-    if plan.command != "fit":
-        return wanted * session.budget.allows_a_stage()
-    # The head of a cluster has no GPU, so there even one worker's fit leaves the driver.
-    if plan.configuration and recipe_of(plan.configuration.model).is_baseline:
-        on_cluster = False
-    return wanted * bool(plan.workers_per_trial > 1 or session.invocation.address or on_cluster)
+def _track(session: Session, result: Result, uri: str, resume: str) -> Result:
+    """Sync the finished folder to MLflow. Doing so again changes nothing there."""
+    experiment, tracker = session.experiment, session.tracker
+    session.listener.stage("Finishing MLflow's records")
+    tracker.model(Folder(result.bundle))
+    delivery = tracker.close("finished", _DELIVERY_SECONDS)
+
+    result = result.model_copy(
+        update={
+            "tracking_uri": redact(uri),
+            "mlflow_run_id": delivery.run_id or result.mlflow_run_id,
+            "model_uri": delivery.model_uri or result.model_uri,
+            "model_version": delivery.model_version or result.model_version,
+            "seconds": round(max(result.seconds, session.elapsed), 1),
+        }
+    )
+    experiment.record_result(result)
+    if delivery.complete:
+        return result
+    warning = WarningNote(
+        f"{delivery.problem} The experiment's folder has everything. To send it again: {resume}"
+    )
+    session.listener.note(warning)
+    return result.model_copy(update={"notes": (*result.notes, warning)})

@@ -13,12 +13,13 @@ from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.notes import WarningNote
 from forecast_platform.reporting import Content, MemberSummary, render
 from forecast_platform.tracking import redact
 from forecast_platform.training.shapes import notes_on
 from forecast_platform.workflow.results import PARTS, Result
 
-NOT_DRAWN = "Warning: the report was not written"
+NOT_DRAWN = WarningNote("the report was not written")
 
 
 def write_report(
@@ -35,7 +36,7 @@ def write_report(
         with contextlib.suppress(OSError, WorkError):
             folder.remove(REPORT)
         cause = redact(f"{type(error).__name__}: {error}")
-        warning = f"{NOT_DRAWN} ({cause}). The result is whole. 'platform report' tries again."
+        warning = NOT_DRAWN + f" ({cause}). The result is whole. 'platform report' tries again."
         listener().note(warning)
         return result.model_copy(update={"notes": (*result.notes, warning), "report_file": None})
     return result.model_copy(update={"report_file": str(folder / REPORT)})
@@ -50,7 +51,7 @@ def report_content(
 ) -> Content:
     plan, problem = experiment.plan, experiment.problem
     bearing = {*problem.notes, *(note for bag in scored.blend.bags for note in notes_on(bag.recipe, problem))}
-    routine = [note for note in plan.notes if not note.startswith("Warning: ") and note not in bearing]
+    routine = [note for note in plan.notes if not isinstance(note, WarningNote) and note not in bearing]
     return Content(
         name=result.name,
         command=plan.command,

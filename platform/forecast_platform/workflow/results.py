@@ -20,8 +20,8 @@ _LEVEL = 5e-4
 """A smaller relative difference is none."""
 
 
-class Member(BaseModel):
-    """One bag or baseline in the delivered blend."""
+class BlendEntry(BaseModel):
+    """One bag or other member of the delivered blend."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -30,6 +30,16 @@ class Member(BaseModel):
     replicas: int
     trial: int | None = None
     settings: dict[str, Any]
+
+
+class SampledScore(BaseModel):
+    """Of a part that was scored on a sample of its windows."""
+
+    model_config = ConfigDict(frozen=True)
+
+    windows: int
+    standard_error: float | None
+    """Of the task's metric."""
 
 
 class SearchGain(BaseModel):
@@ -73,7 +83,7 @@ class Scored(BaseModel):
     test: Scores | None = None
     baselines: dict[str, dict[str, Scores]]
     replicas: int
-    members: tuple[Member, ...]
+    members: tuple[BlendEntry, ...]
     notes: tuple[Note, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
@@ -144,6 +154,8 @@ class Result(Scored):
 
     command: str
     round: int = 0
+    sampled: dict[str, SampledScore] | None = None
+    """By part, where a time budget left no room to score every window."""
     trials: dict[str, int] | None = None
     steps: int
     refit: bool = False

@@ -1,47 +1,114 @@
-"""The final scores of a blend and of the baselines."""
+"""The scores of a blend and of the baselines on the same windows, shard by shard."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
-import torch
+import numpy as np
+import pandas as pd
 
+from forecast_platform.data.panel import Ints
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.evaluation.calibration import Calibration
-from forecast_platform.evaluation.scores import Scores
+from forecast_platform.evaluation.conformal import SymmetricCalibration
+from forecast_platform.evaluation.scores import Scores, ScoreSums
 from forecast_platform.experiment.experiment import Experiment
-from forecast_platform.forecaster.adaptation import through_the_end
-from forecast_platform.forecaster.backtest import Backtest, backtest, calibrate, scores_to_compare
+from forecast_platform.forecaster.adaptation import for_shard
+from forecast_platform.forecaster.backtest import Backtest, Tally, point_sums, tally
 from forecast_platform.forecaster.bags import Blend
+from forecast_platform.forecaster.prediction import Prediction
+from forecast_platform.forecaster.runner import Runner, Work
+from forecast_platform.forecaster.scope import Scope
 from forecast_platform.training.dataset import CPU, WindowDataset
-from forecast_platform.workflow.baselines import baselines_of
-from forecast_platform.workflow.session import bag_of
+from forecast_platform.workflow.baselines import Baseline
 
 
-def baseline_scores(experiment: Experiment, dataset: WindowDataset, part: Part) -> dict[str, Scores]:
-    attempts = baselines_of(experiment)
-    return {
-        a.job.model: scores_to_compare(Blend((bag_of(experiment, [a]),)), dataset, part) for a in attempts
-    }
+@dataclass(frozen=True)
+class Assessment:
+    backtests: dict[Part, Backtest]
+    baselines: dict[str, dict[str, Scores]]
+    """By name, then by part."""
+    past: pd.DataFrame | None
+    """The forecasts of the last part, if they were asked for."""
 
 
-def assess(
-    problem: Problem,
-    blend: Blend,
-    parts: Sequence[Part],
-    levels: Sequence[float],
-    gpu: bool,
-    quantiles: Sequence[float] = (),
-) -> tuple[Calibration, dict[Part, Backtest]]:
-    """Calibrate on validation and score each part. The calibration then learns the latest errors."""
-    device = torch.device("cuda", 0) if gpu and torch.cuda.is_available() else CPU
-    dataset = WindowDataset(problem, device)
-    try:
-        calibration = calibrate(blend.to(device), dataset)
-        backtests = {p: backtest(blend, dataset, p, calibration, levels, quantiles=quantiles) for p in parts}
-        if "test" in parts:
-            calibration = through_the_end(calibration, blend, dataset, problem.start("test"))
-        return calibration, backtests
-    finally:
-        blend.to(CPU)
+@dataclass(frozen=True)
+class _Shard:
+    tallies: dict[Part, Tally]
+    baselines: dict[tuple[str, Part], ScoreSums]
+    past: list[pd.DataFrame]
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """What is scored, and how."""
+
+    scope: Scope
+    calibration: Calibration | SymmetricCalibration
+    baselines: Mapping[str, Baseline]
+    levels: Sequence[float]
+    quantiles: Sequence[float] = ()
+    every: int | None = None
+    """Also keep the last part's forecasts from every so many origins."""
+
+    def run(self, blend: Blend, problem: Problem, runner: Runner) -> Assessment:
+        def work_for(series: Ints) -> Work[_Shard]:
+            return replace(self, calibration=for_shard(self.calibration, problem.panel, series))._on_shard
+
+        shards = [shard for _, shard in runner.by_series(blend, problem, work_for, self.scope.series)]
+        tallies = {part: Tally.joined([shard.tallies[part] for shard in shards]) for part in self.scope.parts}
+        past = [table for shard in shards for table in shard.past]
+        return Assessment(
+            {part: sums.backtest(problem, self.scope.series) for part, sums in tallies.items()},
+            {
+                name: {
+                    part: ScoreSums.joined([shard.baselines[name, part] for shard in shards]).scores()
+                    for part in self.scope.parts
+                }
+                for name in self.baselines
+            },
+            pd.concat(past).sort_values(["unique_id", "cutoff"], kind="stable", ignore_index=True)
+            if past
+            else None,
+        )
+
+    def _on_shard(self, blend: Blend, dataset: WindowDataset) -> _Shard:
+        shard, last = _Shard({}, {}, []), self.scope.parts[-1]
+        first = dataset.problem.windows(last).first
+
+        def keep(prediction: Prediction) -> None:
+            indices = prediction.indices
+            if self.every and len(
+                kept := np.flatnonzero((indices.origins - first[indices.series]) % self.every == 0)
+            ):
+                shard.past.append(prediction.take(kept).table(dataset, past=True))
+
+        for part, sample in self.scope.samples.items():
+            shard.tallies[part] = tally(
+                blend,
+                dataset,
+                part,
+                self.calibration,
+                self.levels,
+                keep if part == last else None,
+                self.quantiles,
+                sample,
+            )
+            for name, baseline in self.baselines.items():
+                own = baseline.blend.to(dataset.device)
+                shard.baselines[name, part] = (
+                    tally(own, dataset, part, baseline.calibration, sample=sample).sums
+                    if baseline.calibration
+                    else point_sums(own, dataset, part, sample)
+                )
+                own.to(CPU)
+        return shard
+
+
+def scope_of(experiment: Experiment) -> Scope:
+    """The windows that the experiment's own scores are of."""
+    plan, problem = experiment.plan, experiment.problem
+    parts = [part for part in plan.scored_parts if len(problem.windows(part))]
+    return Scope.of(problem, parts, plan.most_windows, plan.joint)
 
 
 def window_counts(problem: Problem, blend: Blend) -> dict[str, int]:

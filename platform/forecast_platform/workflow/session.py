@@ -1,4 +1,4 @@
-"""One process's work on an experiment: where its records go, and who hears of them."""
+"""One process's work on an experiment: what its steps share, and who hears of their records."""
 
 import contextlib
 import tempfile
@@ -7,21 +7,32 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+import pandas as pd
 import torch
 
-from forecast_platform.budget import Budget
-from forecast_platform.data.problem import Problem
+from forecast_platform.budget import Budget, Workload, threads_speed
+from forecast_platform.cluster import Cluster
 from forecast_platform.errors import InputError, WorkError
+from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.progress import Listener
+from forecast_platform.forecaster.adaptation import steps_to_adapt, stride_for
 from forecast_platform.forecaster.bags import Bag
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.notes import WarningNote
 from forecast_platform.tracking import Tracker
 from forecast_platform.training.dataset import CPU
 from forecast_platform.training.records import Attempt, Check, Job, Observer, Outcome
-from forecast_platform.workflow.invocation import Invocation
+from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.scoring import Assessment, scope_of
+from forecast_platform.workflow.validation import Options
+from forecast_platform.workflow.workers import Workers, is_large
+
+if TYPE_CHECKING:
+    from forecast_platform.cluster.tasks import JobTasks
 
 
 @dataclass
@@ -29,30 +40,50 @@ class Session(Observer):
     experiment: Experiment
     tracker: Tracker
     listener: Listener
-    invocation: Invocation = field(default_factory=Invocation)
+    workers: Workers
+    options: Options = field(default_factory=dict)
+    """As this command was given them. A resume may have others."""
     notes: list[str] = field(default_factory=list)
+
+    # What each step leaves for those after it.
+    tasks: "JobTasks | None" = field(default=None, init=False)
+    """The members that are being fitted beside the search."""
+    members: list[tuple[list[Attempt], float]] = field(init=False)
+    """The attempts of each bag that is delivered, and its weight. The weightiest comes first."""
+    assessment: Assessment = field(init=False)
+    calibration: Calibration = field(init=False)
+    forecast: pd.DataFrame | None = field(init=False)
+    result: Result = field(init=False)
 
     @cached_property
     def budget(self) -> Budget:
         return Budget(self.experiment.plan.budget, self.listener.began)
 
-    @cached_property
-    def test_share(self) -> float:
-        """The test windows that will be scored, for each of validation."""
-        problem, scored = self.experiment.problem, self.experiment.plan.command != "search"
-        return scored * len(problem.windows("test")) / max(len(problem.windows("validation")), 1)
+    @property
+    def cluster(self) -> Cluster | None:
+        return self.workers.cluster
 
     @cached_property
-    def scoring_windows(self) -> float:
-        """The windows that the final scoring forecasts. The driver's cores help less than their number."""
-        problem = self.experiment.problem
-        windows = len(problem.windows("validation")) * (1 + self.test_share) + len(problem.comparison)
-        return windows / min(torch.get_num_threads(), 4) ** 0.4
+    def speed(self) -> float:
+        """How many times faster than one core the work that follows training will run."""
+        problem, here = self.experiment.problem, threads_speed(torch.get_num_threads())
+        if self.cluster and is_large(problem) and not self.experiment.plan.joint:
+            return max(here, min(self.cluster.slots, len(problem.panel)))
+        return here
+
+    @cached_property
+    def workload(self) -> Workload:
+        problem, scope = self.experiment.problem, scope_of(self.experiment)
+        series, horizon = len(problem.panel), problem.horizon
+        logged = series * steps_to_adapt(horizon) / stride_for(horizon) * ("test" in scope.parts)
+        calibrating = len(self.experiment.training.sample) / threads_speed(torch.get_num_threads())
+        by_all = calibrating + (scope.forecasts(problem) + series + logged * scope.complete) / self.speed
+        return Workload(by_all, logged * (not scope.complete) / self.speed)
 
     @cached_property
     def trainer(self) -> Trainer:
         """For what is worked out in the driver itself."""
-        return Trainer(self.experiment.problem, CPU)
+        return Trainer(self.experiment.training, CPU)
 
     @property
     def elapsed(self) -> float:
@@ -74,7 +105,9 @@ class Session(Observer):
     def lost(self, jobs: Sequence[Job], reason: str) -> None:
         first, pack = jobs[0], f" with its pack of {len(jobs)}" * (len(jobs) > 1)
         self.listener.say(
-            f"Warning: the worker of {first.kind} {first.number} was lost, so it starts again{pack}. {reason}"
+            WarningNote(
+                f"the worker of {first.kind} {first.number} was lost, so it starts again{pack}. {reason}"
+            )
         )
 
     def ended(self, outcome: Outcome) -> None:
@@ -88,13 +121,15 @@ def saved_forecast(experiment: Experiment, attempt: Attempt) -> torch.Tensor:
 
 
 def bag_of(
-    experiment: Experiment, attempts: list[Attempt], weight: float = 1.0, whole: Problem | None = None
+    experiment: Experiment, attempts: list[Attempt], weight: float = 1.0, *, refit: bool = False
 ) -> Bag:
-    """The stored replicas of one configuration; given the whole problem, their refits."""
+    """The stored replicas of one configuration; with `refit`, their refits."""
     recipe = recipe_of(attempts[0].job.model, attempts[0].job.settings)
-    part = "refit" if whole else "weights"
+    part = "refit" if refit else "weights"
     states = (experiment.arrays(attempt.job, lambda arrays: unpack(arrays, part)) for attempt in attempts)
-    shape = kind_of(recipe.model).shape_for(recipe, whole or experiment.problem)
+    shape = kind_of(recipe.model).shape_for(
+        recipe, experiment.training.whole() if refit else experiment.training
+    )
     return Bag.restore(recipe, shape, states, weight)
 
 

@@ -46,8 +46,8 @@ class Ready:
 
 
 @dataclass(frozen=True)
-class Progress:
-    """Of a pack. The first says only that it has begun."""
+class PackUpdate:
+    """The first says only that it has begun."""
 
     key: str
     rank: int
@@ -96,7 +96,7 @@ def train_loop(config: WorkerConfig, queues: Any, data_parallel: bool) -> None:
         def send(**ended: Any) -> None:
             nonlocal sent
             if not (data_parallel and rank):
-                events.put(Progress(pack.key, rank, list(checks), **ended))
+                events.put(PackUpdate(pack.key, rank, list(checks), **ended))
             checks.clear()
             sent = time.monotonic()
 

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import ray
 
 from forecast_platform.cluster.train.queues import Queue
-from forecast_platform.cluster.train.train_loop import POLL_SECONDS, Failure, Pack, Progress, Ready
+from forecast_platform.cluster.train.train_loop import POLL_SECONDS, Failure, Pack, PackUpdate, Ready
 from forecast_platform.cluster.worker import Loss, gave_up, start_failure
 from forecast_platform.errors import WorkError
 from forecast_platform.training.records import Attempt, Job, Observer, Outcome
@@ -50,7 +50,7 @@ class WorkerGroup:
         try:
             while waiting or run.running:
                 for event in self._poll():
-                    if isinstance(event, Progress):
+                    if isinstance(event, PackUpdate):
                         run.progress(event)
                     elif isinstance(event, Failure):
                         run.interrupt(event)
@@ -71,7 +71,7 @@ class WorkerGroup:
                 with suppress(ray.exceptions.RayError):
                     self.packs.put(Pack(()))
 
-    def _poll(self) -> list[Ready | Progress | Failure]:
+    def _poll(self) -> list[Ready | PackUpdate | Failure]:
         events = self.events.take(sys.maxsize, POLL_SECONDS)
         if not events and ray.wait([self.ended], timeout=0)[0]:
             raise WorkError("Ray Train stopped before its work was done. See logs/ray.log.")
@@ -93,7 +93,7 @@ class _Run:
         self._waiting[:] = [job for job in self._waiting if job.number not in running.left]
         return pack
 
-    def progress(self, event: Progress) -> None:
+    def progress(self, event: PackUpdate) -> None:
         if (running := self.running.get(event.key)) is None:
             return
         running.rank = event.rank

@@ -1,6 +1,6 @@
 """A forecast as a sum: each member's share, split further where its network names its parts."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TypeGuard
 
 import numpy as np
@@ -25,18 +25,30 @@ OFFSET, EFFECTS, ADJUSTMENT = "offset", "effects", "adjustment"
 _NOISE = 1e-4
 """A relative difference below this is float32's, from summing in another order."""
 
+Components = tuple[pd.DataFrame, list[dict[str, Floats]]]
+"""Of some windows: the labels of their steps, and each chunk's values by component."""
+
 
 def splits(member: Member) -> TypeGuard[NetworkBag]:
     return isinstance(member, NetworkBag) and bool(member.models[0].network.forecast_parts)
 
 
 def components_table(blend: Blend, dataset: WindowDataset, indices: WindowIndex) -> pd.DataFrame:
-    """A row for each window, step and component. Every step has the same components."""
+    return joined_components([components_of(blend, dataset, indices)])
+
+
+def components_of(blend: Blend, dataset: WindowDataset, indices: WindowIndex) -> Components:
     chunks = [_components(blend, dataset, chunk) for chunk in in_chunks(blend, indices)]
+    return pd.DataFrame(row_labels(dataset, indices)), chunks
+
+
+def joined_components(shards: Sequence[Components]) -> pd.DataFrame:
+    """A row for each window, step and component. Every step has the same components."""
+    chunks = [chunk for _, own in shards for chunk in own]
     columns = {name: np.concatenate([chunk[name] for chunk in chunks]).ravel() for name in chunks[0]}
     optional = f"/{EFFECTS}", f"/{ADJUSTMENT}"
     names = [name for name, values in columns.items() if values.any() or not name.endswith(optional)]
-    steps = pd.DataFrame(row_labels(dataset, indices))
+    steps = pd.concat([labels for labels, _ in shards], ignore_index=True)
     table = steps.iloc[np.repeat(np.arange(len(steps)), len(names))].reset_index(drop=True)
     table["component"] = np.tile(np.array(names, object), len(steps))
     table["value"] = np.stack([columns[name] for name in names], 1).ravel()

@@ -14,6 +14,7 @@ from torch import Tensor
 from forecast_platform.data.encoding import Role
 from forecast_platform.data.panel import Ints, ranges
 from forecast_platform.data.problem import Part, Problem
+from forecast_platform.data.selection import series_within, take
 from forecast_platform.data.task import point_metric
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.evaluation.scores import ScoreSums
@@ -69,6 +70,7 @@ class Importance:
 @torch.no_grad()
 def importance_of(blend: Blend, problem: Problem, part: Part, seed: int = 0) -> Importance:
     """In the task's metric, or in that of its median where it scores quantiles."""
+    problem = problem if blend.joint or part != "validation" else take(problem, series_within(problem))
     dataset, effort = _ShuffledDataset(problem), Effort.of(blend, problem, part)
     random, metric = np.random.default_rng(seed), point_metric(problem.task.metric)
     indices = _sample(problem, part, effort.windows, blend.joint)

@@ -13,12 +13,19 @@ from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import point_metric
 from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
-from forecast_platform.forecaster.explanation.components import COLUMNS, components_table
+from forecast_platform.forecaster.bags import Blend
+from forecast_platform.forecaster.explanation.components import (
+    COLUMNS,
+    Components,
+    components_of,
+    joined_components,
+)
 from forecast_platform.forecaster.explanation.covariates import covariates_of
 from forecast_platform.forecaster.explanation.importance import importance_of, importance_table
 from forecast_platform.forecaster.explanation.structure import covariate_weights_table, tree_table
 from forecast_platform.forecaster.fitted import Fitted, Table
-from forecast_platform.forecaster.latest import LatestWindows
+from forecast_platform.forecaster.latest import LatestWindows, over_latest_windows
+from forecast_platform.forecaster.runner import Runner
 
 _TABLES = ("components", "importance", "covariate_weights", "tree")
 _LEAST_UNSEEN_WINDOWS = 16
@@ -85,6 +92,7 @@ def explanation_of(
     spec: DataSpec,
     seed: int,
     scored: tuple[Fitted, Panel] | None = None,
+    runner: Runner | None = None,
 ) -> Explanation:
     """`scored` is an experiment's model that never saw the test part, with the experiment's rows.
 
@@ -97,9 +105,8 @@ def explanation_of(
     if known.refusal:
         notes.append(f"Warning: there is no forecast to split into components. {known.refusal}")
     else:
-        latest = LatestWindows.of(fitted, panel, known)
-        components = components_table(fitted.blend, latest.dataset, latest.indices)
-        notes += latest.notes
+        shards, about = over_latest_windows(fitted, panel, known, lambda _: _components, runner or Runner())
+        components, notes = joined_components(shards), [*notes, *about]
 
     scored = scored or (None if data is None else (fitted, panel))
     importance, score, about = _importance(fitted, scored, seed)
@@ -112,6 +119,10 @@ def explanation_of(
         score,
         (*notes, *about),
     )
+
+
+def _components(blend: Blend, latest: LatestWindows) -> Components:
+    return components_of(blend, latest.dataset, latest.indices)
 
 
 def _importance(

@@ -19,6 +19,7 @@ from forecast_platform.members.boosted.trees import MOST_LEAVES, Trees
 from forecast_platform.members.lookbacks import (
     HistoryConfig,
     HistoryMember,
+    is_sparse,
     is_squared,
     scored_windows,
     seasons_of,
@@ -72,6 +73,11 @@ class BoostedMember(HistoryMember):
     def __init__(self, recipe: Recipe, shape: Shape, linear: Tensor, trees: Trees) -> None:
         super().__init__(recipe, shape)
         self.linear, self.trees = linear, trees
+
+    @classmethod
+    def settings_for(cls, problem: Problem) -> list[dict[str, Any]]:
+        """Trees that fit the mean err otherwise than those that fit the median, which sparse data needs."""
+        return [{}] if is_squared(problem) or is_sparse(problem) else [{}, {"loss": "mse"}]
 
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:

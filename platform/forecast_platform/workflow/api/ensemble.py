@@ -7,14 +7,9 @@ from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.workflow.allocation import finished
 from forecast_platform.workflow.options import EnsembleOptions
-from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.request import Request
 from forecast_platform.workflow.results import Result
-from forecast_platform.workflow.stage_plans import (
-    earlier_search,
-    model_name,
-    plan_bagging,
-    plan_configuration,
-)
+from forecast_platform.workflow.search_plan import earlier_search, model_name
 from forecast_platform.workflow.validation import checked
 
 
@@ -44,4 +39,4 @@ def ensemble(
             )
         else:
             request.note(f"{earlier.name!r} has no finished trial of {model}, so this takes its defaults.")
-    return request.start(configuration=plan_configuration(request, model, settings), **plan_bagging(request))
+    return request.start(configuration=request.configuration(model, settings), **request.bagging())

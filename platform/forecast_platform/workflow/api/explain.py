@@ -1,4 +1,4 @@
-"""Explain a fitted model's forecast. This needs neither Ray nor MLflow."""
+"""Explain a fitted model's forecast. A small job starts no Ray."""
 
 from typing import Unpack
 
@@ -11,6 +11,7 @@ from forecast_platform.workflow import validation
 from forecast_platform.workflow.inputs import protect_inputs
 from forecast_platform.workflow.lookup import Located, Name
 from forecast_platform.workflow.options import ExplainOptions
+from forecast_platform.workflow.workers import Workers
 from forecast_platform.workflow.workspace import Workspace
 
 
@@ -33,7 +34,8 @@ def explain(
         scored = fitted if found.scored == found.bundle else bundle.read(found.scored), found.experiment.panel
     spec = validation.data_spec(given, fitted.task.data)
     protect_inputs(outputs, found, spec, data, future)
-    explanation = explanation_of(fitted, data, future, spec, given.get("seed", 0), scored)
+    with Workers.for_verb(given, listener()) as workers:
+        explanation = explanation_of(fitted, data, future, spec, given.get("seed", 0), scored, workers)
     for note in explanation.notes:
         listener().note(note)
     if "out" in given:

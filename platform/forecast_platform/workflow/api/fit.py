@@ -6,9 +6,9 @@ from forecast_platform.errors import InputError, suggest
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.registry import names, recipe_of
 from forecast_platform.workflow.options import FitOptions
-from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.request import Request
 from forecast_platform.workflow.results import Result
-from forecast_platform.workflow.stage_plans import model_name, plan_configuration
+from forecast_platform.workflow.search_plan import model_name
 from forecast_platform.workflow.validation import checked
 
 
@@ -21,5 +21,5 @@ def fit(data: Table, *, future: Table | None = None, **options: Unpack[FitOption
     together = 1 if recipe_of(model).is_baseline else request.options.get("workers", 1)
     request.read(data)
     return request.start(
-        configuration=plan_configuration(request, model, {}), replicas=1, workers_per_trial=together
+        configuration=request.configuration(model, {}), replicas=1, workers_per_trial=together
     )

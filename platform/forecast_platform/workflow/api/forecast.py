@@ -1,4 +1,4 @@
-"""Forecast with a fitted model. This needs neither Ray nor MLflow."""
+"""Forecast with a fitted model. A small job starts no Ray."""
 
 from typing import Unpack
 
@@ -13,6 +13,7 @@ from forecast_platform.workflow import validation
 from forecast_platform.workflow.inputs import protect_inputs
 from forecast_platform.workflow.lookup import Located, Name
 from forecast_platform.workflow.options import ForecastOptions
+from forecast_platform.workflow.workers import Workers
 from forecast_platform.workflow.workspace import Workspace
 
 
@@ -35,7 +36,9 @@ def forecast(
     spec = validation.data_spec(given, fitted.task.data)
     if "out" in given:
         protect_inputs([given["out"]], found, spec, data, future)
-    table = forecast_table(fitted, data, future, validation.levels(given), spec, validation.quantiles(given))
+    levels, quantiles = validation.levels(given), validation.quantiles(given)
+    with Workers.for_verb(given, listener()) as workers:
+        table = forecast_table(fitted, data, future, levels, spec, quantiles, workers)
     for note in table.attrs["notes"]:
         listener().note(note)
     if "out" in given:

@@ -23,7 +23,7 @@ from forecast_platform.workflow.allocation import finished, trained_networks
 from forecast_platform.workflow.baselines import baselines_of
 from forecast_platform.workflow.lookup import Name, concluded
 from forecast_platform.workflow.options import RefitOptions
-from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.request import Request
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.validation import Options
 from forecast_platform.workflow.workspace import Workspace

@@ -10,19 +10,21 @@ from forecast_platform.experiment.lock import locked
 from forecast_platform.experiment.progress import listener
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
-from forecast_platform.forecaster.backtest import backtest
+from forecast_platform.forecaster.scope import Scope
+from forecast_platform.notes import WarningNote
 from forecast_platform.reporting import render
 from forecast_platform.tracking import attach, tracking_uri
 from forecast_platform.tracking.uri import sqlite_file, sqlite_uri
-from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.workflow.figures import fan_forecast
 from forecast_platform.workflow.inputs import files_of
 from forecast_platform.workflow.lookup import Name, concluded
 from forecast_platform.workflow.options import ReportOptions
 from forecast_platform.workflow.reporting import NOT_DRAWN, last_part, report_content
 from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.scoring import Scoring, scope_of
 from forecast_platform.workflow.session import log_folder
 from forecast_platform.workflow.validation import Options, checked
+from forecast_platform.workflow.workers import Workers
 from forecast_platform.workflow.workspace import Workspace
 
 
@@ -50,8 +52,12 @@ def report(name: Name = None, **options: Unpack[ReportOptions]) -> str:
         result = result.model_copy(update={"notes": notes, "report_file": str(folder / REPORT)})
         heard.stage("Drawing the report")
         scored = bundle.read(Folder(result.scored_bundle))
-        dataset, levels = WindowDataset(experiment.problem), experiment.plan.levels
-        detail = backtest(scored.blend, dataset, last_part(result), scored.calibration, levels)
+        scope, part = scope_of(experiment), last_part(result)
+        scoring = Scoring(
+            Scope(scope.series, {part: scope.samples[part]}), scored.calibration, {}, experiment.plan.levels
+        )
+        with Workers.for_verb(given, heard) as workers:
+            detail = scoring.run(scored.blend, experiment.problem, workers).backtests[part]
         delivered = scored if result.bundle == result.scored_bundle else bundle.read(Folder(result.bundle))
         table = fan_forecast(experiment, delivered)
         page = render(report_content(experiment, result, scored, detail, table))
@@ -61,7 +67,7 @@ def report(name: Name = None, **options: Unpack[ReportOptions]) -> str:
             copy[0].write(copy[1], page)
         heard.stage("Attaching it to the MLflow run")
         if problem := _attach(experiment, result, page, given, workspace):
-            heard.note(f"Warning: {problem} The report is in the experiment's folder.")
+            heard.note(WarningNote(f"{problem} The report is in the experiment's folder."))
     return str(copy[0] / copy[1] if copy else folder / REPORT)
 
 

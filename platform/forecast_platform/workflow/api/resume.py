@@ -10,14 +10,13 @@ from forecast_platform.experiment.plan import Plan
 from forecast_platform.experiment.progress import listener
 from forecast_platform.members import registry
 from forecast_platform.tracking import experiment_name, tracking_uri
-from forecast_platform.workflow.execution import execute
-from forecast_platform.workflow.invocation import Invocation, strategy_names
-from forecast_platform.workflow.options import (
-    ResumeOptions,
-)
-from forecast_platform.workflow.planning import check_lasting, has_changed
+from forecast_platform.workflow.options import ResumeOptions
+from forecast_platform.workflow.pipeline import execute
+from forecast_platform.workflow.request import check_lasting, has_changed
 from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.strategies import strategy_names
 from forecast_platform.workflow.validation import Options, checked
+from forecast_platform.workflow.workers import worker_timeout
 from forecast_platform.workflow.workspace import Workspace
 
 
@@ -38,10 +37,10 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
         for model in models:
             registry.definition_of(model)
 
-        invocation = Invocation.of(given, plan.task.metric)
+        worker_timeout(given)
         changes = {key: given[key] for key in ("workers", "gpus_per_worker", "pack_size") if key in given}
         changes["mlflow_experiment"] = experiment_name(dict(plan) | given, uri)
-        plan = plan.model_copy(update=changes | strategy_names(given))
+        plan = plan.model_copy(update=changes | strategy_names(given, plan.task.metric))
         plan = _extended(experiment, plan, given["trials"]) if wanted else plan
         if not given.get("stored_data") and has_changed(plan.source, plan.task.data):
             raise InputError(
@@ -52,7 +51,7 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
             experiment.revise(plan)
         state = "is finished; MLflow's records are brought up to date" if experiment.finished else "goes on"
         heard.say(f"Experiment {experiment.name}, in {folder}, {state}.")
-        return execute(experiment, workspace, uri, invocation, heard)
+        return execute(experiment, workspace, uri, given, heard)
 
 
 def _uri_to_resume(plan: Plan, given: Options, workspace: Workspace) -> str:

@@ -5,9 +5,9 @@ from typing import Unpack
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.checkpoints import source_of
 from forecast_platform.workflow.options import RunOptions
-from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.request import Request
 from forecast_platform.workflow.results import Result
-from forecast_platform.workflow.stage_plans import plan_bagging, plan_search, read_for_search
+from forecast_platform.workflow.search_plan import plan_search, read_for_search
 from forecast_platform.workflow.validation import checked
 
 
@@ -16,7 +16,7 @@ def run(data: Table | None = None, *, future: Table | None = None, **options: Un
     request = Request("run", checked(RunOptions, options), future)
     earlier = read_for_search(request, data)
     return request.start(
-        **plan_search(request, earlier),
-        **plan_bagging(request),
+        **plan_search(request, earlier, then_bags=True),
+        **request.bagging(),
         pretrained=source_of(request.options.get("pretrained")),
     )

@@ -5,9 +5,9 @@ from typing import Unpack
 from forecast_platform.errors import InputError
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.workflow.options import SearchOptions
-from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.request import Request
 from forecast_platform.workflow.results import Result
-from forecast_platform.workflow.stage_plans import plan_search, read_for_search
+from forecast_platform.workflow.search_plan import plan_search, read_for_search
 from forecast_platform.workflow.validation import checked
 
 

@@ -1,1 +1,1 @@
-"""The pipeline's steps that train. Each does only what the experiment's folder does not yet hold."""
+"""The steps that commands are made of. Each does only what the experiment's folder does not yet hold."""

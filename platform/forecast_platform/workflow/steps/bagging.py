@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-import torch
-
+from forecast_platform.budget import FEW_REPLICAS
 from forecast_platform.cluster import Cluster
 from forecast_platform.errors import WorkError
 from forecast_platform.experiment.experiment import Experiment
@@ -41,11 +40,13 @@ def replicas_wanted(experiment: Experiment) -> int:
     )
 
 
-def run_bags(session: Session, cluster: Cluster | None) -> None:
+def train_bags(session: Session) -> None:
     """With no cluster or no time, the replicas are only allocated, for a resume to train."""
-    experiment, budget, weighted = session.experiment, session.budget, weighted_trials(session)
+    experiment, budget, cluster = session.experiment, session.budget, session.cluster
+    weighted, workload = weighted_trials(session), session.workload
     # These trials serve in the blend beside the replicas, and so are scored too.
-    budget.reserve(session.scoring_windows * sum(trial.window_seconds for trial, _ in weighted))
+    windows = workload.by_all + FEW_REPLICAS * workload.by_few
+    budget.reserve(windows * sum(trial.window_seconds for trial, _ in weighted))
     if cluster is None:
         allocation_of(session, weighted)
         return
@@ -53,21 +54,22 @@ def run_bags(session: Session, cluster: Cluster | None) -> None:
 
     trials, gpu = {t.job.number: t for t in experiment.attempts("trial")}, cluster.gpus_per_worker > 0
     planner = PackPlanner(
-        experiment.problem, gpu, budget.left, session.scoring_windows, experiment.plan.pack_size, trials
+        experiment.training, gpu, budget.left, workload.by_all, experiment.plan.pack_size, trials
     )
     allocation = allocation_of(session, weighted, partial(planner.shares, workers=cluster.slots))
     if (jobs := _open_jobs(experiment, allocation)) and budget.allows_a_stage():
         _train(session, cluster, allocation, planner, jobs)
+    _refuse_failure(experiment, "Every replica")
 
 
 def _open_jobs(experiment: Experiment, allocation: Allocation) -> list[Job]:
-    """For each empty slot, the next replica to try."""
+    """For each empty seat, the next replica to try."""
     statuses = {attempt.job.number: attempt.status for attempt in experiment.attempts("replica")}
     return [
-        job_of(experiment.plan, allocation, slot, untried[0])
-        for slot in allocation.seats
-        if "finished" not in map(statuses.get, slot.numbers)
-        and (untried := [number for number in slot.numbers if number not in statuses])
+        job_of(experiment.plan, allocation, seat, untried[0])
+        for seat in allocation.seats
+        if "finished" not in map(statuses.get, seat.numbers)
+        and (untried := [number for number in seat.numbers if number not in statuses])
     ]
 
 
@@ -77,7 +79,7 @@ def _train(
     from forecast_platform.cluster.train.torch_trainer import worker_group
 
     experiment = session.experiment
-    plan, problem, gpu = experiment.plan, experiment.problem, planner.gpu
+    plan, problem, gpu = experiment.plan, experiment.training, planner.gpu
     recipes = [suited(recipe_of(bag.model, bag.settings), problem) for bag in allocation.bags.values()]
     if gpu and any((plan.pack_size or pack_size(r, problem, gpu=True, memory=2**33)) > 1 for r in recipes):
         cluster = cluster.with_whole_gpus()
@@ -85,9 +87,9 @@ def _train(
         for replica in replicas:
             planner.observe(replica)
     replacements = {
-        number: job_of(plan, allocation, slot, following)
-        for slot in allocation.seats
-        for number, following in zip(slot.numbers, slot.numbers[1:], strict=False)
+        number: job_of(plan, allocation, seat, following)
+        for seat in allocation.seats
+        for number, following in zip(seat.numbers, seat.numbers[1:], strict=False)
     }
 
     def follow(outcome: Outcome) -> None:
@@ -98,7 +100,7 @@ def _train(
 
     bags = ", ".join(
         f"{count} {allocation.bags[bag].model}" + ("" if plan.configuration or bag < 0 else f" (trial {bag})")
-        for bag, count in Counter(slot.bag for slot in allocation.seats).items()
+        for bag, count in Counter(seat.bag for seat in allocation.seats).items()
     )
     session.listener.stage(f"Bagging {bags}", len(allocation.seats), len(allocation.seats) - len(jobs))
     config = cluster.worker_config(problem, {job.model for job in jobs})
@@ -115,9 +117,9 @@ class _Following(Forwarding):
         self.follow(outcome)
 
 
-def run_fit(session: Session, cluster: Cluster | None) -> None:
+def train_one(session: Session) -> None:
     """One model: in this process, or on the cluster's workers together."""
-    experiment, allocation = session.experiment, allocation_of(session)
+    experiment, cluster, allocation = session.experiment, session.cluster, allocation_of(session)
     if finished(experiment.attempts("replica")):
         return
     job = job_of(experiment.plan, allocation, allocation.seats[0], 0)
@@ -130,19 +132,19 @@ def run_fit(session: Session, cluster: Cluster | None) -> None:
         from forecast_platform.cluster.train.torch_trainer import worker_group
         from forecast_platform.cluster.train.train_loop import Pack
 
-        config, ranks = cluster.worker_config(experiment.problem, [job.model]), cluster.workers_per_trial
+        config, ranks = cluster.worker_config(experiment.training, [job.model]), cluster.workers_per_trial
         with worker_group(cluster, config, ranks, data_parallel=ranks > 1) as group:
             group.train([job], lambda *_: Pack((job,), seconds()), session, cluster.watch())
-        return
-    on_gpu = torch.cuda.is_available() and experiment.plan.gpus_per_worker != 0
-    trainer = Trainer(experiment.problem, torch.device("cuda", 0)) if on_gpu else session.trainer
-    session.started(job)
-    session.ended(trainer.run(job, on_check=lambda check: session.checked(job, check), seconds=seconds()))
+    else:
+        device = session.workers.device
+        trainer = session.trainer if device.type == "cpu" else Trainer(experiment.training, device)
+        session.started(job)
+        session.ended(trainer.run(job, on_check=lambda check: session.checked(job, check), seconds=seconds()))
+    _refuse_failure(experiment, job.model)
 
 
-def refuse_failed_replicas(experiment: Experiment) -> None:
-    """`run` can fall back on its best trial and the baselines; `fit` and `ensemble` cannot."""
-    plan, replicas = experiment.plan, experiment.attempts("replica")
-    if plan.configuration and replicas and not finished(replicas):
-        subject = plan.configuration.model if plan.command == "fit" else "Every replica"
+def _refuse_failure(experiment: Experiment, subject: str) -> None:
+    """A search has its best trial and the other members to fall back on. One configuration has nothing."""
+    replicas = experiment.attempts("replica")
+    if experiment.plan.configuration and replicas and not finished(replicas):
         raise WorkError(f"{subject} failed. {reasons(replicas)}")

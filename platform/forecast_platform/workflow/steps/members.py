@@ -1,44 +1,70 @@
-"""The statistical and boosted members of a `run`, which are neither searched nor bagged."""
+"""The members that are neither searched nor bagged. They are fitted on the workers, beside the search."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 
-from forecast_platform.cluster import Cluster
-from forecast_platform.cluster.process_state import replaced
-from forecast_platform.members.planning import NUMBERS, planned_jobs
+from forecast_platform.data.selection import SHARD_VALUES
+from forecast_platform.members.planning import fit_in_turn, is_wanted, planned_jobs
+from forecast_platform.models.registry import BASELINES
+from forecast_platform.notes import WarningNote
 from forecast_platform.training.records import Job
 from forecast_platform.workflow.session import Session
+from forecast_platform.workflow.steps.search import refuse_failed_search, trials_wanted
 
 
-@contextlib.contextmanager
-def members_fitting(session: Session, cluster: Cluster | None) -> Iterator[Callable[[], object]]:
-    """They train on the workers during the block. It is given a function that waits for a free worker."""
-    experiment, budget, jobs = session.experiment, session.budget, _open_jobs(session)
-    if cluster and jobs:
-        from forecast_platform.cluster.tasks import JobTasks
-
-        seconds = budget.member_seconds(len({job.model for job in jobs}), cluster.slots)
-        tasks = JobTasks(cluster, cluster.worker_config(experiment.problem, []), jobs, seconds, session)
-        try:
-            with replaced(cluster, "meanwhile", tasks.collect):
-                yield lambda: tasks.wait(cluster.slots - cluster.workers_per_trial)
-            tasks.wait()
-        finally:
-            tasks.cancel()
-    else:
-        yield lambda: None
-        # The budget is too short to start Ray.
-        for place, job in enumerate(jobs):
-            if budget.left() > 0:
-                session.ended(session.trainer.run(job, seconds=budget.fit_seconds() / (len(jobs) - place)))
-    members = [attempt for attempt in experiment.attempts("baseline") if attempt.job.model in NUMBERS]
-    budget.reserve(session.scoring_windows * sum(attempt.window_seconds for attempt in members))
+def start_members(session: Session) -> None:
+    """Every member that suits the data. Once the bags are chosen, none is added."""
+    _start(session, baselines_only=session.experiment.bags_chosen)
 
 
-def _open_jobs(session: Session) -> list[Job]:
-    experiment, plan = session.experiment, session.experiment.plan
-    if plan.command != "run" or experiment.bags_chosen:
-        return []
-    done = {attempt.job.number for attempt in experiment.attempts("baseline")}
-    jobs = planned_jobs(experiment.problem, seed=plan.seed, refit=plan.refit, budget=plan.budget)
-    return [job for job in jobs if job.number not in done]
+def start_baselines(session: Session) -> None:
+    _start(session, baselines_only=True)
+
+
+def await_members(session: Session) -> None:
+    """Then says which are left out, and reserves the time to score the others."""
+    if session.tasks:
+        session.tasks.wait()
+    refuse_failed_search(session.experiment)
+    attempts = [a for a in session.experiment.attempts("baseline") if a.job.model != "pretrained"]
+    fitted = [attempt for attempt in attempts if attempt.status == "finished"]
+    for attempt in attempts:
+        if attempt.job.model not in {one.job.model for one in fitted}:
+            note = f"{attempt.job.model} is left out. {attempt.reason}"
+            session.note(WarningNote(note) if attempt.status == "failed" else note)
+    session.budget.reserve(session.workload.by_member * sum(attempt.window_seconds for attempt in fitted))
+
+
+def _start(session: Session, *, baselines_only: bool) -> None:
+    experiment, cluster = session.experiment, session.cluster
+    plan, problem, done = experiment.plan, experiment.training, experiment.attempts("baseline")
+    jobs = planned_jobs(problem, seed=plan.seed, refit=plan.refit, baselines_only=baselines_only, done=done)
+    # On small data, the baselines alone take less time than a worker's start.
+    if baselines_only and len(problem.panel.values) < SHARD_VALUES / 2:
+        cluster = None
+    others = {job.model for job in jobs} - {*BASELINES}
+    limits = session.budget.member_limits(len(others) or 1, cluster.slots if cluster else 0, session.workload)
+    if not (jobs := [job for job in jobs if is_wanted(job, done, limits)]):
+        return
+    session.listener.stage(f"Fitting {', '.join(dict.fromkeys(job.model for job in jobs))}")
+    if cluster is None:
+        for event in fit_in_turn(session.trainer, jobs, done, limits):
+            if isinstance(event, Job):
+                session.started(event)
+            else:
+                session.ended(event)
+        return
+    from forecast_platform.cluster.tasks import JobTasks
+
+    workers = max(1, cluster.slots // 2) if trials_wanted(experiment) else cluster.slots
+    lists = _divided(jobs, workers)
+    session.tasks = JobTasks(cluster, cluster.worker_config(problem, []), lists, limits, session, done)
+    cluster.meanwhile = session.tasks.collect
+
+
+def _divided(jobs: Sequence[Job], workers: int) -> list[list[Job]]:
+    """A model's jobs stay together, as later ones depend on the first. So do the baselines'."""
+    lists: list[list[Job]] = [[] for _ in range(workers)]
+    others = list(dict.fromkeys(job.model for job in jobs if job.model not in BASELINES))
+    for job in jobs:
+        lists[0 if job.model in BASELINES else (1 + others.index(job.model)) % workers].append(job)
+    return lists

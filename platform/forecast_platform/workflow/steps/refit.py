@@ -4,9 +4,9 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import torch
 
 from forecast_platform.cluster import Cluster
 from forecast_platform.errors import WorkError
@@ -24,20 +24,19 @@ from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.adaptation import through_the_end
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.members.base import FitContext, Member
+from forecast_platform.members.base import FitContext
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.members.trainer import Trainer, packed
+from forecast_platform.notes import WarningNote
 from forecast_platform.training.continuing import AFRESH, refit_share, refit_steps
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.packing import pack_size
 from forecast_platform.training.records import Attempt, Job, Outcome
-from forecast_platform.workflow.finalize import write_forecast
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import Session, bag_of
+from forecast_platform.workflow.steps.delivery import write_forecast
 from forecast_platform.workflow.steps.failures import reasons
 
-_START_SECONDS = 25.0
-"""What Ray and a Ray Train job take to start and to stop."""
 _DRIVER_MEMORY = 2**31
 _CARRIED_SCORES = ("validation", "test", "baselines", "by_replicas")
 
@@ -62,29 +61,29 @@ def _continued(experiment: Experiment) -> tuple[list[Job], dict[int, bytes]]:
     return jobs, starts
 
 
-def repays_ray(experiment: Experiment) -> bool:
-    """Whether a worker on each core would save more than its start takes. Threads help a pack less."""
-    carried, cores = _carried(experiment), torch.get_num_threads()
-    jobs, best = _continued(experiment)[0], sum(job.steps or 0 for bag in carried.bags for job in bag.jobs)
-    left, lanes = sum(job.steps or 0 for job in jobs) / max(best, 1), min(cores, len(jobs)) or 1
-    return left * carried.seconds * (min(cores, 4) ** -0.4 - 1 / lanes) > _START_SECONDS
+def seconds_to_refit(experiment: Experiment) -> float:
+    """Of one core, for the networks that are left."""
+    carried = _carried(experiment)
+    best = sum(job.steps or 0 for bag in carried.bags for job in bag.jobs)
+    return carried.seconds * sum(job.steps or 0 for job in _continued(experiment)[0]) / max(best, 1)
 
 
-def run_refit(session: Session, cluster: Cluster | None) -> Result:
+def refit_members(session: Session) -> None:
     experiment = session.experiment
     carried, jobs = _carried(experiment), _open_jobs(experiment)
-    earlier = bundle.read(experiment.folder / EARLIER_BUNDLE)
     total = sum(len(bag.jobs) for bag in carried.bags)
     session.listener.stage(f"Refitting the members of {carried.experiment}", total, total - len(jobs))
-    for job in jobs:
-        if job.steps is None:
+    if others := [job for job in jobs if job.steps is None]:
+        bags = bundle.read(experiment.folder / EARLIER_BUNDLE).blend.bags
+        blend = Blend(tuple(bags[job.bag] for job in others))
+        for job in others:
             session.started(job)
-            session.ended(_refitted(earlier.blend.bags[job.bag].member, job, session.trainer.dataset))
-    if cluster:
-        _train_on_workers(session, cluster, *_continued(experiment))
+        for outcome in session.workers.once(blend, experiment.problem, partial(_refitted, others)):
+            session.ended(outcome)
+    if session.cluster:
+        _train_on_workers(session, session.cluster, *_continued(experiment))
     else:
         _train_here(session, *_continued(experiment))
-    return _conclude(session, earlier)
 
 
 def _carried(experiment: Experiment) -> Carried:
@@ -97,12 +96,15 @@ def _open_jobs(experiment: Experiment) -> list[Job]:
     return [job for bag in _carried(experiment).bags for job in bag.jobs if job.number not in done]
 
 
-def _refitted(member: Member, job: Job, dataset: WindowDataset) -> Outcome:
-    """A member that is not trained by gradient."""
-    started = time.time()
-    (state,) = member.refit(dataset, FitContext(lambda _: math.nan, job.seed, job.bootstrap)).save()
-    attempt = Attempt(job=job, status="finished", started=started, seconds=time.time() - started)
-    return Outcome(attempt, packed({f"weights/{key}": value for key, value in state.items()}))
+def _refitted(jobs: Sequence[Job], blend: Blend, dataset: WindowDataset) -> list[Outcome]:
+    """The members that are not trained by gradient, a bag for each job."""
+    outcomes = []
+    for job, bag in zip(jobs, blend.bags, strict=True):
+        started = time.time()
+        (state,) = bag.member.refit(dataset, FitContext(lambda _: math.nan, job.seed, job.bootstrap)).save()
+        attempt = Attempt(job=job, status="finished", started=started, seconds=time.time() - started)
+        outcomes.append(Outcome(attempt, packed({f"weights/{key}": value for key, value in state.items()})))
+    return outcomes
 
 
 def _next_pack(
@@ -119,8 +121,7 @@ def _next_pack(
 
 def _train_here(session: Session, waiting: list[Job], starts: dict[int, bytes]) -> None:
     experiment = session.experiment
-    gpu = torch.cuda.is_available() and experiment.plan.gpus_per_worker != 0
-    trainer = Trainer(experiment.problem, torch.device("cuda", 0)) if gpu else session.trainer
+    trainer, gpu = Trainer(experiment.problem, session.workers.device), session.workers.device.type == "cuda"
     while waiting:
         pack = _next_pack(experiment, waiting, 1, gpu=gpu, memory=_DRIVER_MEMORY)
         for job in pack:
@@ -148,8 +149,10 @@ def _train_on_workers(
         group.train(waiting, packer, session, cluster.watch())
 
 
-def _conclude(session: Session, earlier: Fitted) -> Result:
+def deliver_refit(session: Session) -> None:
     experiment = session.experiment
+    session.listener.stage("Forecasting")
+    calibration = _calibration(session, bundle.read(experiment.folder / EARLIER_BUNDLE))
     plan, carried, attempts = experiment.plan, _carried(experiment), experiment.attempts("replica")
     bags = [
         [attempt for attempt in attempts if attempt.job.bag == number and attempt.status == "finished"]
@@ -159,9 +162,9 @@ def _conclude(session: Session, earlier: Fitted) -> Result:
         if not all(bags):
             model = carried.bags[bags.index([])].jobs[0].model
             raise WorkError(f"No replica of {model} could be refitted. {reasons(failed)}")
-        session.note(f"Warning: {len(failed)} replicas failed, and are left out. {reasons(failed)}")
+        session.note(WarningNote(f"{len(failed)} replicas failed, and are left out. {reasons(failed)}"))
     members = tuple(bag_of(experiment, bag, own.weight) for bag, own in zip(bags, carried.bags, strict=True))
-    fitted = Fitted.of(experiment.problem, Blend(members, plan.combine), _calibration(experiment, earlier))
+    fitted = Fitted.of(experiment.problem, Blend(members, plan.combine), calibration)
     bundle.write(fitted, experiment.folder / BUNDLE)
 
     before = Result.model_validate(carried.result)
@@ -170,7 +173,7 @@ def _conclude(session: Session, earlier: Fitted) -> Result:
         f"Nothing was scored anew. All the scores are carried over from {scores_from!r}, as are the members' "
         "settings and weights, and the calibration."
     )
-    return Result(
+    session.result = Result(
         name=experiment.name,
         command=plan.command,
         directory=str(experiment.folder),
@@ -181,7 +184,7 @@ def _conclude(session: Session, earlier: Fitted) -> Result:
         refit_of=carried.experiment,
         scores_from=scores_from,
         carried_over=tuple(key for key in _CARRIED_SCORES if getattr(before, key)),
-        **{key: getattr(before, key) for key in (*_CARRIED_SCORES, "metric", "windows")},
+        **{key: getattr(before, key) for key in (*_CARRIED_SCORES, "metric", "windows", "sampled")},
         quantiles=plan.quantiles or None,
         seconds=session.elapsed,
         replicas=fitted.blend.replicas,
@@ -194,14 +197,14 @@ def _conclude(session: Session, earlier: Fitted) -> Result:
     )
 
 
-def _calibration(experiment: Experiment, earlier: Fitted) -> Calibration | SymmetricCalibration:
+def _calibration(session: Session, earlier: Fitted) -> Calibration | SymmetricCalibration:
     """The earlier one. It adapts to the earlier blend's errors on the newer rows, which that never saw."""
-    panel, calibration = experiment.panel, earlier.calibration
+    panel, calibration = session.experiment.panel, earlier.calibration
     index = earlier.index_of(panel)
     if isinstance(calibration, SymmetricCalibration):
         return replace(calibration, factors=np.append(calibration.factors, np.float32(1))[index])
     if (index < 0).any() and any(bag.recipe.joint == "required" for bag in earlier.blend.bags):
         return calibration
-    dataset = WindowDataset(earlier.ahead_of(panel))
-    since = earlier.unlogged_from(panel) - dataset.panel.starts
-    return through_the_end(calibration, earlier.blend, dataset, since)
+    ahead = earlier.ahead_of(panel)
+    since = earlier.unlogged_from(panel) - ahead.panel.starts
+    return through_the_end(calibration, earlier.blend.quick, ahead, since, session.workers)

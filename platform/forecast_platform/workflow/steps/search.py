@@ -11,12 +11,13 @@ from forecast_platform.cluster.process_state import handlers_kept
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.members.trainer import without_weights
+from forecast_platform.notes import WarningNote
 from forecast_platform.training.records import Attempt, Forwarding, Outcome
 from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.allocation import shortlist
-from forecast_platform.workflow.invocation import NAMED
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.failures import reasons
+from forecast_platform.workflow.strategies import NAMED
 
 if TYPE_CHECKING:
     from forecast_platform.tuning.journal import Journal
@@ -31,11 +32,16 @@ def trials_wanted(experiment: Experiment) -> int:
     return max(0, (10**6 if plan.trials is None else plan.trials) - len(experiment.attempts("trial")))
 
 
-def run_search(session: Session, cluster: Cluster) -> None:
+def search(session: Session) -> None:
+    experiment, budget, cluster = session.experiment, session.budget, session.cluster
+    if not (cluster and trials_wanted(experiment)):
+        return
     with handlers_kept():
-        from forecast_platform.tuning.tuner import search
-
-    experiment, budget = session.experiment, session.budget
+        from forecast_platform.tuning import tuner
+    if session.tasks:
+        session.tasks.wait(cluster.slots - cluster.workers_per_trial)
+    if not budget.allows_a_stage():
+        return
     plan, done = experiment.plan, experiment.attempts("trial")
     spaces = [Space.model_validate(space) for space in plan.spaces]
     spent = sum(attempt.seconds for attempt in done) / cluster.slots
@@ -44,13 +50,13 @@ def run_search(session: Session, cluster: Cluster) -> None:
     session.listener.stage(title, None if budget.limited else trials, len(done))
     observer = _TrialRecords(session, done)
     try:
-        search(
+        tuner.search(
             cluster,
-            experiment.problem,
+            experiment.training,
             spaces,
             observer,
             trials=trials,
-            deadline=budget.search_deadline(alone=plan.command == "search", spent=spent),
+            deadline=budget.search_deadline(alone=not plan.replicas, spent=spent),
             seed=plan.seed,
             done=done,
             sampler=_strategy(session, "sampler"),
@@ -76,13 +82,15 @@ def _most_trials(session: Session, cluster: Cluster) -> int | None:
 
 
 def _strategy(session: Session, key: str) -> Any:
-    if (own := getattr(session.invocation, key)) is not None:
+    if not isinstance(own := session.options.get(key, ""), str):
         return own
     if (name := getattr(session.experiment.plan, key)) in NAMED[key]:
         return name
     session.note(
-        f"Warning: the search began with the {key} {name}, which is not stored, so it goes on with "
-        f"{NAMED[key][0]}. In Python, resume({key}=...) takes it again."
+        WarningNote(
+            f"the search began with the {key} {name}, which is not stored, so it goes on with "
+            f"{NAMED[key][0]}. In Python, resume({key}=...) takes it again."
+        )
     )
     return NAMED[key][0]
 
@@ -141,7 +149,7 @@ class _TrialRecords(Forwarding):
         attempt = outcome.attempt
         if attempt.status == "finished":
             self._leaders = shortlist([*self._leaders, attempt])
-            wanted = self._leaders if self._experiment.plan.command == "run" else self._leaders[:1]
+            wanted = self._leaders if self._experiment.plan.replicas else self._leaders[:1]
             outcome = outcome if attempt in wanted else without_weights(outcome)
         super().ended(outcome)
         self._journals[attempt.job.model].add(attempt)

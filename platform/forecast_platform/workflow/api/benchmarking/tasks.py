@@ -82,9 +82,9 @@ def _networks_alone(result: Result) -> Forecaster | None:
     bags = trained_networks(experiment)
     if not bags:
         return None
-    problem = experiment.problem.whole() if result.refit else experiment.problem
-    total, whole = sum(map(len, bags)), problem if result.refit else None
+    total = sum(map(len, bags))
     blend = Blend(
-        tuple(bag_of(experiment, bag, len(bag) / total, whole) for bag in bags), experiment.plan.combine
+        tuple(bag_of(experiment, bag, len(bag) / total, refit=result.refit) for bag in bags),
+        experiment.plan.combine,
     )
     return Forecaster(replace(bundle.read(Folder.at(result.bundle)), blend=blend))

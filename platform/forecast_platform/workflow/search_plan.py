@@ -1,26 +1,25 @@
-"""The parts of a plan that say what to search and what to bag."""
+"""The part of a plan that says what to search."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.experiment.experiment import Experiment
-from forecast_platform.experiment.plan import Configuration
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models import registry
 from forecast_platform.models.recipe import fields_of
+from forecast_platform.notes import WarningNote
 from forecast_platform.training.records import Attempt
 from forecast_platform.training.shapes import suited, unsuitable
 from forecast_platform.tuning.portfolio import with_portfolio, with_warm_start
 from forecast_platform.tuning.space import load_spaces, models_in
 from forecast_platform.workflow.allocation import finished
-from forecast_platform.workflow.invocation import strategy_names
-from forecast_platform.workflow.planning import Request
+from forecast_platform.workflow.request import Request
+from forecast_platform.workflow.strategies import strategy_names
 from forecast_platform.workflow.validation import listed
 
 _MODELS = ("weits", "tide", "treedrnet")
-_REPLICAS = 40
 _BUDGET_MINUTES = 15
 _TRIALS_A_MODEL = {"by default": 20, "under a budget": 100}
 """Ceilings where no count is given, so that small data ends early; more would mostly fit noise."""
@@ -32,22 +31,6 @@ _STEERING = {"trials", "model", "models", "space", "from_", "sampler", "schedule
 
 def model_name(model: str) -> str:
     return model.strip().lower()
-
-
-def plan_configuration(request: Request, model: str, base: dict[str, Any]) -> Configuration:
-    recipe = suited(recipe_of(model, base | request.settings_for(model)), request.problem)
-    request.describe([recipe])
-    return Configuration(model=model, settings=recipe.settings)
-
-
-def plan_bagging(request: Request) -> dict[str, Any]:
-    options = request.options
-    return {
-        "replicas": options.get("n", _REPLICAS),
-        "combine": options.get("combine", "mean"),
-        "bootstrap": options.get("bootstrap", "block"),
-        "pack_size": options.get("pack_size"),
-    }
 
 
 def earlier_search(request: Request) -> Experiment | None:
@@ -83,12 +66,13 @@ def read_for_search(request: Request, data: Table | None) -> list[Attempt]:
         request.note(f"It starts from the best of {earlier.name!r}: trial {best.number}, a {best.model}.")
     else:
         request.note(
-            f"Warning: {earlier.name!r} has no finished trial of these models, so --from adds nothing."
+            WarningNote(f"{earlier.name!r} has no finished trial of these models, so --from adds nothing.")
         )
     return trials
 
 
-def plan_search(request: Request, earlier: Sequence[Attempt]) -> dict[str, Any]:
+def plan_search(request: Request, earlier: Sequence[Attempt], *, then_bags: bool = False) -> dict[str, Any]:
+    """With `then_bags`, replicas can use the time that a search would not repay."""
     options, problem = request.options, request.problem
     models = _models_to_search(request, earlier)
     settings = {key for model in models for key in fields_of(config_of(model))}
@@ -114,15 +98,13 @@ def plan_search(request: Request, earlier: Sequence[Attempt]) -> dict[str, Any]:
         trials = max(_TRIALS_A_MODEL["under a budget"] * len(models), int(request.budget or 0))
     elif 0 < trials < len(models):
         request.note(f"With --trials {trials}, only {', '.join(models[:trials])} will be tried.")
-    may_end_early = (
-        request.command == "run" and len(problem.panel) >= _MANY_SERIES and _STEERING.isdisjoint(options)
-    )
+    may_end_early = then_bags and len(problem.panel) >= _MANY_SERIES and _STEERING.isdisjoint(options)
     return {
         "spaces": tuple(space.model_dump(mode="json") for space in spaces),
         "trials": trials,
         "opening_trials": sum(1 + len(space.portfolio) for space in spaces) if may_end_early else None,
         "workers_per_trial": options.get("workers_per_trial", 1),
-        **strategy_names(options),
+        **strategy_names(options, problem.task.metric),
     }
 
 

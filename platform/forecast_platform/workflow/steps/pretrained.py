@@ -9,14 +9,12 @@ import time
 from forecast_platform.data.task import point_metric
 from forecast_platform.evaluation.scores import ScoreSums
 from forecast_platform.forecaster.bags import Blend
-from forecast_platform.members.planning import pretrained_job
+from forecast_platform.members.pretrained import affordable_history
 from forecast_platform.members.sampling import forecast_until
+from forecast_platform.notes import WarningNote
+from forecast_platform.training.records import Job
 from forecast_platform.workflow.session import Session
 
-_VALIDATION_SHARE = 0.14
-_TEST_SHARE = 0.04
-_UNLIMITED = 1800.0
-"""The budget whose shares are taken where there is none."""
 _COPIES = 12
 """Storing, logging and loading its weights takes about as long as writing them to the disk so many times."""
 
@@ -25,28 +23,37 @@ def fit_pretrained(session: Session) -> None:
     experiment, plan = session.experiment, session.experiment.plan
     if plan.pretrained is None:
         return
-    budget, storing = plan.budget or _UNLIMITED, 0.0
-    if all(attempt.job.model != "pretrained" for attempt in experiment.attempts("baseline")):
-        job = pretrained_job(experiment.problem, plan.pretrained, refit=plan.refit, budget=plan.budget)
+    budget, storing, done = session.budget, 0.0, experiment.attempts("baseline")
+    if all(attempt.job.model != "pretrained" for attempt in done):
+        settings = {
+            "source": plan.pretrained,
+            "history": affordable_history(experiment.problem, plan.pretrained, plan.budget),
+        }
+        number = 1 + max((attempt.job.number for attempt in done), default=-1)
+        job = Job(
+            kind="baseline", number=number, model="pretrained", settings=settings, seed=0, refit=plan.refit
+        )
         session.started(job)
-        outcome = session.trainer.run(job, seconds=_VALIDATION_SHARE * budget)
+        outcome = session.trainer.run(job, seconds=budget.pretrained_seconds("validation"))
         began = time.time()
         session.ended(outcome)
         storing = _COPIES * (time.time() - began)
     (attempt,) = (attempt for attempt in experiment.attempts("baseline") if attempt.job.model == "pretrained")
     if attempt.status != "finished":
-        session.note(f"Warning: the pretrained model failed, and is left out. {attempt.reason}")
+        session.note(WarningNote(f"the pretrained model failed, and is left out. {attempt.reason}"))
         return
     session.note(
         f"{plan.pretrained} may have seen public data sets in pretraining, which flatters it on those."
     )
     forecasting = len(experiment.problem.panel) * attempt.window_seconds
-    session.budget.reserve(forecasting + _TEST_SHARE * budget + min(storing, 0.1 * budget))
+    budget.reserve(
+        forecasting + budget.pretrained_seconds("test") + min(storing, budget.pretrained_seconds("storing"))
+    )
 
 
 def note_on_scores(session: Session, blend: Blend) -> str:
     """Says that the scores lack the slow member, and what it adds on as many windows as there is time for."""
-    problem, dataset = session.experiment.problem, session.trainer.dataset
+    problem, dataset = session.experiment.training, session.trainer.dataset
     slow = next(bag for bag in blend.bags if bag.member.slow)
     note = (
         f"The pretrained model makes {slow.weight:.0%} of the forecast. It is too slow to forecast every "
@@ -54,7 +61,7 @@ def note_on_scores(session: Session, blend: Blend) -> str:
     )
     if not len(problem.windows("test")):
         return note
-    end = time.monotonic() + _TEST_SHARE * (session.experiment.plan.budget or _UNLIMITED)
+    end = time.monotonic() + session.budget.pretrained_seconds("test")
     indices, metric = problem.windows("test").thinned(2**13), point_metric(problem.task.metric)
     indices = indices[forecast_until(slow.member, dataset, indices, end)[0]]
     scores = []

@@ -8,34 +8,39 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from forecast_platform.budget import scored_windows, training_values
 from forecast_platform.cluster.submitted import is_temporary, use_all_cores
+from forecast_platform.data.ends import delays_in_training
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
+from forecast_platform.data.selection import series_within
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
 from forecast_platform.experiment.experiment import Experiment
-from forecast_platform.experiment.plan import Command, Plan, Source
+from forecast_platform.experiment.plan import Command, Configuration, Plan, Source
 from forecast_platform.experiment.progress import Listener, listener
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster.fitted import Table
 from forecast_platform.forecaster.known_ahead import KnownAhead
 from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models.recipe import Recipe, fields_of
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading import read_panel, with_future
 from forecast_platform.tracking import check_model_name, experiment_name, redact, tracking_uri
 from forecast_platform.tracking.uri import sqlite_file
-from forecast_platform.training.shapes import notes_on
+from forecast_platform.training.shapes import notes_on, suited
 from forecast_platform.workflow import validation
-from forecast_platform.workflow.execution import execute
-from forecast_platform.workflow.invocation import Invocation
 from forecast_platform.workflow.options import DataOptions, TaskOptions
+from forecast_platform.workflow.pipeline import execute
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.validation import Options
+from forecast_platform.workflow.workers import worker_timeout
 from forecast_platform.workflow.workspace import Workspace
 
 EXAMPLE = "example:taylor"
+_REPLICAS = 40
 _MOST = {"trials": 100_000, "n": 1_000}
 
 
@@ -59,7 +64,8 @@ class Request:
         self.folder = self.workspace.vacant(options.get("name"), self.command)
         self.budget = validation.seconds(options.get("time_budget"))
         self.levels, self.quantiles = validation.levels(options), validation.quantiles(options)
-        self.settings = validation.settings(options)
+        self.settings, self._joint = validation.settings(options), False
+        worker_timeout(options)
         for key, most in _MOST.items():
             if options.get(key, 0) > most:
                 raise InputError(f"--{key} cannot be {options[key]:,}. The most is {most:,}.")
@@ -83,11 +89,20 @@ class Request:
         if not isinstance(task.get("split", ""), str):
             task["split"] = ",".join(map(str, self.options["split"]))
         spec = validation.data_spec(self.options)
+        self.listener.quiet_stage("Reading the data")
         reading = read_panel(data, spec)
         for note in () if example else reading.notes:
             self.note(note)
         if "horizon" not in task:
             raise InputError("Say how many steps ahead to forecast, with --horizon.")
+        if self.budget and (spent := time.time() - self.listener.began) > self.budget:
+            self.note(
+                WarningNote(
+                    f"reading the data took {spent:.0f} s, more than the whole time budget. Only the "
+                    "baselines will be fitted. Raise --time-budget."
+                )
+            )
+        self.listener.quiet_stage("Splitting and scaling the data")
         location = str(data if example else Folder.at(data)) if isinstance(data, str | os.PathLike) else None
         self.source = Source(
             label=location.rpartition("/")[2] if location else "DataFrame",
@@ -95,17 +110,20 @@ class Request:
             fingerprint=fingerprint(reading.panel),
             spec=spec.model_dump(mode="json", exclude_defaults=True),
         )
-        panel = self._with_future(reading.panel, reading.spec)
-        self.problem = Problem.of(panel, validation.built(Task, data=reading.spec, **task))
+        checked = validation.built(Task, data=reading.spec, **task)
+        self.problem = Problem.of(self._with_future(reading.panel, checked), checked)
         for note in self.problem.notes:
             self.note(note)
 
-    def _with_future(self, panel: Panel, spec: DataSpec) -> Panel:
+    def _with_future(self, panel: Panel, task: Task) -> Panel:
         """The stored panel holds the future's covariates, so a resume needs no second file."""
         if self.future is None:
             return panel
         notes: list[str] = []
-        panel, source = with_future(panel, self.future, spec, notes), self.source
+        panel, source = (
+            with_future(panel, self.future, task.data, notes, delays_in_training(panel, task)),
+            self.source,
+        )
         for note in notes:
             self.note(note + " (In the future's table.)")
         as_read = source.fingerprint_as_read or source.fingerprint
@@ -134,12 +152,14 @@ class Request:
                     "data and task this would take. Leave the flag out, or name the DATA to start afresh."
                 )
         self.source = search.plan.source
-        self.problem = Problem.of(self._with_future(search.panel, task.data), task)
+        self.problem = Problem.of(self._with_future(search.panel, task), task)
         self.note(
             f"This takes the data of the search {search.name!r}: {self.source.label}, horizon {task.horizon}."
         )
         if has_changed(self.source, task.data):
-            self.note(f"Warning: {self.source.location} has changed since. The search's stored copy is used.")
+            self.note(
+                WarningNote(f"{self.source.location} has changed since. The search's stored copy is used.")
+            )
 
     def settings_for(self, model: str, *, shared: bool = False) -> dict[str, Any]:
         """What the flags fix. Where they are `shared` among several models, each takes those that it has."""
@@ -165,14 +185,45 @@ class Request:
             for note in notes_on(recipe, self.problem):
                 self.note(note)
         problem = self.problem
+        self._joint = problem.panel.aligned and any(recipe.joint != "never" for recipe in recipes)
         if any("known" in recipe.inputs for recipe in recipes) and (
             lacking := KnownAhead.in_training(problem).refusal
         ):
             self.listener.note(f"Training and scoring can go ahead. {lacking}")
 
+    def configuration(self, model: str, base: dict[str, Any]) -> Configuration:
+        """The one that `fit` or `ensemble` trains."""
+        recipe = suited(recipe_of(model, base | self.settings_for(model)), self.problem)
+        self.describe([recipe])
+        return Configuration(model=model, settings=recipe.settings)
+
+    def bagging(self) -> dict[str, Any]:
+        options = self.options
+        return {
+            "replicas": options.get("n", _REPLICAS),
+            "combine": options.get("combine", "mean"),
+            "bootstrap": options.get("bootstrap", "block"),
+            "pack_size": options.get("pack_size"),
+        }
+
+    def _bounds(self) -> dict[str, Any]:
+        """What a time budget allows: the series to train on, and the windows to score."""
+        problem, total = self.problem, len(self.problem.panel)
+        bounds: dict[str, Any] = {"joint": self._joint}
+        if self.budget and not problem.task.split:
+            bounds["most_windows"] = scored_windows(self.budget, problem.horizon)
+        series = series_within(problem, training_values(self.budget))
+        if len(series) < total and not self._joint:
+            bounds["training_series"] = tuple(series.tolist())
+            self.note(
+                f"The models learn from {len(series):,} of the {total:,} series, drawn evenly by volume, and "
+                "forecast them all. A longer --time-budget takes more."
+            )
+        return bounds
+
     def start(self, files: Mapping[str, bytes] = {}, /, **stages: Any) -> Result:
         options = self.options
-        invocation = Invocation.of(options, self.problem.task.metric)
+        bounds = self._bounds()
         given_uri = options.get("tracking_uri") or os.environ.get("MLFLOW_TRACKING_URI")
         plan = Plan(
             key=uuid.uuid4().hex,
@@ -191,6 +242,7 @@ class Request:
             mlflow_experiment=self.mlflow_experiment,
             workers=options.get("workers"),
             gpus_per_worker=options.get("gpus_per_worker"),
+            **bounds,
             **stages,
         )
         with self.workspace.claim(self.folder):
@@ -198,7 +250,7 @@ class Request:
             try:
                 experiment = Experiment.create(self.folder, plan, self.problem, files)
                 self.listener.say(f"Experiment {experiment.name}, in {experiment.folder}")
-                return execute(experiment, self.workspace, self.uri, invocation, self.listener)
+                return execute(experiment, self.workspace, self.uri, options, self.listener)
             except BaseException as error:
                 # A request that was refused, or never written down, should not use up its name.
                 refused = isinstance(error, InputError) and not {"trials", "replicas"} & {
@@ -219,7 +271,9 @@ def check_lasting(workspace: Workspace, uri: str) -> list[str]:
         )
     if is_temporary(sqlite_file(uri), workspace.path):
         return [
-            "Warning: MLflow's records stay on the job's own node. Give --tracking-uri a server to keep them."
+            WarningNote(
+                "MLflow's records stay on the job's own node. Give --tracking-uri a server to keep them."
+            )
         ]
     return []
 

@@ -1,0 +1,67 @@
+"""Some of a problem's series as a problem of their own: a sample to train or score on, or a shard."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from forecast_platform.data.encoding import Encoding
+from forecast_platform.data.history import select
+from forecast_platform.data.panel import Ints
+from forecast_platform.data.problem import Problem
+from forecast_platform.data.split import Parts
+
+SHARD_VALUES = 2_500_000
+"""A panel of up to so many values is worked on whole."""
+
+
+def take(problem: Problem, series: Ints) -> Problem:
+    """`series` ascend. Each keeps its split and its scaling, so a model forecasts it as in the whole."""
+    if len(series) == len(problem.panel):
+        return problem
+    parts, whole = problem.parts, problem.whole_encoding
+    return replace(
+        problem,
+        panel=select(problem.panel, series),
+        parts=Parts(parts.train[series], parts.validation[series], parts.test[series]),
+        encoding=_rows(problem.encoding, series),
+        whole_encoding=whole and _rows(whole, series),
+    )
+
+
+def trained_on(problem: Problem, series: Ints) -> Problem:
+    """For models that train on these series alone: an embedding takes the others as new."""
+    index = np.full(len(problem.panel), -1)
+    index[series] = np.arange(len(series))
+    encoding = replace(problem.encoding, series=problem.encoding.series | {"index": index})
+    return replace(problem, encoding=encoding)
+
+
+def sample_series(problem: Problem, among: Ints, count: int, seed: int = 0) -> Ints:
+    """One series from each of `count` equal strata of volume, ascending, and the same on every call."""
+    if count >= len(among):
+        return among
+    ranked = among[np.argsort(problem.encoding.series["mean"][among], kind="stable")]
+    edges = np.arange(count + 1) * len(among) // count
+    return np.sort(ranked[np.random.default_rng(seed).integers(edges[:-1], edges[1:])])
+
+
+def series_within(problem: Problem, values: float = SHARD_VALUES) -> Ints:
+    """All the series if they hold about so many values at most, or else a sample of the validated ones."""
+    lengths = problem.panel.lengths
+    validated = np.flatnonzero(problem.windows("validation").count)
+    if lengths.sum() <= values or not len(validated):
+        return np.arange(len(lengths))
+    return sample_series(problem, validated, math.ceil(values / lengths[validated].mean()))
+
+
+def shards(problem: Problem, series: Ints, workers: int) -> list[Ints]:
+    """Runs of the series with about as many values each, and as many runs for each worker."""
+    ends = np.cumsum(problem.panel.lengths[series])
+    count = workers * math.ceil(ends[-1] / (SHARD_VALUES * workers))
+    cuts = np.searchsorted(ends, np.arange(1, count) * ends[-1] / count, side="right")
+    return [shard for shard in np.split(series, cuts) if len(shard)]
+
+
+def _rows(encoding: Encoding, series: Ints) -> Encoding:
+    return replace(encoding, series={name: array[series] for name, array in encoding.series.items()})

@@ -1,0 +1,165 @@
+"""From the chosen members to what is delivered: the scores, the bundles, the forecast and the report."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import pandas as pd
+
+from forecast_platform.budget import FEW_REPLICAS
+from forecast_platform.data.export import csv_bytes
+from forecast_platform.experiment.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
+from forecast_platform.forecaster import bundle
+from forecast_platform.forecaster.adaptation import through_the_end
+from forecast_platform.forecaster.backtest import calibrate
+from forecast_platform.forecaster.bags import Blend
+from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.forecaster.forecaster import forecast_table
+from forecast_platform.forecaster.prediction import interval_columns
+from forecast_platform.members.registry import kind_of
+from forecast_platform.reporting import fan_levels
+from forecast_platform.training.records import Attempt
+from forecast_platform.workflow.allocation import stored_bags
+from forecast_platform.workflow.baselines import baselines_for
+from forecast_platform.workflow.reporting import write_report
+from forecast_platform.workflow.results import BlendEntry, Result, SampledScore
+from forecast_platform.workflow.scoring import Scoring, scope_of, window_counts
+from forecast_platform.workflow.search_record import ranking, search_gain
+from forecast_platform.workflow.session import Session, bag_of
+from forecast_platform.workflow.steps.pretrained import note_on_scores
+
+
+def score(session: Session) -> None:
+    """Calibrates on validation and scores each part. The calibration then learns the latest errors."""
+    experiment, workers = session.experiment, session.workers
+    plan, problem, scope = experiment.plan, experiment.problem, scope_of(experiment)
+    session.listener.stage("Scoring")
+    blend = _blend(session)
+    if blend.quick is not blend:
+        session.note(note_on_scores(session, blend))
+        blend = blend.quick
+    workers.expect(blend, problem)
+    calibration = workers.once(blend, experiment.training, calibrate)
+    baselines = baselines_for(experiment.training, experiment)
+    session.assessment = Scoring(scope, calibration, baselines, plan.levels, plan.quantiles).run(
+        blend, problem, workers
+    )
+    if "test" in scope.parts:
+        session.listener.quiet_stage("Measuring each series' latest errors")
+        measuring = blend if scope.complete else _blend(session, replicas=FEW_REPLICAS).quick
+        calibration = through_the_end(calibration, measuring, problem, problem.start("test"), workers)
+    session.calibration = calibration
+    if _has_two_bundles(session):
+        bundle.write(Fitted.of(problem, blend, calibration), experiment.folder / SCORED_BUNDLE)
+
+
+def deliver(session: Session) -> None:
+    """The bundle that forecasts, its forecast, and the result."""
+    experiment = session.experiment
+    plan, problem, folder = experiment.plan, experiment.problem, experiment.folder
+    session.listener.stage("Forecasting")
+    blend, calibration = _blend(session, refit=plan.refit), session.calibration
+    if plan.refit:
+        calibration = calibration.for_refit(int(problem.parts.train.sum()))
+    calibration = replace(calibration, heads_share=max(calibration.heads_share, _slow_share(session)))
+    fitted = Fitted.of(experiment.whole if plan.refit else problem, blend, calibration)
+    bundle.write(fitted, folder / BUNDLE)
+    session.forecast = write_forecast(session, fitted, fan_levels(plan.levels))
+
+    backtests, windows = session.assessment.backtests, window_counts(problem, blend)
+    sampled: dict[str, SampledScore] = {
+        part: SampledScore(windows=scored.windows, standard_error=scored.standard_error)
+        for part, scored in backtests.items()
+        if scored.windows < windows[part]
+    }
+    if sampled:
+        session.note(_note_on_sample(sampled, windows, plan.task.metric))
+    trials, replicas = experiment.attempts("trial"), experiment.attempts("replica")
+    statuses = Counter(trial.status for trial in trials)
+    session.result = Result(
+        name=experiment.name,
+        command=plan.command,
+        round=plan.round,
+        directory=str(folder),
+        bundle=str(folder / BUNDLE),
+        scored_bundle=str(folder / (SCORED_BUNDLE if _has_two_bundles(session) else BUNDLE)),
+        forecast_file=None if session.forecast is None else str(folder / FORECAST),
+        refit=plan.refit,
+        quantiles=plan.quantiles or None,
+        seconds=session.elapsed,
+        metric=plan.task.metric,
+        windows=windows,
+        sampled=sampled or None,
+        validation=backtests["validation"].scores,
+        test=backtests["test"].scores if "test" in backtests else None,
+        baselines=session.assessment.baselines,
+        by_replicas={part: scored.by_replicas for part, scored in backtests.items() if scored.by_replicas},
+        trials={status: statuses[status] for status in ("finished", "pruned", "failed")},
+        ranking=ranking(experiment) if plan.spaces else (),
+        search_gain=search_gain(experiment),
+        studies=experiment.studies() or None,
+        replicas=sum(map(len, stored_bags(experiment))),
+        steps=sum(attempt.all_steps for attempt in trials + replicas),
+        members=tuple(_entry(experiment, bag, weight) for bag, weight in session.members),
+        notes=tuple(session.notes),
+    )
+
+
+def draw_report(session: Session) -> None:
+    session.listener.quiet_stage("Drawing the report")
+    backtests = session.assessment.backtests
+    session.result = write_report(session.experiment, session.result, backtests, session.forecast)
+
+
+def write_forecast(session: Session, fitted: Fitted, drawn: Sequence[float] = ()) -> pd.DataFrame | None:
+    """Returns the table, with intervals at the `drawn` levels too. None for lack of known covariates."""
+    plan, folder = session.experiment.plan, session.experiment.folder
+    if lacking := fitted.lacking(fitted.history):
+        folder.remove(FORECAST)
+        session.note(f"No forecast was written; 'platform forecast --future' makes it. {lacking}")
+        return None
+    table = forecast_table(
+        fitted, None, None, [*plan.levels, *drawn], fitted.task.data, plan.quantiles, session.workers
+    )
+    for note in table.attrs["notes"]:
+        session.note(note)
+    unasked = [name for level in set(drawn) - set(plan.levels) for name in interval_columns(level)]
+    folder.write(FORECAST, csv_bytes(table.drop(columns=unasked)))
+    return table
+
+
+def _blend(session: Session, *, refit: bool = False, replicas: int | None = None) -> Blend:
+    """From the folder. Forty replicas and their refits need never be in memory together."""
+    experiment = session.experiment
+    bags = (bag_of(experiment, bag[:replicas], weight, refit=refit) for bag, weight in session.members)
+    return Blend(tuple(bags), experiment.plan.combine)
+
+
+def _slow_share(session: Session) -> float:
+    """The weight of a member that is too slow to be scored with the others."""
+    slow = [weight for bag, weight in session.members if kind_of(bag[0].job.model).slow]
+    return sum(slow) if len(slow) < len(session.members) else 0.0
+
+
+def _has_two_bundles(session: Session) -> bool:
+    return session.experiment.plan.refit or _slow_share(session) > 0
+
+
+def _note_on_sample(sampled: Mapping[str, SampledScore], windows: Mapping[str, int], metric: str) -> str:
+    part, last = list(sampled.items())[-1]
+    error = (
+        ""
+        if last.standard_error is None
+        else f" Its {metric} has a standard error of {last.standard_error:.2g}."
+    )
+    return (
+        f"To keep the time budget, the {part} part is scored on a sample: {last.windows:,} of "
+        f"{windows[part]:,} windows.{error} 'platform evaluate' scores them all."
+    )
+
+
+def _entry(experiment: Experiment, bag: list[Attempt], weight: float) -> BlendEntry:
+    job = bag[0].job
+    repeated = job.bag if experiment.plan.spaces and job.bag >= 0 else None
+    trial = {"trial": job.number, "replica": repeated}.get(job.kind)
+    return BlendEntry(model=job.model, weight=weight, replicas=len(bag), trial=trial, settings=job.settings)

@@ -1,0 +1,62 @@
+"""Measuring what the end of a command will cost on large data, beside the members' own forecasts."""
+
+import time
+
+import torch
+
+from forecast_platform.budget import TASK_START_SECONDS, threads_speed
+from forecast_platform.data.export import csv_bytes
+from forecast_platform.data.selection import series_within, take
+from forecast_platform.forecaster.adaptation import through_the_end
+from forecast_platform.forecaster.backtest import calibrate
+from forecast_platform.forecaster.bags import Bag, Blend
+from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.forecaster.forecaster import Forecaster
+from forecast_platform.forecaster.runner import Runner
+from forecast_platform.forecaster.scope import Scope
+from forecast_platform.members.registry import recipe_of
+from forecast_platform.members.ridge import RidgeMember
+from forecast_platform.models.registry import BASELINES
+from forecast_platform.workflow.baselines import Baseline
+from forecast_platform.workflow.scoring import Scoring, scope_of
+from forecast_platform.workflow.session import Session
+from forecast_platform.workflow.workers import is_large
+
+_VALUES = 2**18
+_WINDOWS = 2048
+_SMALL_FORECASTS = 2**23
+"""Of single steps. The time that is always kept for the end covers so many."""
+
+
+def rehearse(session: Session) -> None:
+    """Scores and delivers an untrained ridge on a few series, and reserves that time for all of them."""
+    experiment, budget = session.experiment, session.budget
+    if not budget.limited:
+        return
+    whole, scope = experiment.problem, scope_of(experiment)
+    windows = scope.forecasts(whole)
+    if not is_large(whole) and windows * whole.horizon < _SMALL_FORECASTS:
+        return
+    problem, runner = take(whole, series_within(whole, _VALUES)), Runner()
+    recipe = recipe_of("ridge", {"lookback": problem.lookback, "covariates": True})
+    blend = Blend((Bag(RidgeMember(recipe, [recipe.build(RidgeMember.shape_for(recipe, problem)).eval()])),))
+    calibration = runner.once(blend, problem, calibrate)
+
+    began = time.time()
+    logged = through_the_end(calibration, blend, problem, problem.start("test"), runner)
+    if not (fitted := Fitted.of(problem, blend, logged)).lacking(fitted.history):
+        csv_bytes(Forecaster(fitted).predict())
+    budget.reserve((time.time() - began) * len(whole.panel.values) / len(problem.panel.values))
+
+    few = Scope.of(problem, scope.parts, _WINDOWS)
+    baselines = dict.fromkeys(BASELINES, Baseline(blend, None))
+    began = time.time()
+    Scoring(few, calibration, baselines, experiment.plan.levels).run(blend, problem, runner)
+    budget.reserve(
+        (time.time() - began)
+        * windows
+        / few.forecasts(problem)
+        * threads_speed(torch.get_num_threads())
+        / session.speed
+    )
+    budget.reserve(TASK_START_SECONDS * bool(session.cluster and is_large(whole)))

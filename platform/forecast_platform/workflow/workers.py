@@ -1,0 +1,149 @@
+"""Where a command's work runs: in the driver, or on Ray's workers once they are worth their start."""
+
+import contextlib
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from forecast_platform.budget import RAY_START_SECONDS, TASK_START_SECONDS, workers_worth
+from forecast_platform.cluster import Cluster, connect
+from forecast_platform.cluster.waiting import DEFAULT_TIMEOUT
+from forecast_platform.data.panel import Ints
+from forecast_platform.data.problem import Problem
+from forecast_platform.data.selection import SHARD_VALUES
+from forecast_platform.experiment.progress import Listener
+from forecast_platform.forecaster.bags import Blend
+from forecast_platform.forecaster.runner import Runner, T, Work
+from forecast_platform.workflow import validation
+from forecast_platform.workflow.validation import Options
+
+_SMALL_VALUES = 2**16
+"""Work on fewer is not worth timing, and stays in the driver."""
+_TIMED_VALUES = 2**17
+
+
+class Workers(Runner):
+    """It times work on a few series in the driver, and sends the rest to Ray if that would end sooner.
+
+    `options` are those of `ClusterOptions`. With `eager`, all the work goes to Ray.
+    """
+
+    def __init__(
+        self, options: Options, listener: Listener, logs: Path | None = None, *, eager: bool = False
+    ) -> None:
+        super().__init__(on_progress=listener.advanced)
+        self._options, self._listener, self._logs, self._eager = options, listener, logs, eager
+        self._timeout = worker_timeout(options)
+        self._connection = contextlib.ExitStack()
+        self._warm = False
+        """Whether the workers' processes have been started."""
+        self.cluster: Cluster | None = None
+
+    @classmethod
+    def for_verb(cls, options: Options, listener: Listener) -> Self:
+        """For a command that only uses a model. Any of the cluster's flags asks for Ray."""
+        return cls(
+            options,
+            listener,
+            eager=bool({"address", "workers"} & options.keys() or options.get("gpus_per_worker")),
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self.cluster, self._warm = None, False
+        self._connection.__exit__(*error)
+
+    def disconnect(self) -> None:
+        self.__exit__(None, None, None)
+
+    def connect(self, wanted: int, ranks: int = 1) -> float:
+        """For `wanted` jobs at once, each on so many `ranks`. Returns the seconds until a worker came."""
+        options, stack = self._options, self._connection
+        self._listener.stage("Connecting to Ray")
+        logs = self._logs or Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        self.cluster = cluster = stack.enter_context(
+            connect(
+                options.get("address"),
+                log=logs / "ray.log",
+                gpus_per_worker=options.get("gpus_per_worker"),
+                workers=options.get("workers"),
+                workers_per_trial=ranks,
+            )
+        )
+        cluster.say, cluster.worker_timeout = self._listener.say, self._timeout
+        self._listener.say(cluster.describe())
+        return cluster.await_first_worker(wanted)
+
+    def expect(self, blend: Blend, problem: Problem) -> None:
+        """For a large panel, the workers' processes start now, while the driver prepares their work."""
+        if self.cluster and is_large(problem) and not blend.joint:
+            self._on_ray(blend, min(self.cluster.slots, len(problem.panel.values) // _TIMED_VALUES))
+
+    def by_series(
+        self, blend: Blend, problem: Problem, work_for: Callable[[Ints], Work[T]], series: Ints | None = None
+    ) -> list[tuple[Ints, T]]:
+        series = np.arange(len(problem.panel)) if series is None else series
+        values = np.cumsum(problem.panel.lengths[series])
+        # A pretrained member's weights are too large to send.
+        if any(bag.member.slow for bag in blend.bags):
+            return Runner(on_progress=self.on_progress).by_series(blend, problem, work_for, series)
+        if self._eager or self._wants_gpu(blend):
+            most = len(series) if self._eager else 1 + values[-1] // _TIMED_VALUES
+            return self._on_ray(blend, most).by_series(blend, problem, work_for, series)
+        if blend.joint or len(series) < 3 or values[-1] < _SMALL_VALUES or self.device.type != "cpu":
+            return self._here().by_series(blend, problem, work_for, series)
+
+        timed = max(1, int(np.searchsorted(values, min(values[-1] / 32, _TIMED_VALUES))))
+        began = time.process_time()
+        results = self._here().by_series(blend, problem, work_for, series[:timed])
+        seconds = (time.process_time() - began) * (values[-1] / values[timed - 1] - 1)
+        runner = (
+            self._on_ray(blend, count)
+            if (count := self._worth(seconds, len(series) - timed))
+            else self._here()
+        )
+        return results + runner.by_series(blend, problem, work_for, series[timed:])
+
+    def once(self, blend: Blend, problem: Problem, work: Work[T]) -> T:
+        """On a worker if it needs a GPU, or more than a shard of the panel."""
+        large = self.cluster and len(problem.panel.values) > 2 * SHARD_VALUES and not self._warm
+        runner = self._on_ray(blend, 1) if large or self._wants_gpu(blend) else self._here()
+        return runner.once(blend, problem, work)
+
+    def _here(self) -> Runner:
+        return Runner(self.device, on_progress=self.on_progress)
+
+    def _wants_gpu(self, blend: Blend) -> bool:
+        return bool(self.cluster and self.cluster.gpus_per_worker and blend.replicas)
+
+    def _worth(self, seconds: float, series: int) -> int:
+        threads = torch.get_num_threads()
+        workers = self.cluster.slots if self.cluster else self._options.get("workers") or threads
+        start = 0.0 if self._warm else TASK_START_SECONDS + RAY_START_SECONDS * (self.cluster is None)
+        return workers_worth(seconds, min(workers, series), threads, start)
+
+    def _on_ray(self, blend: Blend, most: int) -> Runner:
+        if self.cluster is None:
+            self.connect(most)
+        from forecast_platform.cluster.runner import RayRunner
+
+        assert self.cluster
+        runner = RayRunner(self.cluster, max(1, min(most, self.cluster.slots)), gpu=self._wants_gpu(blend))
+        runner.on_progress, self._warm = self.on_progress, True
+        return runner
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether the work that follows training surely repays the workers' start."""
+    return len(problem.panel) > 1 and len(problem.panel.values) > SHARD_VALUES / 2
+
+
+def worker_timeout(options: Options) -> float:
+    return validation.seconds(options.get("worker_timeout"), "--worker-timeout") or DEFAULT_TIMEOUT
