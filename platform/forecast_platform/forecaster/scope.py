@@ -58,7 +58,7 @@ class Scope:
     def of(
         cls, problem: Problem, parts: Sequence[Part], most: int | None = None, joint: bool = False
     ) -> Self:
-        """About `most` windows of each part, if given. A `joint` blend needs every series."""
+        """About `most` windows of the last part, and fewer of the other. A `joint` blend needs all series."""
         counts = {part: problem.windows(part).count for part in parts}
         series = np.arange(len(problem.panel))
         if most is None or all(count.sum() <= most for count in counts.values()):
@@ -69,7 +69,8 @@ class Scope:
         wanted = max(_LEAST_SERIES, round(most / price))
         if of_series := wanted < len(scored) and not joint:
             series = sample_series(problem, scored, wanted, seed=1)
-        shares = {part: min(1.0, most / max(count[series].sum(), 1)) for part, count in counts.items()}
+        limits = dict.fromkeys(parts, most / 3) | {parts[-1]: most}
+        shares = {part: min(1.0, limits[part] / max(counts[part][series].sum(), 1)) for part in parts}
         return cls(series, {part: Sample(share, of_series, joint) for part, share in shares.items()})
 
     @property
