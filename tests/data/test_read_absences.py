@@ -142,3 +142,12 @@ def test_a_holiday_in_the_future_keeps_its_place_too():
     fitted = read_panel(frame[:288], DataSpec(known=("offer",)))
     panel = with_future(fitted.panel, frame[288:293][~holiday[288:293]], fitted.spec, [])
     assert list(panel.known.values[288:, 0]) == [0, 1, 0, 0, 0]
+
+
+def test_a_stored_calendar_goes_on_skipping_its_holidays():
+    frame, holiday = working_days()
+    fitted = read_panel(frame[:20], DataSpec())
+    saved = fitted.panel.calendar.to_json()
+    saved["rule"]["closed"] = []
+    like = replace(fitted.panel, calendar=Calendar.from_json(saved))
+    assert stamps_of(read_panel(frame[~holiday], fitted.spec, like=like).panel) == list(frame.date[~holiday])

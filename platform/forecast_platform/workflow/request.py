@@ -14,7 +14,6 @@ from forecast_platform.data.ends import delays_in_training
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.selection import series_within
-from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
@@ -156,7 +155,7 @@ class Request:
         self.note(
             f"This takes the data of the search {search.name!r}: {self.source.label}, horizon {task.horizon}."
         )
-        if has_changed(self.source, task.data):
+        if has_changed(search):
             self.note(
                 WarningNote(f"{self.source.location} has changed since. The search's stored copy is used.")
             )
@@ -278,20 +277,19 @@ def check_lasting(workspace: Workspace, uri: str) -> list[str]:
     return []
 
 
-def has_changed(source: Source, roles: DataSpec) -> bool:
-    """Whether the data's file is still there, and now holds something else.
-
-    `roles` are the columns as they were first read, which a later version may not guess again.
-    """
+def has_changed(experiment: Experiment) -> bool:
+    """Whether the data's file is still there, and now holds something else."""
+    source, task = experiment.plan.source, experiment.plan.task
     if source.location is None or validation.example_of(source.location):
         return False
     folder, _, name = source.location.rpartition("/")
     if not Folder(folder or "/").has(name):
         return False
-    flags = validation.data_spec(source.spec)
     with contextlib.suppress(InputError):
-        reading = read_panel(source.location, flags)
-        if not set(reading.spec.target) & set(roles.target):
-            reading = read_panel(source.location, flags.model_copy(update={"target": roles.target}))
+        if task.preprocessing < 3:
+            # Today's guesses at roles, codes and holidays may differ from those that it was read with.
+            reading = read_panel(source.location, task.data, like=experiment.panel)
+        else:
+            reading = read_panel(source.location, validation.data_spec(source.spec))
         return fingerprint(reading.panel) != (source.fingerprint_as_read or source.fingerprint)
     return True

@@ -42,7 +42,7 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
         changes["mlflow_experiment"] = experiment_name(dict(plan) | given, uri)
         plan = plan.model_copy(update=changes | strategy_names(given, plan.task.metric))
         plan = _extended(experiment, plan, given["trials"]) if wanted else plan
-        if not given.get("stored_data") and has_changed(plan.source, plan.task.data):
+        if not given.get("stored_data") and has_changed(experiment):
             raise InputError(
                 f"The data has changed: {plan.source.location} no longer holds what {experiment.name!r} "
                 "began with. Start a new experiment, or pass --stored-data to go on with its own copy."
