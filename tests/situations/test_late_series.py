@@ -1,4 +1,4 @@
-"""Series that report late are forecast for the same dates as the others."""
+"""Series that report late are forecast to the same date as the others."""
 
 import numpy as np
 import pandas as pd
@@ -40,11 +40,12 @@ def test_a_trend_and_a_week_go_on_across_the_missing_steps(horizon, delay, tmp_p
     forecaster_of(table, horizon=horizon).save(tmp_path)
     forecaster = fp.Forecaster.load(tmp_path)
     forecast = forecaster.predict()
-    assert spans(forecast) == dict.fromkeys(["a", "b", "c", "late"], (300, horizon)) | {
-        "gone": (200, horizon)
+    assert spans(forecast) == dict.fromkeys("abc", (300, horizon)) | {
+        "late": (300 - delay, delay + horizon),
+        "gone": (200, horizon),
     }
     late = forecast[forecast["unique_id"] == "late"]
-    np.testing.assert_allclose(late["forecast"], truth(300 + np.arange(horizon)), atol=2.5)
+    np.testing.assert_allclose(late["forecast"], truth(300 + np.arange(-delay, horizon)), atol=2.5)
     bridged, ended = forecast.attrs["notes"]
     assert "'late' ends on" in bridged and "'gone' ends on 2024-07-18. Each such series" in ended
     pd.testing.assert_frame_equal(forecaster.predict(table), forecast, atol=1e-3)
@@ -61,7 +62,7 @@ def test_the_interval_of_a_random_walk_widens_with_the_root_of_the_lead():
 
     def first_width(rows):
         forecast = forecaster.predict(rows).query("unique_id == 's0'")
-        return (forecast["hi-80"] - forecast["lo-80"]).iloc[0]
+        return (forecast["hi-80"] - forecast["lo-80"]).iloc[-6]
 
     late = table.assign(s0=table["s0"][:297])
     assert first_width(late) / first_width(table[:297]) == pytest.approx(2, rel=0.2)
@@ -85,19 +86,20 @@ def test_known_covariates_are_needed_to_the_common_date_but_not_over_the_bridge(
     forecaster = forecaster_of(history, data={"known": ("price", "event")})
     wanted, late = forecaster.predict(future=future), history[:-2]
     for given in (future, future[["price", "event"]][:6]):
-        pd.testing.assert_frame_equal(
-            forecaster.predict(late, future=given).iloc[:, :3], wanted.iloc[:, :3], atol=1
-        )
+        forecast = forecaster.predict(late, future=given).groupby("unique_id").tail(6).reset_index(drop=True)
+        pd.testing.assert_frame_equal(forecast.iloc[:, :3], wanted.iloc[:, :3], atol=1)
     short = forecaster.predict(late, future=future[:-2])
     assert set(short["unique_id"]) == {"shop0", "shop1"}
-    assert "'shop2' from 2023-08-29 to 2023-09-03" in " ".join(short.attrs["notes"])
+    assert "no forecast for 'shop2'" in " ".join(short.attrs["notes"])
+    own = forecaster.predict(late, future=pd.concat([future[:-2], history[-2:].drop(columns="y")]))
+    assert own["ds"][-6:].tolist() == table["ds"][-8:-2].tolist()
 
 
 def test_a_joint_model_takes_a_late_series():
     table = waves()
     catn = forecaster_of(table, "catn", settings={"max_steps": 2, "batch_size": 4, "lookback": 12})
     forecast = catn.predict(table.assign(s1=table["s1"][:-2]))
-    assert forecast["ds"].equals(catn.predict()["ds"]) and forecast["forecast"].notna().all()
+    assert forecast.groupby("unique_id")["ds"].max().nunique() == 1 and forecast["forecast"].notna().all()
 
 
 def test_the_chart_and_a_benchmark_keep_to_the_dates():
@@ -105,7 +107,7 @@ def test_the_chart_and_a_benchmark_keep_to_the_dates():
     problem = problem_of(table)
     forecaster = fp.Forecaster(fitted_of(problem))
     rows = forecaster.predict().query("unique_id == 'late'")
-    drawn = [trace for trace in series_figure(problem.panel, 2, rows, [80])["data"] if len(trace["x"]) == 6]
-    assert len(drawn) == 3 and all(list(trace["x"]) == list(DAYS[300:]) for trace in drawn)
+    drawn = [trace for trace in series_figure(problem.panel, 2, rows, [80])["data"] if len(trace["x"]) == 9]
+    assert len(drawn) == 3 and all(list(trace["x"]) == list(DAYS[297:]) for trace in drawn)
     task = HeldOutTask(table.reset_index(drop=True), 6, 2, 1)
     assert task.scores(lambda history, _: forecaster.predict(history))["mase"] < 0.2

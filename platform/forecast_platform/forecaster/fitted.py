@@ -103,8 +103,13 @@ class Fitted:
         return np.where(index < 0, panel.starts, np.where(panel.ends >= logged, logged, self.seen[index]))
 
     def delays(self, panel: Panel) -> Ints:
-        """For each series, the steps between its end and its forecast."""
-        return delays(panel, self.task.horizon) * self.shares_dates
+        """For each series, the steps by which its forecast is longer, so as to end with the others'.
+
+        None are added where the known covariates cover a horizon from its own end, and not those steps.
+        """
+        horizon = self.task.horizon
+        late = delays(panel, horizon) * self.shares_dates
+        return late * ~((panel.ahead >= horizon) & (panel.ahead < horizon + late) & self.reads("known"))
 
     def ahead_of(self, panel: Panel, late: Ints | None = None) -> Problem:
         """The problem of forecasting from the end of this panel, after each series' `late` empty steps."""

@@ -134,9 +134,9 @@ def _table(
     calibration = adapted(calibration, blend, observed, since - observed.panel.starts, latest.indices)
     tables = []
     for chunk in in_chunks(blend, latest.indices):
-        late = (observed, latest.delays[chunk.series]) if latest.delays.any() else None
+        late = (observed, latest.leads(chunk)) if latest.delays.any() else None
         with torch.inference_mode():
             prediction = Prediction.of(blend, dataset, chunk, calibration, levels, quantiles, late)
         check_finite(prediction.point)
         tables.append(prediction.table(dataset))
-    return pd.concat(tables, ignore_index=True)
+    return pd.concat(tables, ignore_index=True)[latest.delivered]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from forecast_platform.data.adjustment.outliers import wild_notes
-from forecast_platform.data.panel import Ints, Panel
+from forecast_platform.data.panel import Ints, Panel, ranges
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.bridging import bridged
@@ -24,13 +24,23 @@ class LatestWindows:
     """Of one shard."""
 
     indices: WindowIndex
-    """One for each series that is not withheld."""
+    """In order: one for each series that is not withheld, after any that bridge its missing steps."""
     dataset: WindowDataset
     """What the members read: a series that reports late is bridged to the common end."""
     observed: WindowDataset
     """The same with gaps in place of the bridged steps, which say nothing of the size of errors."""
     delays: Ints
     """[series] The steps that are bridged."""
+
+    def leads(self, indices: WindowIndex) -> Ints:
+        """[windows] The bridged steps before each origin."""
+        return indices.origins - (self.observed.panel.lengths - self.delays)[indices.series]
+
+    @property
+    def delivered(self) -> NDArray[np.bool_]:
+        """[windows × H] The steps that the table shows. A bridge ends where the last window begins."""
+        origins, ends = self.indices.origins[:, None], self.observed.panel.lengths[self.indices.series, None]
+        return ((origins == ends) | (origins + np.arange(self.observed.problem.horizon) < ends)).ravel()
 
 
 LatestWork = Callable[[Blend, LatestWindows], T]
@@ -60,7 +70,11 @@ def over_latest_windows(
 def _on_shard(
     work: LatestWork[T], delays: Ints, withheld: NDArray[np.bool_], blend: Blend, observed: WindowDataset
 ) -> T:
-    indices = WindowIndex(np.arange(len(delays)), observed.panel.lengths)[~withheld]
+    horizon = observed.problem.horizon
+    counts = (1 - (-delays // horizon)) * ~withheld
+    series = np.repeat(np.arange(len(delays)), counts)
+    leads = np.minimum(horizon * ranges(np.zeros_like(counts), counts), delays[series])
+    indices = WindowIndex(series, (observed.panel.lengths - delays)[series] + leads)
     return work(blend, LatestWindows(indices, bridged(blend, observed, delays * ~withheld), observed, delays))
 
 

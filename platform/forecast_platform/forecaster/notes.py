@@ -22,8 +22,8 @@ def uneven_ends(fitted: Fitted, panel: Panel, delays: Ints, withheld: NDArray[np
     remarks = (
         (
             delays > 0,
-            "The model's own forecast bridges the missing steps, so such a series is forecast for the same "
-            "dates as the others, with wider intervals.",
+            "The model's own forecast bridges the missing steps, so such a series is forecast to the same "
+            "date as the others, with wider intervals.",
         ),
         ((panel.ends != end) & (delays == 0), "Each such series is forecast from its own end."),
     )

@@ -60,9 +60,7 @@ def series_figure(
     """One series' recent history, and its rows of the forecast table if there is one."""
     columns, chosen = columns_of(levels), np.array([series])
     rows = np.empty((len(columns), 0)) if forecast is None else forecast[columns].to_numpy(np.float64).T
-    (segment,) = segments_of(
-        panel, chosen, panel.lengths[chosen], max(7 * rows.shape[1], 96), [rows], forecast
-    )
+    (segment,) = segments_of(panel, chosen, panel.lengths[chosen], max(7 * rows.shape[1], 96), [rows])
     times = segment.times.astype("M8[us]") if panel.calendar.dated else segment.times
     chart, slots = blank_series(panel.calendar, levels, "History")
     seen = len(segment.actual)

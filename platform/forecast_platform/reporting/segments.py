@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import torch
 
-from forecast_platform.data.ends import common_end
 from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.forecaster.backtest import for_part
@@ -63,20 +62,10 @@ def kept(ranked: Ints, most: int) -> Ints:
 
 
 def segments_of(
-    panel: Panel,
-    series: Ints,
-    ends: Ints,
-    steps: int,
-    forecasts: Sequence[Floats],
-    table: pd.DataFrame | None,
+    panel: Panel, series: Ints, ends: Ints, steps: int, forecasts: Sequence[Floats]
 ) -> list[Segment]:
-    """Up to `steps` actual values before each end, and a forecast that begins where it does in `table`."""
+    """Up to `steps` actual values before each end, and the forecast from there."""
     ahead = np.array([forecast.shape[1] for forecast in forecasts])
-    if table is not None:
-        ids, own = [panel.ids[i] for i in series], panel.ends[series]
-        begins = table.drop_duplicates("unique_id").set_index("unique_id")["ds"].reindex(ids)
-        late = (begins > panel.calendar.stamps(own, ids)).to_numpy()
-        ahead += late * (common_end(panel, int(ahead.max())) - own)
     return _cut(panel, series, np.maximum(ends - steps, 0), ends, ends + ahead, forecasts)
 
 
@@ -84,22 +73,22 @@ def latest(content: Content) -> list[Segment]:
     """History and the delivered forecast. More series get less history each, down to two horizons."""
     problem, columns = content.problem, columns_of(fan_levels(content.levels))
     panel, horizon = problem.panel, problem.horizon
-    if content.forecast is None or content.sealed:
-        forecasts = np.empty((len(panel), len(columns), 0))
-    else:
-        # A series that lacks known covariates has no rows.
-        present = pd.Index(panel.ids).get_indexer(pd.Index(content.forecast["unique_id"].iloc[::horizon]))
-        table = content.forecast[columns].to_numpy(np.float64)
-        forecasts = np.full((len(panel), len(columns), horizon), np.nan)
-        forecasts[present] = table.reshape(len(present), horizon, -1).transpose(0, 2, 1)
-    ahead, least = forecasts[0].size, min(max(2 * horizon, 48), int(panel.lengths.max()))
+    table = (
+        pd.DataFrame(columns=["unique_id", *columns])
+        if content.forecast is None or content.sealed
+        else content.forecast
+    )
+    # A series that lacks known covariates has no rows, and one that reports late has more.
+    values, rows = table[columns].to_numpy(np.float64), table.groupby("unique_id", sort=False).indices
+    ahead, least = len(columns) * horizon * bool(rows), min(max(2 * horizon, 48), int(panel.lengths.max()))
     most = int(np.clip(MOST_VALUES // (least + ahead), 1, MOST_SERIES))
     ends = problem.parts.validation if content.sealed else panel.lengths
     ranked = worst_first(content.errors)
     series = np.sort(kept(ranked[ends[ranked] > 0], most))
     steps = max(least, min(MOST_VALUES // len(series) - ahead, _LONGEST_HISTORY))
-    shown = None if content.sealed else content.forecast
-    return segments_of(panel, series, ends[series], steps, list(forecasts[series]), shown)
+    none = np.full((len(columns), horizon * bool(rows)), np.nan)
+    forecasts = [values[rows[panel.ids[i]]].T if panel.ids[i] in rows else none for i in series]
+    return segments_of(panel, series, ends[series], steps, forecasts)
 
 
 @torch.no_grad()

@@ -25,8 +25,8 @@ OFFSET, EFFECTS, ADJUSTMENT = "offset", "effects", "adjustment"
 _NOISE = 1e-4
 """A relative difference below this is float32's, from summing in another order."""
 
-Components = tuple[pd.DataFrame, list[dict[str, Floats]]]
-"""Of some windows: the labels of their steps, and each chunk's values by component."""
+Components = tuple[pd.DataFrame, dict[str, Floats]]
+"""Of some steps: their labels, and their values by component."""
 
 
 def splits(member: Member) -> TypeGuard[NetworkBag]:
@@ -39,13 +39,13 @@ def components_table(blend: Blend, dataset: WindowDataset, indices: WindowIndex)
 
 def components_of(blend: Blend, dataset: WindowDataset, indices: WindowIndex) -> Components:
     chunks = [_components(blend, dataset, chunk) for chunk in in_chunks(blend, indices)]
-    return pd.DataFrame(row_labels(dataset, indices)), chunks
+    values = {name: np.concatenate([chunk[name] for chunk in chunks]).ravel() for name in chunks[0]}
+    return pd.DataFrame(row_labels(dataset, indices)), values
 
 
 def joined_components(shards: Sequence[Components]) -> pd.DataFrame:
     """A row for each window, step and component. Every step has the same components."""
-    chunks = [chunk for _, own in shards for chunk in own]
-    columns = {name: np.concatenate([chunk[name] for chunk in chunks]).ravel() for name in chunks[0]}
+    columns = {name: np.concatenate([values[name] for _, values in shards]) for name in shards[0][1]}
     optional = f"/{EFFECTS}", f"/{ADJUSTMENT}"
     names = [name for name, values in columns.items() if values.any() or not name.endswith(optional)]
     steps = pd.concat([labels for labels, _ in shards], ignore_index=True)

@@ -122,7 +122,8 @@ def explanation_of(
 
 
 def _components(blend: Blend, latest: LatestWindows) -> Components:
-    return components_of(blend, latest.dataset, latest.indices)
+    labels, values = components_of(blend, latest.dataset, latest.indices)
+    return labels[latest.delivered], {name: steps[latest.delivered] for name, steps in values.items()}
 
 
 def _importance(

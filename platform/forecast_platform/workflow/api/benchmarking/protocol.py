@@ -102,7 +102,7 @@ class HeldOutTask:
         observed = history["unique_id"][history["y"].notna()].unique()
         history, window = (rows[rows["unique_id"].isin(observed)] for rows in (history, window))
 
-        forecast = _from_own_ends(predict, history, window.drop(columns="y"))
+        forecast = predict(history, window.drop(columns="y"))
         forecast = forecast[[*_KEYS, "forecast", *forecast.columns.intersection(COLUMNS)]]
         points = window[[*_KEYS, "y"]].assign(scale=window["unique_id"].map(scales))
         points = points[points["y"].notna() & (points["scale"] > 0)].merge(forecast, how="left", on=_KEYS)
@@ -112,18 +112,6 @@ class HeldOutTask:
                 f"The forecast lacks {series!r} at {stamp}. Check that the task has a row for every step."
             )
         return points
-
-
-def _from_own_ends(predict: Predict, history: pd.DataFrame, future: pd.DataFrame) -> pd.DataFrame:
-    """A series that lags the others is forecast for their dates, so it is asked for again without them."""
-    forecast, ends = predict(history, future), history.groupby("unique_id")["ds"].last()
-    served = future.drop_duplicates("unique_id")[_KEYS].merge(forecast[_KEYS])["unique_id"]
-    late = ends[~ends.index.isin(served) & (ends < ends.max())]
-    again = (
-        predict(*(rows[rows["unique_id"].isin(group.index)] for rows in (history, future)))
-        for _, group in late.groupby(late)
-    )
-    return pd.concat([forecast[~forecast["unique_id"].isin(late.index)], *again])
 
 
 def _read_csv(file: Path) -> pd.DataFrame:
