@@ -38,8 +38,8 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
             registry.definition_of(model)
 
         worker_timeout(given)
-        changes = {key: given[key] for key in ("workers", "gpus_per_worker", "pack_size") if key in given}
-        changes["mlflow_experiment"] = experiment_name(dict(plan) | given, uri)
+        changes: Options = {"mlflow_experiment": experiment_name(dict(plan) | given, uri)}
+        changes |= {key: given[key] for key in ("workers", "gpus_per_worker", "pack_size") if key in given}
         plan = plan.model_copy(update=changes | strategy_names(given, plan.task.metric))
         plan = _extended(experiment, plan, given["trials"]) if wanted else plan
         if not given.get("stored_data") and has_changed(experiment):
