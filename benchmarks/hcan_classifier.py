@@ -56,7 +56,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", type=Path)
     parser.add_argument("--steps", type=int, default=500)
-    options, task = parser.parse_args(), Task(horizon=96, split="8640,2880,2880")
+    options, task = parser.parse_args(), Task(horizon=96, split="8640,2880,2880", adjust=False)
     dataset = WindowDataset(Problem.of(read_panel(options.file, task.data).panel, task))
     print("| weight | classifier | commonest class | the forecast's class | share of the gradient |")
     print("|---" * 5 + "|")

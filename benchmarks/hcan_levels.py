@@ -47,7 +47,7 @@ def errors_of(trainer: Trainer, model: str, seed: int, windows: WindowIndex) -> 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("file", type=Path)
-    task = Task(horizon=24, split="0.7,0.1,0.2")
+    task = Task(horizon=24, split="0.7,0.1,0.2", adjust=False)
     trainer = Trainer(Problem.of(read_panel(parser.parse_args().file, task.data).panel, task), CPU)
     test = trainer.problem.windows("test")
     windows = test.thinned(len(test))
