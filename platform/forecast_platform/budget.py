@@ -22,12 +22,13 @@ _STAGE_START_SECONDS = 10.0
 TASK_START_SECONDS = 5.0
 """For a task's process to import torch."""
 RAY_START_SECONDS = 5.0
-FEW_REPLICAS = 2
-"""Of each bag. Where scores are sampled, these measure each series' latest errors for its intervals."""
+LIGHT_WEIGHT = 0.6
+"""Where scores are sampled, the cheapest members that hold this weight measure the latest errors."""
 _TRAINING_VALUES_A_SECOND = 10_000
 """More rows than these would take the workers' time to prepare, and no training would reach them."""
-_SCORED_VALUES_A_SECOND = 2_000
-_SCORED_WINDOWS_A_SECOND = 70
+_SCORED_WINDOWS = 550
+"""Times the root of the budget's seconds; fewer where the horizon is longer than `_SCORED_STEPS`."""
+_SCORED_STEPS = 32
 _LEAST_SCORED_WINDOWS = 2048
 _SEARCH_SHARE = 0.45
 _SMALL_SECONDS = 12 * 60
@@ -58,8 +59,8 @@ def training_values(seconds: float | None) -> float:
 
 def scored_windows(seconds: float, horizon: int) -> int:
     """The most windows of a part that are scored."""
-    rate = min(_SCORED_WINDOWS_A_SECOND, _SCORED_VALUES_A_SECOND / horizon)
-    return max(_LEAST_SCORED_WINDOWS, round(rate * seconds))
+    windows = _SCORED_WINDOWS * math.sqrt(seconds) * min(1, _SCORED_STEPS / horizon)
+    return max(_LEAST_SCORED_WINDOWS, round(windows))
 
 
 def threads_speed(threads: int) -> float:
@@ -87,12 +88,12 @@ class Workload:
 
     by_all: float
     """Those of every replica and member."""
-    by_few: float = 0.0
-    """Those that only a few replicas of each bag make, with the other members."""
+    by_light: float = 0.0
+    """Those of the light blend alone: one replica of each of the cheapest members."""
 
     @property
     def by_member(self) -> float:
-        return self.by_all + self.by_few
+        return self.by_all + LIGHT_WEIGHT * self.by_light
 
 
 @dataclass

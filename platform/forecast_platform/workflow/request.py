@@ -5,7 +5,8 @@ import os
 import time
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from forecast_platform.budget import scored_windows, training_values
@@ -13,7 +14,7 @@ from forecast_platform.cluster.submitted import is_temporary, use_all_cores
 from forecast_platform.data.ends import delays_in_training
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.selection import series_within
+from forecast_platform.data.selection import SHARD_VALUES, series_within
 from forecast_platform.data.store import fingerprint
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
@@ -103,16 +104,24 @@ class Request:
             )
         self.listener.quiet_stage("Splitting and scaling the data")
         location = str(data if example else Folder.at(data)) if isinstance(data, str | os.PathLike) else None
+        checked = validation.built(Task, data=reading.spec, **task)
         self.source = Source(
             label=location.rpartition("/")[2] if location else "DataFrame",
             location=location,
             fingerprint=fingerprint(reading.panel),
             spec=spec.model_dump(mode="json", exclude_defaults=True),
         )
-        checked = validation.built(Task, data=reading.spec, **task)
-        self.problem = Problem.of(self._with_future(reading.panel, checked), checked)
+        self.problem = self._problem_of(self._with_future(reading.panel, checked), checked)
         for note in self.problem.notes:
             self.note(note)
+
+    def _problem_of(self, panel: Panel, task: Task) -> Problem:
+        """On a large panel, the refit's scaling is fitted meanwhile on another core."""
+        if len(panel.values) < SHARD_VALUES or not self.options.get("refit", True):
+            return Problem.of(panel, task)
+        with ThreadPoolExecutor(1) as pool:
+            whole = pool.submit(Problem.unsplit, panel, task)
+            return replace(Problem.of(panel, task), whole_encoding=whole.result().encoding)
 
     def _with_future(self, panel: Panel, task: Task) -> Panel:
         """The stored panel holds the future's covariates, so a resume needs no second file."""
@@ -151,7 +160,7 @@ class Request:
                     "data and task this would take. Leave the flag out, or name the DATA to start afresh."
                 )
         self.source = search.plan.source
-        self.problem = Problem.of(self._with_future(search.panel, task), task)
+        self.problem = self._problem_of(self._with_future(search.panel, task), task)
         self.note(
             f"This takes the data of the search {search.name!r}: {self.source.label}, horizon {task.horizon}."
         )

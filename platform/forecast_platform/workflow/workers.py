@@ -3,7 +3,7 @@
 import contextlib
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self
 
@@ -94,7 +94,7 @@ class Workers(Runner):
         # A pretrained member's weights are too large to send.
         if any(bag.member.slow for bag in blend.bags):
             return Runner(on_progress=self.on_progress).by_series(blend, problem, work_for, series)
-        if self._eager or self._wants_gpu(blend):
+        if self._eager or self._wants_gpu(blend) or (self._warm and values[-1] > SHARD_VALUES / 4):
             most = len(series) if self._eager else 1 + values[-1] // _TIMED_VALUES
             return self._on_ray(blend, most).by_series(blend, problem, work_for, series)
         if blend.joint or len(series) < 3 or values[-1] < _SMALL_VALUES or self.device.type != "cpu":
@@ -102,7 +102,7 @@ class Workers(Runner):
 
         timed = max(1, int(np.searchsorted(values, min(values[-1] / 32, _TIMED_VALUES))))
         began = time.process_time()
-        results = self._here().by_series(blend, problem, work_for, series[:timed])
+        results = Runner().by_series(blend, problem, work_for, series[:timed])
         seconds = (time.process_time() - began) * (values[-1] / values[timed - 1] - 1)
         runner = (
             self._on_ray(blend, count)
@@ -114,8 +114,21 @@ class Workers(Runner):
     def once(self, blend: Blend, problem: Problem, work: Work[T]) -> T:
         """On a worker if it needs a GPU, or more than a shard of the panel."""
         large = self.cluster and len(problem.panel.values) > 2 * SHARD_VALUES and not self._warm
-        runner = self._on_ray(blend, 1) if large or self._wants_gpu(blend) else self._here()
-        return runner.once(blend, problem, work)
+        if large or self._wants_gpu(blend):
+            return self._on_ray(blend, 1).once(blend, problem, work)
+        with self._beside_workers():
+            return self._here().once(blend, problem, work)
+
+    @contextlib.contextmanager
+    def _beside_workers(self) -> Iterator[None]:
+        """Threads that share their cores with starting workers spend their time waiting for each other."""
+        threads = torch.get_num_threads()
+        if self._warm:
+            torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
 
     def _here(self) -> Runner:
         return Runner(self.device, on_progress=self.on_progress)

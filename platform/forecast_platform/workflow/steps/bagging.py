@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
-from forecast_platform.budget import FEW_REPLICAS
 from forecast_platform.cluster import Cluster
 from forecast_platform.errors import WorkError
 from forecast_platform.experiment.experiment import Experiment
@@ -45,8 +44,7 @@ def train_bags(session: Session) -> None:
     experiment, budget, cluster = session.experiment, session.budget, session.cluster
     weighted, workload = weighted_trials(session), session.workload
     # These trials serve in the blend beside the replicas, and so are scored too.
-    windows = workload.by_all + FEW_REPLICAS * workload.by_few
-    budget.reserve(windows * sum(trial.window_seconds for trial, _ in weighted))
+    budget.reserve(workload.by_member * sum(trial.window_seconds for trial, _ in weighted))
     if cluster is None:
         allocation_of(session, weighted)
         return

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from forecast_platform.budget import FEW_REPLICAS
+from forecast_platform.budget import LIGHT_WEIGHT
 from forecast_platform.data.export import csv_bytes
 from forecast_platform.experiment.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
 from forecast_platform.forecaster import bundle
@@ -46,7 +46,7 @@ def score(session: Session) -> None:
     )
     if "test" in scope.parts:
         session.listener.quiet_stage("Measuring each series' latest errors")
-        measuring = blend if scope.complete else _blend(session, replicas=FEW_REPLICAS).quick
+        measuring = blend if scope.complete else _light_blend(session)
         calibration = through_the_end(calibration, measuring, problem, problem.start("test"), workers)
     session.calibration = calibration
     if _has_two_bundles(session):
@@ -128,11 +128,22 @@ def write_forecast(session: Session, fitted: Fitted, drawn: Sequence[float] = ()
     return table
 
 
-def _blend(session: Session, *, refit: bool = False, replicas: int | None = None) -> Blend:
+def _blend(session: Session, *, refit: bool = False) -> Blend:
     """From the folder. Forty replicas and their refits need never be in memory together."""
     experiment = session.experiment
-    bags = (bag_of(experiment, bag[:replicas], weight, refit=refit) for bag, weight in session.members)
+    bags = (bag_of(experiment, bag, weight, refit=refit) for bag, weight in session.members)
     return Blend(tuple(bags), experiment.plan.combine)
+
+
+def _light_blend(session: Session) -> Blend:
+    """One replica each of the members with the most weight for their time. It errs much as the whole."""
+    quick = [(bag[0], weight) for bag, weight in session.members if not kind_of(bag[0].job.model).slow]
+    chosen, total, wanted = [], 0.0, LIGHT_WEIGHT * sum(weight for _, weight in quick)
+    for attempt, weight in sorted(quick, key=lambda pair: pair[0].window_seconds / pair[1]):
+        if total < wanted:
+            chosen.append((attempt, weight))
+            total += weight
+    return Blend(tuple(bag_of(session.experiment, [attempt], weight / total) for attempt, weight in chosen))
 
 
 def _slow_share(session: Session) -> float:
