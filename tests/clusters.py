@@ -156,7 +156,7 @@ def on_train_workers(cluster, problem, jobs, recorder):
     from forecast_platform.ensembling.trainer import PackPlanner
 
     config = cluster.worker_config(problem, {job.model for job in jobs})
-    with worker_group(cluster, config, cluster.slots, data_parallel=cluster.workers_per_trial > 1) as group:
+    with worker_group(cluster, config, cluster.workers, data_parallel=cluster.workers_per_trial > 1) as group:
         group.train(jobs, PackPlanner(problem, False, lambda: math.inf, 0), recorder, cluster.watch())
     return recorder
 

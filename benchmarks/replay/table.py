@@ -128,7 +128,7 @@ class Row:
 
     def train(self, model: str, settings: dict[str, Any], seeds: range, seconds: float) -> None:
         """Those that are missing, in one pack. Seconds are the processor's, so other work does not count."""
-        kind = "baseline" if recipe_of(model).is_baseline else "replica"
+        kind = "baseline" if not recipe_of(model).is_neural else "replica"
         jobs = [
             Job(
                 kind=kind,

@@ -18,6 +18,9 @@ class WarningNote(str):
     def __add__(self, more: str) -> Self:
         return type(self)(self.message + more)
 
+    def format(self, *args: object, **kwargs: object) -> Self:
+        return type(self)(self.message.format(*args, **kwargs))
+
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.message,)
 

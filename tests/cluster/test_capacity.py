@@ -29,7 +29,7 @@ HEAD, CPU, GPU = Machine(0), Machine(8), Machine(8, gpus=1)
         ([HEAD], [HEAD, GPU, GPU], (None, None, 1), Capacity(8, 0, 0.25)),
     ],
 )
-def test_slots(running, possible, asked, expected):
+def test_workers(running, possible, asked, expected):
     assert capacity_of(running, possible, *asked) == expected
 
 

@@ -115,7 +115,7 @@ def test_the_callers_ray_is_used_and_left_running(tmp_path):
         ray.init(nodes.address)
         try:
             with connect(None, log=tmp_path / "ray.log") as cluster:
-                assert cluster.slots == 3
+                assert cluster.workers == 3
             assert ray.get(ray.put(1)) == 1
         finally:
             ray.shutdown()

@@ -56,7 +56,7 @@ class TestOnOneMachine:
             assert (attempt.status == "failed") == (attempt.job.searched["fault"] == "raise")
         assert {a.reason for a in attempts if a.status == "failed"} == {"ArithmeticError: as asked"}
         assert len(checks) == sum(len(attempt.curve) for attempt in attempts) > 0
-        assert len(list(tmp_path.glob("seen.*"))) <= cluster.slots
+        assert len(list(tmp_path.glob("seen.*"))) <= cluster.workers
         assert capfd.readouterr() == ("", "")
 
     @pytest.mark.slow
@@ -137,7 +137,7 @@ def test_a_search_on_gpus_outlives_a_node(tmp_path):
                 nodes.remove_node(next(iter(nodes.worker_nodes)), allow_graceful=False)
 
         with connect(nodes.address, log=tmp_path / "ray.log") as cluster:
-            assert (cluster.slots, cluster.gpus_per_worker) == (2, 0.25)
+            assert (cluster.workers, cluster.gpus_per_worker) == (2, 0.25)
             attempts = run(cluster, tmp_path, RATES | {"fault": "slow"}, trials=8, on_check=remove_a_node)
         assert len(nodes.worker_nodes) == 1
     assert len(attempts) == 8

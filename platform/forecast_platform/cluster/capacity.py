@@ -21,7 +21,7 @@ class Machine:
     gpus: float = 0.0
     memory: float = math.inf
 
-    def slots(self, gpus_per_worker: float) -> int:
+    def workers(self, gpus_per_worker: float) -> int:
         """A worker takes one CPU, and its share of a GPU cannot span two."""
         limits = [self.cpus, max(1.0, self.memory / _WORKER_BYTES)]
         if gpus_per_worker:
@@ -31,9 +31,9 @@ class Machine:
 
 @dataclass(frozen=True)
 class Capacity:
-    slots: int
+    workers: int
     ready: int
-    """The slots on machines that are up."""
+    """Those on machines that are up."""
     gpus_per_worker: float
 
 
@@ -71,20 +71,20 @@ def capacity_of(
             f"--gpus-per-worker is {share:g}, but the cluster has no GPU and is not known to start any. "
             f"Leave the flag out, or describe the autoscaler's machines in {AUTOSCALE}."
         )
-    ready, most = (sum(machine.slots(share) for machine in machines) for machines in (running, possible))
-    slots = max(ready, most)
-    if slots < workers_per_trial:
+    ready, most = (sum(machine.workers(share) for machine in machines) for machines in (running, possible))
+    count = max(ready, most)
+    if count < workers_per_trial:
         each = f"1 CPU and {share:g} GPU" if share else "1 CPU"
         remedy = (
-            f"Ask for at most {slots}{', or lower --gpus-per-worker' if share else ''}."
-            if slots
+            f"Ask for at most {count}{', or lower --gpus-per-worker' if share else ''}."
+            if count
             else f"Add a node, or describe the autoscaler's machines in {AUTOSCALE}."
         )
         raise InputError(
-            f"The cluster can run {slots} workers of {each}, and this needs {workers_per_trial}. {remedy}"
+            f"The cluster can run {count} workers of {each}, and this needs {workers_per_trial}. {remedy}"
         )
-    slots = min(slots, workers or slots)
-    return Capacity(slots, min(ready, slots), share)
+    count = min(count, workers or count)
+    return Capacity(count, min(ready, count), share)
 
 
 def autoscaled_machines() -> list[Machine]:

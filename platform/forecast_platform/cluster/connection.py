@@ -56,7 +56,7 @@ class Cluster:
         capacity = capacity_of(
             running, self._possible, self.gpu_share, self.most_workers, self.workers_per_trial
         )
-        self.slots, self.gpus_per_worker = capacity.slots, capacity.gpus_per_worker
+        self.workers, self.gpus_per_worker = capacity.workers, capacity.gpus_per_worker
         self._ready, self._nodes = capacity.ready, len(running)
 
     def with_whole_gpus(self) -> "Cluster":
@@ -73,9 +73,9 @@ class Cluster:
         return f"{self.gpus_per_worker:g} GPU" if self.gpus_per_worker else "1 CPU"
 
     def describe(self) -> str:
-        workers = f"{self.slots} worker{'s' * (self.slots != 1)}"
+        workers = f"{self.workers} worker{'s' * (self.workers != 1)}"
         place = f"a Ray cluster of {self._nodes} node{'s' * (self._nodes != 1)}"
-        waiting = f", {self.slots - self._ready} of them yet to be started" * (self._ready < self.slots)
+        waiting = f", {self.workers - self._ready} of them yet to be started" * (self._ready < self.workers)
         return f"{workers} with {self._device} each on {'this machine' if self.embedded else place}{waiting}"
 
     def watch(self) -> WorkerWait:
@@ -83,7 +83,7 @@ class Cluster:
         share, needed = self.gpus_per_worker, self.workers_per_trial
 
         def fits(machines: list[Machine]) -> bool:
-            return sum(machine.slots(share) for machine in machines) >= needed
+            return sum(machine.workers(share) for machine in machines) >= needed
 
         return WorkerWait(
             self._device,
@@ -105,7 +105,7 @@ class Cluster:
 
         from forecast_platform.cluster.holding import nodes_held
 
-        began, watch, lanes = time.time(), self.watch(), min(wanted, self.slots // self.workers_per_trial)
+        began, watch, lanes = time.time(), self.watch(), min(wanted, self.workers // self.workers_per_trial)
         self._until_closed.enter_context(nodes_held(self.resources, lanes * self.workers_per_trial))
         groups = [placement_group([self.resources] * self.workers_per_trial) for _ in range(lanes)]
         try:

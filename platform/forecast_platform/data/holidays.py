@@ -17,6 +17,7 @@ from forecast_platform.data.grids import DAY, WEEK, Ints, Months, first_day_of, 
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 
 if TYPE_CHECKING:
     from holidays import HolidayBase
@@ -38,8 +39,10 @@ def check_holidays(region: str, panel: Panel, horizon: int) -> list[str]:
     if known.start_year <= first and last <= known.end_year:
         return []
     return [
-        f"Warning: the holidays of {region} are known from {known.start_year} to {known.end_year}, and the "
-        f"data and its forecast run from {first} to {last}. The other years count as having none."
+        WarningNote(
+            f"the holidays of {region} are known from {known.start_year} to {known.end_year}, and the "
+            f"data and its forecast run from {first} to {last}. The other years count as having none."
+        )
     ]
 
 

@@ -9,6 +9,7 @@ from forecast_platform.data.history import recoded
 from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, offsets_of, ranges
 from forecast_platform.data.problem import MOST_STEPS
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 
 
 def merged(earlier: Panel, newer: Panel, *, timed: bool) -> tuple[Panel, list[str]]:
@@ -58,10 +59,11 @@ def merged(earlier: Panel, newer: Panel, *, timed: bool) -> tuple[Panel, list[st
     )
     added = int(np.isfinite(values).sum() - np.isfinite(earlier.values).sum())
     revised = int((np.isfinite(earlier.values) & (values[steps[0]] != earlier.values)).sum())
-    notes.append(
-        f"{'Warning: the' if not added + revised else 'The'} data adds {added:,} values to the stored ones, "
+    changes = (
+        f"data adds {added:,} values to the stored ones, "
         f"revises {revised:,}, and has {len(ids) - len(earlier):,} new series."
     )
+    notes.append(f"The {changes}" if added + revised else WarningNote(f"the {changes}"))
     if len(absent := np.setdiff1d(old, new)):
         notes.append(
             f"{len(absent):,} series, such as {ids[absent[0]]!r}, are not in it, and keep their stored rows."
@@ -69,8 +71,10 @@ def merged(earlier: Panel, newer: Panel, *, timed: bool) -> tuple[Panel, list[st
     if len(apart := np.flatnonzero((new < len(earlier)) & (newer.starts > earlier.ends[new % len(earlier)]))):
         gap = newer.starts[apart[0]] - earlier.ends[new[apart[0]]]
         notes.append(
-            f"Warning: in {len(apart):,} series, steps are missing between the stored rows and the newer "
-            f"ones: {gap:,} in {newer.ids[apart[0]]!r}."
+            WarningNote(
+                f"in {len(apart):,} series, steps are missing between the stored rows and the newer "
+                f"ones: {gap:,} in {newer.ids[apart[0]]!r}."
+            )
         )
     return panel, notes
 

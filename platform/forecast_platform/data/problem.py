@@ -18,6 +18,7 @@ from forecast_platform.data.split import Parts, split, split_by_date, split_by_l
 from forecast_platform.data.task import Task
 from forecast_platform.data.windows import WindowIndex, Windows
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 
 Part = Literal["validation", "test"]
 
@@ -62,7 +63,7 @@ class Problem:
             cut = split if task.preprocessing == 1 else split_by_length
             parts, notes = cut(panel.lengths, task.split, task.horizon)
         problem = cls.with_parts(panel, task, parts)
-        if not problem.plain:
+        if not problem.format_1:
             problem = problem._with_partial_validation()
             notes += problem._notes_on_short_data()
         notes += wild_notes(panel, problem.wild_rows, "It is neither learnt from nor scored.")
@@ -101,7 +102,7 @@ class Problem:
         return replace(self, parts=parts, encoding=self.whole_encoding, least_validated=None)
 
     @property
-    def plain(self) -> bool:
+    def format_1(self) -> bool:
         """Whether preprocessing 1 holds: gaps and padding repeat one value, and all series count alike."""
         return self.task.preprocessing == 1
 
@@ -134,7 +135,7 @@ class Problem:
 
         For a model that takes each series `alone`, only those in a series' active stretch.
         """
-        if self.plain:
+        if self.format_1:
             first = np.clip((self.parts.train - self.horizon) * 3 // 4, (lookback + 1) // 2, lookback)
             return Windows.within(first, self.parts.train, self.horizon)
         steps = 1 if self.scarce else self.horizon
@@ -152,7 +153,7 @@ class Problem:
     def least_history(self, lookback: int) -> int:
         """With less history than this, a network gives way to the seasonal naive forecast."""
         half = (lookback + 1) // 2
-        return half if self.plain else min(half, max(4, min(self.season, _LONG_SEASON)))
+        return half if self.format_1 else min(half, max(4, min(self.season, _LONG_SEASON)))
 
     @cached_property
     def active(self) -> tuple[Ints, Ints]:
@@ -160,7 +161,7 @@ class Problem:
         return self._active_before(self.parts.train)
 
     def _active_before(self, ends: Ints) -> tuple[Ints, Ints]:
-        if not self.plain:
+        if not self.format_1:
             idle_after = self.encoding.series["idle_after"]
             start, end = active_steps(self.panel, np.maximum(ends, 1), self.season, idle_after)
             if (end > start).any():
@@ -258,7 +259,7 @@ class Problem:
         With padding, two seasons or horizons are allowed as well, if a quarter of the series can fill them.
         """
         padded = min(2 * max(self.season, self.horizon), int(np.quantile(self._rooms, 0.75)))
-        return min(MOST_STEPS, max(1, int(np.median(self._rooms)) * 3 // 4, 0 if self.plain else padded))
+        return min(MOST_STEPS, max(1, int(np.median(self._rooms)) * 3 // 4, 0 if self.format_1 else padded))
 
     @cached_property
     def lookback(self) -> int:
@@ -274,7 +275,9 @@ class Problem:
             wanted = 112 if seconds < 2 * _DAY else 12
         wanted = max(wanted, min(2 * self.season, 2048), min(2 * self.horizon, 720))
         least = (
-            self.season if self.plain else max(2 * min(self.season, _LONG_SEASON), self.season, self.horizon)
+            self.season
+            if self.format_1
+            else max(2 * min(self.season, _LONG_SEASON), self.season, self.horizon)
         )
         allowed = max(int(np.median(self._rooms)) // 2, min(least, self.longest_lookback))
         return self._in_seasons(min(wanted, allowed))
@@ -284,7 +287,7 @@ class Problem:
         """Those worth searching."""
         if self.task.lookback:
             return (self.task.lookback,)
-        longer = 2 if self.lookback <= 2 * _LONG_SEASON and not self.plain else 1.43
+        longer = 2 if self.lookback <= 2 * _LONG_SEASON and not self.format_1 else 1.43
         ladder = (round(self.lookback * factor) for factor in (0.2, 0.4, 0.67, 1.43, longer))
         others = {self._in_seasons(min(steps, self.longest_lookback)) for steps in ladder if steps >= 2}
         return tuple(sorted({self.lookback, *others}))
@@ -324,8 +327,10 @@ class Problem:
             )
         if (checked := int((self.parts.validation - self.parts.train).max())) < self.horizon:
             notes.append(
-                f"Warning: the data lets the forecast be checked only {checked:,} of {self.horizon:,} steps "
-                "ahead. Trust neither it nor its intervals beyond that."
+                WarningNote(
+                    f"the data lets the forecast be checked only {checked:,} of {self.horizon:,} steps "
+                    "ahead. Trust neither it nor its intervals beyond that."
+                )
             )
         if len(aside := np.flatnonzero(~self.steady & (self.parts.train > 0))):
             notes.append(

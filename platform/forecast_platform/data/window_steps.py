@@ -17,7 +17,7 @@ class WindowSteps:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._scales = problem, problem.encoding.series
-        self._clock = None if problem.plain else Clock.of(problem.panel, problem.horizon)
+        self._clock = None if problem.format_1 else Clock.of(problem.panel, problem.horizon)
 
     def irregular(self, indices: WindowIndex, before: int, after: int) -> Ints:
         """Which windows need `steps`, for the stretch from `before` their origin to `after` it."""
@@ -32,7 +32,7 @@ class WindowSteps:
         The padding repeats a series' first period, or its first value until a whole period is known.
         """
         origins, starts = indices.origins, self.starts(indices)
-        periods = 1 if self._problem.plain else self._scales["period"][indices.series]
+        periods = 1 if self._problem.format_1 else self._scales["period"][indices.series]
         periods = np.where(origins - starts >= periods, periods, 1)
         steps = (origins - starts)[:, None] + np.arange(-before, after)
         if self._clock:
@@ -83,7 +83,7 @@ class WindowSteps:
 
     @cached_property
     def _launched(self) -> bool:
-        return not self._problem.plain and bool(self._launches.any())
+        return not self._problem.format_1 and bool(self._launches.any())
 
     @cached_property
     def _launches(self) -> Ints:

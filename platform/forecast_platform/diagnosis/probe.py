@@ -15,7 +15,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
 
-from forecast_platform.diagnosis.result import Check
+from forecast_platform.diagnosis.result import Finding
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.tracking.process import ParentProcess, Subprocess, explain
 from forecast_platform.tracking.uri import redact
@@ -53,7 +53,7 @@ class Probe:
         if self._process:
             self._process.stop(grace=_CLEAN_UP_SECONDS)
 
-    def checks(self, announce: Callable[[str], None]) -> Iterator[Check]:
+    def checks(self, announce: Callable[[str], None]) -> Iterator[Finding]:
         for place, step in enumerate(self._steps):
             announce(step.title)
             replies = next(self._local) if self._local else self._wait_for(step)
@@ -61,7 +61,7 @@ class Probe:
                 remedy = f" {step.remedy}" if replies.get("unforeseen") else ""
                 yield from _failed(self._steps[place:], replies["error"] + remedy)
                 break
-            yield Check(step.name, *replies[step.name])
+            yield Finding(step.name, *replies[step.name])
         if self._local:
             next(self._local, None)
         elif self._process and "error" not in replies:
@@ -83,12 +83,12 @@ class Probe:
                 return {"error": f"There was no answer within {step.seconds:.0f} s. {step.remedy}"}
 
 
-def _failed(steps: Sequence[Step], detail: str) -> list[Check]:
+def _failed(steps: Sequence[Step], detail: str) -> list[Finding]:
     """The first has failed, and the others depend on it."""
     first, *rest = (step.name for step in steps)
     return [
-        Check(first, False, detail),
-        *(Check(name, False, f"Not checked: mend {first} first.") for name in rest),
+        Finding(first, False, detail),
+        *(Finding(name, False, f"Not checked: mend {first} first.") for name in rest),
     ]
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 
 @dataclass(frozen=True)
-class Check:
+class Finding:
     name: str
     ok: bool
     detail: str
@@ -16,7 +16,7 @@ class Check:
 class Diagnosis:
     """The outcome of each of the doctor's checks."""
 
-    checks: tuple[Check, ...]
+    checks: tuple[Finding, ...]
 
     @property
     def ok(self) -> bool:

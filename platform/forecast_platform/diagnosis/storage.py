@@ -5,7 +5,7 @@ import secrets
 import shutil
 from collections.abc import Iterator
 
-from forecast_platform.diagnosis.result import Check
+from forecast_platform.diagnosis.result import Finding
 from forecast_platform.errors import WorkError
 from forecast_platform.experiment.lock import NOT_ATOMIC, is_locked, locked
 from forecast_platform.folder import Folder, scratch_near
@@ -16,7 +16,7 @@ from forecast_platform.workflow.workspace import Workspace
 _PREFIX, _FILE = ".platform-doctor-", "probe"
 
 
-def checks(options: Options) -> Iterator[Check]:
+def checks(options: Options) -> Iterator[Finding]:
     workspace = Workspace.of(options)
     check_lasting(workspace, "")
     storage, content = workspace.storage, secrets.token_bytes(1024)
@@ -28,7 +28,7 @@ def checks(options: Options) -> Iterator[Check]:
         if storage.local and scratch.local:
             facts = f", and has {shutil.disk_usage(scratch.local).free / 2**30:,.1f} GiB free"
             facts += "" if storage.local.exists() else ". The first command will create it"
-    yield Check("storage", True, f"{storage} can be written, listed and read{facts}.")
+    yield Finding("storage", True, f"{storage} can be written, listed and read{facts}.")
 
     with _scratch(storage) as scratch:
         with locked(scratch) as atomic:
@@ -36,13 +36,13 @@ def checks(options: Options) -> Iterator[Check]:
         released = not is_locked(scratch)
     if not (excludes and released):
         fault = "cannot be released" if excludes else "does not keep a second command out"
-        yield Check(
+        yield Finding(
             "lock", False, f"A lock in {storage} {fault}. Mend your access, or choose another --storage."
         )
     elif not atomic:
-        yield Check("lock", False, NOT_ATOMIC)
+        yield Finding("lock", False, NOT_ATOMIC)
     else:
-        yield Check(
+        yield Finding(
             "lock", True, f"A {'file lock' if storage.local else 'lease'} keeps a second command out."
         )
 

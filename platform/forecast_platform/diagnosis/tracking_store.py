@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator
 
 from forecast_platform.cluster.submitted import is_temporary
-from forecast_platform.diagnosis.result import Check
+from forecast_platform.diagnosis.result import Finding
 from forecast_platform.errors import WorkError
 from forecast_platform.tracking.dry_run import FilesRefused, dry_run
 from forecast_platform.tracking.process import explain
@@ -13,7 +13,7 @@ from forecast_platform.workflow.validation import Options
 from forecast_platform.workflow.workspace import workspace_path
 
 
-def checks(options: Options, variable: str) -> Iterator[Check]:
+def checks(options: Options, variable: str) -> Iterator[Finding]:
     os.environ["MLFLOW_TRACKING_URI"] = variable
     workspace = workspace_path(options)
     uri = tracking_uri(options.get("tracking_uri"), workspace)
@@ -22,17 +22,21 @@ def checks(options: Options, variable: str) -> Iterator[Check]:
         untried = dry_run(uri, workspace, name)
     except FilesRefused as error:
         remedy = "Check its --artifacts-destination, and its access there."
-        yield Check("mlflow", False, f"The MLflow server takes runs, but not their files: {error}. {remedy}")
+        yield Finding(
+            "mlflow", False, f"The MLflow server takes runs, but not their files: {error}. {remedy}"
+        )
     except WorkError:
         raise
     except Exception as error:
         cause = explain(error)
-        yield Check("mlflow", False, f"MLflow at {uri} takes no run: {cause}. {_remedy(uri, cause)}".strip())
+        yield Finding(
+            "mlflow", False, f"MLflow at {uri} takes no run: {cause}. {_remedy(uri, cause)}".strip()
+        )
     else:
         lost = is_temporary(sqlite_file(uri), workspace)
         remark = " They stay on the job's own node: give --tracking-uri a server to keep them." * lost
         place = f" in the experiment {name!r}" if name else ""
-        yield Check("mlflow", True, f"MLflow at {uri} takes runs{place}.{remark} {untried}".strip())
+        yield Finding("mlflow", True, f"MLflow at {uri} takes runs{place}.{remark} {untried}".strip())
 
 
 def _remedy(uri: str, cause: str) -> str:

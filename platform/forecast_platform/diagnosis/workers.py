@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from forecast_platform.cluster import Cluster, connect
-from forecast_platform.diagnosis.result import Check
+from forecast_platform.diagnosis.result import Finding
 from forecast_platform.errors import WorkError
 from forecast_platform.training.graph_switch import CUDA_GRAPHS, graphs_wanted
 
@@ -18,16 +18,16 @@ _REINSTALL = "Install the same packages on every node, with `pip install -c cons
 
 def checks(
     log: str, timeout: float, address: str | None, gpus_per_worker: float | None, workers: int | None
-) -> Iterator[Check]:
+) -> Iterator[Finding]:
     with connect(address, log=Path(log), gpus_per_worker=gpus_per_worker, workers=workers) as cluster:
-        yield Check("ray", True, f"{cluster.describe()}.")
+        yield Finding("ray", True, f"{cluster.describe()}.")
         began = time.monotonic()
         first = _first_report(cluster, timeout)
         started = f"A worker started and answered in {time.monotonic() - began:.0f} s."
         others, silent = _other_reports(cluster, first["node"])
         started += f" So did those on {_nodes(len(others), 'other ')}." if others else ""
         started += f" {_nodes(silent)} had no room for one, and went unchecked." if silent else ""
-        yield Check("worker", True, started)
+        yield Finding("worker", True, started)
         reports = [first, *others]
         yield _versions(_reporter(0)(), reports)
         yield _gpu(reports, cluster.gpus_per_worker, gpus_per_worker)
@@ -145,7 +145,7 @@ def _other_reports(cluster: Cluster, answered: str) -> tuple[list[Report], int]:
     return reports, len(tasks) - len(reports)
 
 
-def _versions(driver: Report, workers: list[Report]) -> Check:
+def _versions(driver: Report, workers: list[Report]) -> Finding:
     ours = driver["versions"]
     for worker in workers:
         differences = [
@@ -159,18 +159,18 @@ def _versions(driver: Report, workers: list[Report]) -> Check:
             found = (
                 f"The worker on {worker['host']} differs from the driver: it has {'; '.join(differences)}."
             )
-            return Check("versions", False, f"{found} {_REINSTALL}")
+            return Finding("versions", False, f"{found} {_REINSTALL}")
     shown = ", ".join(f"{name} {ours[name]}" for name in ("forecast_platform", "Python", "ray", "torch"))
-    return Check("versions", True, f"The workers have the driver's: {shown}.")
+    return Finding("versions", True, f"The workers have the driver's: {shown}.")
 
 
-def _gpu(workers: list[Report], share: float, asked: float | None) -> Check:
+def _gpu(workers: list[Report], share: float, asked: float | None) -> Finding:
     for worker in workers:
         place = f"{worker['host']} ({worker['card']})" if worker["card"] else worker["host"]
         if share and "fault" in worker:
-            return Check("gpu", False, f"On {place}: {worker['fault']}")
+            return Finding("gpu", False, f"On {place}: {worker['fault']}")
         if not share and asked is None and worker["card"]:
-            return Check(
+            return Finding(
                 "gpu",
                 False,
                 f"The GPU of {place} would stand idle, as Ray or torch cannot use it. Install a CUDA build "
@@ -178,19 +178,19 @@ def _gpu(workers: list[Report], share: float, asked: float | None) -> Check:
             )
     first = workers[0]
     if not share:
-        return Check(
+        return Finding(
             "gpu", True, f"{'There is no GPU' if asked is None else 'None is asked for'}: workers use CPUs."
         )
     if first["device"] == "cpu":
-        return Check("gpu", True, "The GPUs are logical (PLATFORM_LOGICAL_GPUS=1): workers use CPUs.")
+        return Finding("gpu", True, "The GPUs are logical (PLATFORM_LOGICAL_GPUS=1): workers use CPUs.")
     found = f"A worker multiplied on its GPU ({first['card'] or 'unnamed'}), with CUDA {first['cuda']}."
     for worker in workers:
         sound, graphs = worker.get("graphs", (True, ""))
         if not sound:
             advice = f"{'Unset' if graphs_wanted() else 'Do not set'} {CUDA_GRAPHS}."
-            return Check("gpu", not graphs_wanted(), f"{found} On {worker['host']}: {graphs} {advice}")
+            return Finding("gpu", not graphs_wanted(), f"{found} On {worker['host']}: {graphs} {advice}")
     switch = "Graphs are on." if graphs_wanted() else f"{CUDA_GRAPHS}=1 turns graphs on."
-    return Check("gpu", True, f"{found} {first['graphs'][1]} {switch}")
+    return Finding("gpu", True, f"{found} {first['graphs'][1]} {switch}")
 
 
 def _nodes(count: int, kind: str = "") -> str:

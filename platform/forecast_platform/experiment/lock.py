@@ -9,6 +9,7 @@ import filelock
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.experiment.progress import listener
 from forecast_platform.folder import Folder
+from forecast_platform.notes import WarningNote
 
 if TYPE_CHECKING:
     from forecast_platform.experiment.lease import Lease
@@ -78,7 +79,7 @@ def _leased(folder: Folder) -> Iterator[bool]:
         if not lease.acquire():
             raise _busy(folder, " If its machine has died, try again in a minute.")
         if not lease.atomic:
-            listener().note(f"Warning: {NOT_ATOMIC}")
+            listener().note(WarningNote(f"{NOT_ATOMIC}"))
         with lease.kept():
             yield lease.atomic
     finally:

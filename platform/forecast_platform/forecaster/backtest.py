@@ -256,7 +256,7 @@ class _ReplicaCurve:
         order = sorted(
             (replica / bag.replicas, index)
             for index, bag in enumerate(blend.bags)
-            if not bag.recipe.is_baseline
+            if bag.recipe.is_neural
             for replica in range(bag.replicas)
         )
         self._bags = [index for _, index in order] if len(order) > 1 else []

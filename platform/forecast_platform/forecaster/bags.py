@@ -69,7 +69,7 @@ class Blend:
 
     @property
     def replicas(self) -> int:
-        return sum(bag.replicas for bag in self.bags if not bag.recipe.is_baseline)
+        return sum(bag.replicas for bag in self.bags if bag.recipe.is_neural)
 
     @property
     def labels(self) -> list[str]:

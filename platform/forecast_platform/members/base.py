@@ -142,7 +142,7 @@ class Member(ABC):
 
 @dataclass(frozen=True)
 class MemberRecipe(Recipe):
-    """The recipe of a kind that is not a `Network`. It counts as a baseline: never searched or bagged."""
+    """The recipe of a kind that is not a `Network`. It is never searched or bagged."""
 
     kind: type[Member]
 
@@ -154,8 +154,8 @@ class MemberRecipe(Recipe):
         return MemberRecipe(self.model, config, self.kind)
 
     @property
-    def is_baseline(self) -> bool:
-        return True
+    def is_neural(self) -> bool:
+        return False
 
     @property
     def inputs(self) -> frozenset[Input]:

@@ -104,7 +104,7 @@ def _normal_equations(
     sums, covered = None, problem.parts.train
     for lookback in sorted(lookbacks, reverse=True):
         windows = problem.training_windows(lookback, alone=True)
-        if problem.plain:
+        if problem.format_1:
             windows = Windows.within(np.full_like(covered, lookback), problem.parts.train, problem.horizon)
         indices = windows.thinned(math.ceil(share * len(windows)))
         sums = _Products(dataset, lookback, weighting, effects) if sums is None else sums.shortened(lookback)

@@ -327,12 +327,12 @@ class Trainer:
             forecasts = validator.saved_forecasts(member)
         began = time.monotonic()
         scored = validator.sums(member, indices, validator.metrics), forecasts
-        if member.recipe.is_baseline and not member.slow:
+        if not member.recipe.is_neural and not member.slow:
             deadline.window_seconds = (time.monotonic() - began) / len(indices)
         for run, sums, saved in zip(_alive(runs), *scored, strict=True):
             if sums is None:
                 run.fail(Diverged(NOT_FINITE))
-            elif not member.recipe.is_baseline and sums.score("scaled_mse") > _WILD * validator.naive_mse:
+            elif member.recipe.is_neural and sums.score("scaled_mse") > _WILD * validator.naive_mse:
                 run.fail(Diverged(f"Its scaled MSE on validation grew to {sums.score('scaled_mse'):.3g}."))
             else:
                 run.parts["saved"] = {"forecast": saved}
@@ -344,7 +344,7 @@ class Trainer:
                 }
 
     def _refit_share(self, recipe: Recipe) -> float:
-        if recipe.is_baseline:
+        if not recipe.is_neural:
             return AFRESH
         problem, whole = self.problem, self._whole_dataset.problem
         rows = int(problem.parts.train.sum())
@@ -358,7 +358,7 @@ class Trainer:
             alive[0].fields["job"] = alive[0].fields["job"].model_copy(update={"refit": False})
             return
         contexts = [run.context for run in alive]
-        if member.recipe.is_baseline:
+        if not member.recipe.is_neural:
             refit = member.refit(self._whole_dataset, contexts[0])
             alive[0].parts["refit"] = {_SAME: torch.empty(0)} if refit is member else refit.save()[0]
             return

@@ -104,8 +104,9 @@ class Recipe:
         return registry.network_of(self.model)
 
     @property
-    def is_baseline(self) -> bool:
-        return self.model in registry.BASELINES
+    def is_neural(self) -> bool:
+        """Whether it is trained by gradient, and so can be searched and bagged."""
+        return self.model not in registry.BASELINES
 
     @property
     def can_pack(self) -> bool:

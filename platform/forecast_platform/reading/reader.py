@@ -25,7 +25,7 @@ class Reading:
     spec: DataSpec
     """With every column's role filled in, so that newer rows are read the same way."""
     notes: tuple[str, ...]
-    """Each guess, gap and repeat. Those that need a look start with "Warning: "."""
+    """Each guess, gap and repeat. Those that need a look are a `WarningNote`."""
 
 
 def read_panel(source: Source, spec: DataSpec, *, like: Panel | None = None) -> Reading:

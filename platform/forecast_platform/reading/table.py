@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from forecast_platform.data.panel import Ints
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError, suggest
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.notes import Notes, listed
 
 PADDING = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
@@ -159,6 +160,6 @@ def unique_names(names: Sequence[str], notes: Notes) -> list[str]:
             seen[first] += 1
             name = f"{first} ({seen[first]})"
         if name != first and seen[first] == 2:
-            notes.append(f"Warning: several columns are named {first!r}; the second is read as {name!r}.")
+            notes.append(WarningNote(f"several columns are named {first!r}; the second is read as {name!r}."))
         seen[name] = 1
     return list(seen)

@@ -202,7 +202,7 @@ def weights(content: Content) -> Figure | None:
         replicas = counted(member.replicas, "replica")
         if member.trial is not None:
             about = f"trial {member.trial}, {replicas}"
-        elif recipe_of(member.model).is_baseline:
+        elif not recipe_of(member.model).is_neural:
             about = f"look-back {member.lookback}" if member.lookback else ""
         else:
             about = f"defaults, {replicas}"

@@ -55,7 +55,7 @@ def _comparison(content: Content) -> tuple[Tone, str, str]:
     rival, theirs = next(iter(rivals.items()))
     tone, change = _change(ours, theirs)
     sentence += f": {change} the {_rival_title(content)}, {rival}, at {number(theirs)}."
-    borrowed = sum(bag.weight for bag in content.scored.blend.bags if bag.recipe.is_baseline)
+    borrowed = sum(bag.weight for bag in content.scored.blend.bags if not bag.recipe.is_neural)
     if borrowed and not alone:
         sentence += f" Networks make up {1 - borrowed:.0%} of the blend."
     if not alone:

@@ -21,7 +21,7 @@ def refit_share(recipe: Recipe, shape: Shape, encoding: Encoding, rows: int, pro
     It was trained with this `shape` and `encoding`, on so many `rows`. It starts `AFRESH` if its inputs have
     changed: more rows can bring more categories, calendar features or series to embed. So does format 1.
     """
-    if recipe.is_baseline or problem.plain:
+    if not recipe.is_neural or problem.format_1:
         return AFRESH
     for role, columns in encoding.columns.items():
         pairs = zip(columns, problem.encoding.columns[role], strict=True)

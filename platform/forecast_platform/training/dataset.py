@@ -228,7 +228,7 @@ class WindowDataset:
 
         Known covariates may announce its return, so with those only a series that never moved is idle.
         """
-        if self.problem.plain:
+        if self.problem.format_1:
             return np.zeros(len(indices), bool)
         runs = self.run_lengths(indices)
         idle = runs >= self._scales["idle_after"][indices.series]
@@ -241,7 +241,7 @@ class WindowDataset:
 
     def unscaled(self, indices: WindowIndex) -> NDArray[np.bool_]:
         """[windows] Whether training saw the series only as a constant, and so could not learn its scale."""
-        return np.zeros(len(indices), bool) if self.problem.plain else self._scales["flat"][indices.series]
+        return np.zeros(len(indices), bool) if self.problem.format_1 else self._scales["flat"][indices.series]
 
     def error_scales(self, part: Part) -> ErrorScales:
         if part not in self._error_scales:

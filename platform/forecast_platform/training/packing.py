@@ -36,7 +36,7 @@ class _Footprint(NamedTuple):
 
 def pack_size(recipe: Recipe, problem: Problem, *, gpu: bool, memory: float) -> int:
     """The most replicas worth packing on such a device, for a worker that has `memory` bytes."""
-    if recipe.is_baseline or not recipe.can_pack:
+    if not recipe.is_neural or not recipe.can_pack:
         return 1
     footprint = _footprint_on(recipe, problem)
     fitting = _MEMORY_SHARE * memory / (_WEIGHT_COPIES * footprint.weights + 2 * footprint.activations)
@@ -47,7 +47,7 @@ def pack_size(recipe: Recipe, problem: Problem, *, gpu: bool, memory: float) -> 
 
 def pack_cost(recipe: Recipe, problem: Problem, size: int, *, gpu: bool) -> float:
     """The expected time of a pack of `size`, in single replicas. The operators' overhead is paid once."""
-    if size <= 1 or recipe.is_baseline or not recipe.can_pack:
+    if size <= 1 or not recipe.is_neural or not recipe.can_pack:
         return float(size)
     footprint = _footprint_on(recipe, problem)
     overhead = _BYTES_PER_OPERATOR[gpu] * footprint.operators

@@ -14,7 +14,7 @@ def suited(recipe: Recipe, problem: Problem) -> Recipe:
     if "lookback" not in recipe.settings:
         return recipe
     lookback = recipe.settings["lookback"] or problem.task.lookback
-    if lookback is None and recipe.is_baseline:
+    if lookback is None and not recipe.is_neural:
         return recipe
     if lookback is None:
         shorten = getattr(recipe.config, "default_lookback", None)

@@ -58,7 +58,7 @@ def search(
     """
     models, ranks = [space.model for space in spaces], cluster.workers_per_trial
     earlier = [(a.job.model, a.seconds, a.score if a.status == "finished" else None) for a in done]
-    budget = SearchBudget(models, trials, deadline, cluster.slots // ranks, earlier)
+    budget = SearchBudget(models, trials, deadline, cluster.workers // ranks, earlier)
     if not (lanes := budget.lanes()):
         return
     affordable = size_limit(problem, gpu=cluster.gpus_per_worker > 0)

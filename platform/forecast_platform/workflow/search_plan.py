@@ -122,4 +122,4 @@ def _models_to_search(request: Request, earlier: Sequence[Attempt]) -> list[str]
     ranked = [trial.job.model for trial in earlier]
     named = named or models_in(options.get("space", ())) or ranked or list(_MODELS)
     ordered = dict.fromkeys([*(model for model in ranked if model in named), *named])
-    return [model for model in ordered if not recipe_of(model).is_baseline]
+    return [model for model in ordered if recipe_of(model).is_neural]

@@ -68,7 +68,7 @@ class Session(Observer):
         """How many times faster than one core the work that follows training will run."""
         problem, here = self.experiment.problem, threads_speed(torch.get_num_threads())
         if self.cluster and is_large(problem) and not self.experiment.plan.joint:
-            return max(here, min(self.cluster.slots, len(problem.panel)))
+            return max(here, min(self.cluster.workers, len(problem.panel)))
         return here
 
     @cached_property

@@ -84,7 +84,7 @@ class Workers(Runner):
     def expect(self, blend: Blend, problem: Problem) -> None:
         """For a large panel, the workers' processes start now, while the driver prepares their work."""
         if self.cluster and is_large(problem) and not blend.joint:
-            self._on_ray(blend, min(self.cluster.slots, len(problem.panel.values) // _TIMED_VALUES))
+            self._on_ray(blend, min(self.cluster.workers, len(problem.panel.values) // _TIMED_VALUES))
 
     def by_series(
         self, blend: Blend, problem: Problem, work_for: Callable[[Ints], Work[T]], series: Ints | None = None
@@ -138,7 +138,7 @@ class Workers(Runner):
 
     def _worth(self, seconds: float, series: int) -> int:
         threads = torch.get_num_threads()
-        workers = self.cluster.slots if self.cluster else self._options.get("workers") or threads
+        workers = self.cluster.workers if self.cluster else self._options.get("workers") or threads
         start = 0.0 if self._warm else TASK_START_SECONDS + RAY_START_SECONDS * (self.cluster is None)
         return workers_worth(seconds, min(workers, series), threads, start)
 
@@ -148,7 +148,7 @@ class Workers(Runner):
         from forecast_platform.cluster.runner import RayRunner
 
         assert self.cluster
-        runner = RayRunner(self.cluster, max(1, min(most, self.cluster.slots)), gpu=self._wants_gpu(blend))
+        runner = RayRunner(self.cluster, max(1, min(most, self.cluster.workers)), gpu=self._wants_gpu(blend))
         runner.on_progress, self._warm = self.on_progress, True
         return runner
 

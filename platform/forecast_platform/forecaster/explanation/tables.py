@@ -26,6 +26,7 @@ from forecast_platform.forecaster.explanation.structure import covariate_weights
 from forecast_platform.forecaster.fitted import Fitted, Table
 from forecast_platform.forecaster.latest import LatestWindows, over_latest_windows
 from forecast_platform.forecaster.runner import Runner
+from forecast_platform.notes import WarningNote
 
 _TABLES = ("components", "importance", "covariate_weights", "tree")
 _LEAST_UNSEEN_WINDOWS = 16
@@ -103,7 +104,7 @@ def explanation_of(
     if known.refusal and future is not None:
         raise InputError(known.refusal)
     if known.refusal:
-        notes.append(f"Warning: there is no forecast to split into components. {known.refusal}")
+        notes.append(WarningNote(f"there is no forecast to split into components. {known.refusal}"))
     else:
         shards, about = over_latest_windows(fitted, panel, known, lambda _: _components, runner or Runner())
         components, notes = joined_components(shards), [*notes, *about]
@@ -137,17 +138,17 @@ def _importance(
     unmeasured = importance_table(covariates, math.nan), None
     if scored is None:
         return *unmeasured, [
-            "Warning: a bundle holds no data to measure importance on. Give some with --data."
+            WarningNote("a bundle holds no data to measure importance on. Give some with --data.")
         ]
     problem, part, rows = _rows_to_score(*scored)
     if not len(problem.windows(part)):
-        return *unmeasured, ["Warning: the data is too short to measure importance on. Give more rows."]
+        return *unmeasured, [WarningNote("the data is too short to measure importance on. Give more rows.")]
     blend = scored[0].blend.quick
     measured = importance_of(blend, problem, part, seed)
     if math.isnan(measured.score):
         metric = point_metric(fitted.task.metric)
         return *unmeasured, [
-            f"Warning: {metric} is undefined on these rows, and so is importance. Give others."
+            WarningNote(f"{metric} is undefined on these rows, and so is importance. Give others.")
         ]
     notes = [rows.format(f"{measured.windows:,} window{'s' * (measured.windows != 1)}")]
     if fitted.blend.quick is not fitted.blend:
@@ -165,6 +166,8 @@ def _rows_to_score(fitted: Fitted, panel: Panel) -> tuple[Problem, Part, str]:
     return (
         fitted.last_fifth(panel),
         "test",
-        "Warning: importance is measured on {} in the last fifth of the data. The model has seen those rows, "
-        "so a covariate that it overfitted looks important. Newer rows give a fairer measure.",
+        WarningNote(
+            "importance is measured on {} in the last fifth of the data. The model has seen those rows, "
+            "so a covariate that it overfitted looks important. Newer rows give a fairer measure."
+        ),
     )

@@ -10,6 +10,7 @@ from forecast_platform.data.grids import Sessions
 from forecast_platform.data.panel import Covariates, Floats, Panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.assembly.absences import means_zero, resumptions, with_zeros
 from forecast_platform.reading.assembly.duplicates import merge_duplicates
 from forecast_platform.reading.assembly.holidays import weekdays_differ, with_every_working_day
@@ -54,7 +55,9 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
     ids = tuple(every_id[index] for index in layout.kept)
     if len(ids) < len(every_id):
         empty = [every_id[index] for index in np.setdiff1d(np.arange(len(every_id)), layout.kept)]
-        notes.append(f"Warning: left out {counted(len(empty), 'series')} with no values: {listed(empty)}.")
+        notes.append(
+            WarningNote(f"left out {counted(len(empty), 'series')} with no values: {listed(empty)}.")
+        )
     calendar = placed.calendar
     if placed.phases is not None:
         phases = zip(ids, placed.phases[layout.owners].tolist(), strict=True)

@@ -10,6 +10,7 @@ from forecast_platform.data.grids import DAY, HOUR, Counter, Fixed, Months, Sess
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.notes import Notes, counted, moment
 from forecast_platform.reading.time.frequency import (
     Dated,
@@ -175,10 +176,8 @@ def _zoned(
         utc[given], times.offsets[given], notes, changing=few and times.offsets[given].any()
     )
     if not given.all():
-        notes.append(
-            ("" if few else "Warning: ")
-            + f"{counted((~given).sum(), 'stamp')} with no offset taken to be in {zone}."
-        )
+        note = f"{counted((~given).sum(), 'stamp')} with no offset taken to be in {zone}."
+        notes.append(note if few else WarningNote(note))
         utc[~given] = to_utc(times.wall[~given], groups[~given], zone, observed[~given])
     return zone, wall_clock(np.where(utc == NO_INSTANT, 0, utc), zone), utc
 
@@ -216,9 +215,11 @@ def _strays(instants: Ints, notes: Notes) -> np.ndarray:
     strays = (instants < distinct[first]) | (instants > distinct[last])
     if strays.any():
         notes.append(
-            f"Warning: left out {counted(strays.sum(), 'row')} with a stray stamp, such as "
-            f"{moment(instants[strays][0])}; the others run from {moment(distinct[first])} to "
-            f"{moment(distinct[last])}."
+            WarningNote(
+                f"left out {counted(strays.sum(), 'row')} with a stray stamp, such as "
+                f"{moment(instants[strays][0])}; the others run from {moment(distinct[first])} to "
+                f"{moment(distinct[last])}."
+            )
         )
     return strays
 
@@ -295,9 +296,11 @@ def _on_grid(
             )
         if lost.any():
             notes.append(
-                f"Warning: left out {counted(lost.sum(), 'row')} on days or hours that are otherwise "
-                "off, such as "
-                f"{moment(instants[lost][0])}; --freq D or --freq rows keeps them."
+                WarningNote(
+                    f"left out {counted(lost.sum(), 'row')} on days or hours that are otherwise "
+                    "off, such as "
+                    f"{moment(instants[lost][0])}; --freq D or --freq rows keeps them."
+                )
             )
         rows, groups, positions, instants, off = (
             each[~shut] for each in (rows, groups, positions, instants, off)
@@ -332,8 +335,10 @@ def _warn_of_partial_periods(calendar: Calendar, positions: Ints, instants: Ints
         here, beyond = calendar.grid.locate(np.array([instant, instant + sign * int(reach)]))
         if here == beyond:
             notes.append(
-                f"Warning: the rows {verb} at {moment(instant)}, well within the {name} period, so its total "
-                "may be too low. If so, leave that period's rows out."
+                WarningNote(
+                    f"the rows {verb} at {moment(instant)}, well within the {name} period, so its total "
+                    "may be too low. If so, leave that period's rows out."
+                )
             )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from forecast_platform.data.panel import Covariates, Floats, Ints, offsets_of, ranges
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading import limits
 from forecast_platform.reading.assembly.positions import Positions
 from forecast_platform.reading.notes import Notes, counted
@@ -71,8 +72,10 @@ def _note_gaps(placed: Positions, steps: int, rows: int, seen: int, series: int,
     notes.append(f"{note}: never learnt from, never scored.")
     if steps - seen > steps / 2:
         notes.append(
-            f"Warning: {1 - seen / steps:.0%} of the steps are missing. Check --freq; and if a missing row "
-            "means zero, as with sales, give --absent-rows zero."
+            WarningNote(
+                f"{1 - seen / steps:.0%} of the steps are missing. Check --freq; and if a missing row "
+                "means zero, as with sales, give --absent-rows zero."
+            )
         )
 
 

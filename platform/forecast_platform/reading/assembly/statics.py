@@ -8,6 +8,7 @@ import pandas as pd
 from forecast_platform.data.panel import Covariates, Ints, Panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.columns import Columns
 from forecast_platform.reading.columns.covariates import read_covariates
 from forecast_platform.reading.columns.groups import Groups, group_rows
@@ -33,7 +34,7 @@ def read_statics(
         except InputError as error:
             if like is None:
                 raise
-            notes.append(f"Warning: the static file was not read. {error}")
+            notes.append(WarningNote(f"the static file was not read. {error}"))
     statics = Covariates(
         np.hstack([part.values for part in parts]),
         tuple(name for part in parts for name in part.names),
@@ -116,9 +117,12 @@ def _from_file(
             else []
         )
         notes.append(
-            f"Warning: {table.name} has no row for {listed(np.array(ids)[places < 0])}, whose static "
-            "values are "
-            "missing." + (f" Its rows for {listed(spare)} match no series." if spare else "")
+            WarningNote(
+                f"{table.name} has no row for {listed(np.array(ids)[places < 0])}, whose static "
+                "values are "
+                "missing."
+            )
+            + (f" Its rows for {listed(spare)} match no series." if spare else "")
         )
     return replace(found, values=np.where(places[:, None] < 0, np.nan, found.values[places]))
 
@@ -135,5 +139,7 @@ def _completed(statics: Covariates, ids: tuple[str, ...], like: Panel, notes: No
             for name, column in zip(like.static.names, values[places < 0].T, strict=True)
             if np.isnan(column).any()
         ]
-        notes.append(f"Warning: the static {listed(absent)} is missing for {counted(lacking, 'new series')}.")
+        notes.append(
+            WarningNote(f"the static {listed(absent)} is missing for {counted(lacking, 'new series')}.")
+        )
     return Covariates(values, like.static.names, like.static.categories | statics.categories)

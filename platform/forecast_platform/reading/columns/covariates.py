@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Covariates, Floats, Ints
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.columns.values import Numbers
 from forecast_platform.reading.notes import Notes, listed
 from forecast_platform.reading.parsing.numbers import MISSING
@@ -39,7 +40,7 @@ def read_covariates(
     if categories and like is None:
         notes.append(f"Took {listed(categories)} as categorical.")
     if empty := [name for name, column in zip(names, values.T, strict=True) if np.isnan(column).all()]:
-        notes.append(f"Warning: there are no values in {listed(empty)}.")
+        notes.append(WarningNote(f"there are no values in {listed(empty)}."))
     return Covariates(values, names, categories)
 
 

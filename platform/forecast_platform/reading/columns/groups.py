@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.columns.roles import Roles
 from forecast_platform.reading.notes import Notes, counted
 from forecast_platform.reading.table import Table, fold, is_text, labels
@@ -51,7 +52,7 @@ def _filled(table: Table, name: str, notes: Notes) -> tuple[Ints, list[str]]:
     if len(alike := {fold(text): text for text in texts}) < len(texts):
         first = next(text for text in texts if alike[fold(text)] != text)
         notes.append(
-            f"Warning: {first!r} and {alike[fold(first)]!r} in {name!r} are taken as different series."
+            WarningNote(f"{first!r} and {alike[fold(first)]!r} in {name!r} are taken as different series.")
         )
     if texts[0]:
         return codes, texts
@@ -63,7 +64,9 @@ def _filled(table: Table, name: str, notes: Notes) -> tuple[Ints, list[str]]:
     ):
         notes.append(f"Empty cells in {name!r} were filled from above, as in a pivot table.")
         return codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))] - 1, texts[1:]
-    notes.append(f"Warning: {name!r} is empty in {counted(blank.sum(), 'row')}, which are named {_BLANK}.")
+    notes.append(
+        WarningNote(f"{name!r} is empty in {counted(blank.sum(), 'row')}, which are named {_BLANK}.")
+    )
     return codes, [_BLANK, *texts[1:]]
 
 

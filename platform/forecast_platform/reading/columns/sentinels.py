@@ -7,6 +7,7 @@ import numpy as np
 from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.notes import Notes, counted, listed
 from forecast_platform.reading.time.frequency import takes_rows
 
@@ -62,7 +63,7 @@ def mask_codes(
         notes.append(
             f"{seen}, and was taken as missing; --keep-codes keeps it."
             if verdict == "code"
-            else f"Warning: {seen}. If it means missing, give --missing-value={code:.10g}."
+            else WarningNote(f"{seen}. If it means missing, give --missing-value={code:.10g}.")
         )
     return [
         (name, code) for (verdict, code), columns in found.items() if verdict == "code" for name in columns

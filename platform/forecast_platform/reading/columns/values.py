@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.columns.conversion import RowUnits, convert, units_beside
 from forecast_platform.reading.columns.sentinels import mask_codes
 from forecast_platform.reading.notes import Notes, counted, listed, shown
@@ -132,7 +133,7 @@ class Numbers:
                 remarks.setdefault(text, []).append(name)
         notes += [text.format(listed(columns)) for text, columns in remarks.items()]
         if (infinite := np.isinf(matrix)).any():
-            notes.append(f"Warning: {counted(infinite.sum(), 'infinite value')} taken as missing.")
+            notes.append(WarningNote(f"{counted(infinite.sum(), 'infinite value')} taken as missing."))
             matrix[infinite] = np.nan
         ask = target and not self._newer
         self.found_codes += mask_codes(matrix, names, groups, self._spec, notes, history=history, ask=ask)

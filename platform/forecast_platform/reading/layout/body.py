@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.formats.cells import Cells
 from forecast_platform.reading.layout.blocks import Block, comment_rows, overlap
 from forecast_platform.reading.layout.header import Header
@@ -104,8 +105,10 @@ def _check_widths(file: Cells, cells: Cells, sample: Sample, rows: np.ndarray, n
     # A heading has no cells to lose.
     if len(odd := odd[(cells.widths[odd] > 1) & (cells.widths[odd] < width)]):
         notes.append(
-            f"Warning: {counted(len(odd), 'row')} had too few cells, first at line "
-            f"{cells.offset + odd[0] + 1:,}; the last ones were taken as empty."
+            WarningNote(
+                f"{counted(len(odd), 'row')} had too few cells, first at line "
+                f"{cells.offset + odd[0] + 1:,}; the last ones were taken as empty."
+            )
         )
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from forecast_platform.data.grids import DAY
 from forecast_platform.data.panel import Ints
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.notes import Notes, counted, moment, shown
 from forecast_platform.reading.parsing.dates import NO_DAY, SERIAL
 
@@ -106,8 +107,10 @@ def unswap(wall: Ints, name: str, notes: Notes) -> Ints:
 def _note(days: Ints, fixed: Ints, example: str, name: str, notes: Notes) -> None:
     moved = fixed[fixed != days]
     notes.append(
-        f"Warning: a spreadsheet seems to have rewritten {counted(len(moved), 'date')} in {name!r}. They "
-        f"were repaired from their neighbours, such as {example} to {moment(moved[0] * DAY)}."
+        WarningNote(
+            f"a spreadsheet seems to have rewritten {counted(len(moved), 'date')} in {name!r}. They "
+            f"were repaired from their neighbours, such as {example} to {moment(moved[0] * DAY)}."
+        )
     )
 
 

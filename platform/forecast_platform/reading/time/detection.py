@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Ints
 from forecast_platform.errors import InputError
+from forecast_platform.notes import WarningNote
 from forecast_platform.reading.notes import Notes, counted, listed, shown
 from forecast_platform.reading.parsing import names
 from forecast_platform.reading.parsing.dates import (
@@ -233,10 +234,11 @@ def timed_rows(table: Table, columns: tuple[str, ...], times: Times, notes: Note
         raise InputError(
             f"Most rows of {table.name} have no time in {listed(columns)}. Fill it in, or give --time-col."
         )
-    notes.append(
-        f"{'Warning: left' if blank else 'Left'} out {counted(len(lacking), 'row')} with no time, such as "
+    what = (
+        f"{counted(len(lacking), 'row')} with no time, such as "
         f"{shown(texts[0].as_py().strip())} at {table.where(lacking[0])}."
     )
+    notes.append(WarningNote(f"left out {what}") if blank else f"Left out {what}")
     return rows
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.experiment.progress import listener
+from forecast_platform.notes import WarningNote
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.api.benchmarking.experiments import result_of
 from forecast_platform.workflow.api.benchmarking.papers import chosen_rows, paper_table
@@ -67,7 +68,7 @@ def _files(entries: Mapping[str, Entry | TaskEntry | Row], given: Options) -> di
     if not any(files.values()):
         raise InputError(f"{given['data_dir']} holds none of {absent}. Check --data-dir.")
     if absent:
-        listener().note(f"Warning: {given['data_dir']} lacks {absent}, so the suite runs without.")
+        listener().note(WarningNote(f"{given['data_dir']} lacks {absent}, so the suite runs without."))
     return {name: file for name, file in files.items() if file}
 
 

@@ -19,7 +19,7 @@ def ensemble(
     """Bag one configuration: with no data, the best trial of the latest search; else the defaults."""
     request = Request("ensemble", checked(EnsembleOptions, options), future)
     model, name = model_name(request.options.get("model", "weits")), request.options.get("from_")
-    if recipe_of(model).is_baseline:
+    if not recipe_of(model).is_neural:
         raise InputError(
             f"{model} comes out the same every time, so there is nothing to bag. Use 'platform fit'."
         )

@@ -18,7 +18,7 @@ def fit(data: Table, *, future: Table | None = None, **options: Unpack[FitOption
     if "model" not in request.options:
         raise InputError(f"Say which model to fit, with --model. {suggest('', names())}")
     model = model_name(request.options["model"])
-    together = 1 if recipe_of(model).is_baseline else request.options.get("workers", 1)
+    together = 1 if not recipe_of(model).is_neural else request.options.get("workers", 1)
     request.read(data)
     return request.start(
         configuration=request.configuration(model, {}), replicas=1, workers_per_trial=together

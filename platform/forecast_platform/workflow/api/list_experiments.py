@@ -7,6 +7,7 @@ import pandas as pd
 
 from forecast_platform.errors import InputError
 from forecast_platform.experiment.progress import listener
+from forecast_platform.notes import WarningNote
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.options import PlaceOptions
 from forecast_platform.workflow.results import stored_result
@@ -24,7 +25,7 @@ def list_experiments(**options: Unpack[PlaceOptions]) -> pd.DataFrame:
                 raise experiment
             plan, result = experiment.plan, stored_result(experiment)
         except InputError as error:
-            listener().note(f"Warning: {error}")
+            listener().note(WarningNote(f"{error}"))
             continue
         task, created = plan.task, datetime.fromtimestamp(plan.created, UTC)
         scores = [((result and getattr(result, part)) or {}).get(task.metric) for part in _LISTED[-2:]]

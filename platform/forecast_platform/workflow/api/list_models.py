@@ -5,15 +5,15 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from forecast_platform.members import registry
+from forecast_platform.models.recipe import fields_of
+from forecast_platform.models.registry import WRAPPER
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.options import ImportOptions
 
 
 def list_models(name: str | None = None, **options: Unpack[ImportOptions]) -> pd.DataFrame:
     """The models, or the one named: what each can use, its presets and its settings."""
-    from forecast_platform.members import registry
-    from forecast_platform.models.recipe import fields_of
-    from forecast_platform.models.registry import WRAPPER
 
     validation.checked(ImportOptions, options)
     rows = []
@@ -33,7 +33,7 @@ def list_models(name: str | None = None, **options: Unpack[ImportOptions]) -> pd
                 "about": about.strip().partition("\n")[0],
                 "uses": sorted(definition.uses),
                 "joint": recipe.joint,
-                "quantiles": not recipe.is_baseline or len(recipe.quantiles) > 1,
+                "quantiles": recipe.is_neural or len(recipe.quantiles) > 1,
                 "presets": list(registry.presets_of(model)),
                 "settings": settings,
             }

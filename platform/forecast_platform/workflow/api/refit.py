@@ -121,7 +121,7 @@ def _carried(earlier: Experiment, result: Result) -> Carried:
                 "being extended, finish that first."
             )
         candidates.remove(attempts)
-        by_gradient, jobs = not recipe_of(member.model).is_baseline, []
+        by_gradient, jobs = recipe_of(member.model).is_neural, []
         for attempt in attempts:
             steps = attempt.best_step if by_gradient else None
             changes = {"kind": "replica", "number": count, "bag": len(bags), "steps": steps}

@@ -3,6 +3,8 @@
 from typing import Unpack
 
 from forecast_platform.experiment.progress import listener
+from forecast_platform.tracking import tracking_uri
+from forecast_platform.tracking.ui import serve
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.options import UiOptions
 from forecast_platform.workflow.workspace import Workspace
@@ -10,8 +12,6 @@ from forecast_platform.workflow.workspace import Workspace
 
 def ui(**options: Unpack[UiOptions]) -> None:
     """Open MLflow on the table of runs. It serves until it is interrupted."""
-    from forecast_platform.tracking import tracking_uri
-    from forecast_platform.tracking.ui import serve
 
     given, heard = validation.checked(UiOptions, options), listener()
     workspace = Workspace.of(given).path

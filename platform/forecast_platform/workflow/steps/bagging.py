@@ -54,7 +54,7 @@ def train_bags(session: Session) -> None:
     planner = PackPlanner(
         experiment.training, gpu, budget.left, workload.by_all, experiment.plan.pack_size, trials
     )
-    allocation = allocation_of(session, weighted, partial(planner.shares, workers=cluster.slots))
+    allocation = allocation_of(session, weighted, partial(planner.shares, workers=cluster.workers))
     if (jobs := _open_jobs(experiment, allocation)) and budget.allows_a_stage():
         _train(session, cluster, allocation, planner, jobs)
     _refuse_failure(experiment, "Every replica")
@@ -102,7 +102,7 @@ def _train(
     )
     session.listener.stage(f"Bagging {bags}", len(allocation.seats), len(allocation.seats) - len(jobs))
     config = cluster.worker_config(problem, {job.model for job in jobs})
-    with worker_group(cluster, config, min(cluster.slots, len(jobs))) as group:
+    with worker_group(cluster, config, min(cluster.workers, len(jobs))) as group:
         group.train(jobs, planner, _Following(session, follow), cluster.watch())
 
 

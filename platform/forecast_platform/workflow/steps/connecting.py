@@ -25,7 +25,7 @@ def connect_for_fit(session: Session) -> None:
     """One worker's fit stays in the driver, except on a cluster, whose head has no GPU."""
     plan = session.experiment.plan
     assert plan.configuration
-    needs_node = _is_on_cluster() and not recipe_of(plan.configuration.model).is_baseline
+    needs_node = _is_on_cluster() and recipe_of(plan.configuration.model).is_neural
     asked = plan.workers_per_trial > 1 or "address" in session.options or needs_node
     _connect(session, replicas_wanted(session.experiment) * asked)
 

@@ -137,7 +137,8 @@ def _blend(session: Session, *, refit: bool = False) -> Blend:
 
 def _light_blend(session: Session) -> Blend:
     """One replica each of the members with the most weight for their time. It errs much as the whole."""
-    quick = [(bag[0], weight) for bag, weight in session.members if not kind_of(bag[0].job.model).slow]
+    firsts = [(bag[0], weight) for bag, weight in session.members]
+    quick = [pair for pair in firsts if not kind_of(pair[0].job.model).slow] or firsts
     chosen, total, wanted = [], 0.0, LIGHT_WEIGHT * sum(weight for _, weight in quick)
     for attempt, weight in sorted(quick, key=lambda pair: pair[0].window_seconds / pair[1]):
         if total < wanted:

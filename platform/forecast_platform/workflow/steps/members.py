@@ -42,7 +42,9 @@ def _start(session: Session, *, baselines_only: bool) -> None:
     if baselines_only and len(problem.panel.values) < SHARD_VALUES / 2:
         cluster = None
     others = {job.model for job in jobs} - {*BASELINES}
-    limits = session.budget.member_limits(len(others) or 1, cluster.slots if cluster else 0, session.workload)
+    limits = session.budget.member_limits(
+        len(others) or 1, cluster.workers if cluster else 0, session.workload
+    )
     if not (jobs := [job for job in jobs if is_wanted(job, done, limits)]):
         return
     session.listener.stage(f"Fitting {', '.join(dict.fromkeys(job.model for job in jobs))}")
@@ -55,7 +57,7 @@ def _start(session: Session, *, baselines_only: bool) -> None:
         return
     from forecast_platform.cluster.tasks import JobTasks
 
-    workers = max(1, cluster.slots // 2) if trials_wanted(experiment) else cluster.slots
+    workers = max(1, cluster.workers // 2) if trials_wanted(experiment) else cluster.workers
     lists = _divided(jobs, workers)
     session.tasks = JobTasks(cluster, cluster.worker_config(problem, []), lists, limits, session, done)
     cluster.meanwhile = session.tasks.collect

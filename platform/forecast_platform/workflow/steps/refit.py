@@ -48,7 +48,7 @@ def open_networks(experiment: Experiment) -> list[Job]:
 def _continued(experiment: Experiment) -> tuple[list[Job], dict[int, bytes]]:
     """The open networks with the steps that they need, and the scored weights that some go on from."""
     carried, scored = _carried(experiment), bundle.read(experiment.folder / SCORED_BUNDLE)
-    members = (bag.member for bag in scored.blend.bags if not bag.recipe.is_baseline)
+    members = (bag.member for bag in scored.blend.bags if bag.recipe.is_neural)
     networks = (bag for bag in carried.bags if bag.jobs[0].steps is not None)
     waiting, jobs = open_networks(experiment), []
     starts: dict[int, bytes] = {}
@@ -145,7 +145,7 @@ def _train_on_workers(
         return Pack(jobs, starts={job.number: starts[job.number] for job in jobs if job.number in starts})
 
     config = cluster.worker_config(experiment.problem, {job.model for job in waiting})
-    with worker_group(cluster, config, min(cluster.slots, len(waiting))) as group:
+    with worker_group(cluster, config, min(cluster.workers, len(waiting))) as group:
         group.train(waiting, packer, session, cluster.watch())
 
 

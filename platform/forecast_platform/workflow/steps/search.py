@@ -39,12 +39,12 @@ def search(session: Session) -> None:
     with handlers_kept():
         from forecast_platform.tuning import tuner
     if session.tasks:
-        session.tasks.wait(cluster.slots - cluster.workers_per_trial)
+        session.tasks.wait(cluster.workers - cluster.workers_per_trial)
     if not budget.allows_a_stage():
         return
     plan, done = experiment.plan, experiment.attempts("trial")
     spaces = [Space.model_validate(space) for space in plan.spaces]
-    spent = sum(attempt.seconds for attempt in done) / cluster.slots
+    spent = sum(attempt.seconds for attempt in done) / cluster.workers
     title = f"Searching {', '.join(space.model for space in spaces)}"
     trials = _most_trials(session, cluster)
     session.listener.stage(title, None if budget.limited else trials, len(done))
@@ -72,7 +72,7 @@ def search(session: Session) -> None:
 
 def _most_trials(session: Session, cluster: Cluster) -> int | None:
     plan = session.experiment.plan
-    if not plan.opening_trials or cluster.gpus_per_worker or not session.budget.is_small(cluster.slots):
+    if not plan.opening_trials or cluster.gpus_per_worker or not session.budget.is_small(cluster.workers):
         return plan.trials
     session.note(
         f"With many series and a small budget, the search ends after {plan.opening_trials} trials, and "
