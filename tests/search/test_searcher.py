@@ -13,6 +13,8 @@ from optuna.samplers import GridSampler, TPESampler
 from clusters import small_problem
 from forecast_platform.budget import SearchBudget
 from forecast_platform.errors import InputError
+from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.training.dataset import CPU
 from forecast_platform.training.records import Attempt
 from forecast_platform.tuning.dimensions import Choice, Range
 from forecast_platform.tuning.importance import importances
@@ -39,13 +41,14 @@ def run(
     sampler="tpe",
     score=lambda job: 1.0,
     cost=lambda job: 1.0,
+    refit="none",
 ):
     attempts, earlier = [], [(a.job.model, a.seconds, a.score) for a in done]
     models = [space.model for space in spaces]
     budget = SearchBudget(
         models, trials, deadline or math.inf, 1, earlier, lambda: sum(a.seconds for a in attempts)
     )
-    searcher = OptunaSearcher(spaces, sampler, budget, seed, done)
+    searcher = OptunaSearcher(spaces, sampler, budget, seed, done, refit=refit)
     while (config := searcher.suggest("id")) != searcher.FINISHED:
         job = searcher.jobs["id"]
         seconds, value = min(cost(job), config["seconds"]), score(job)
@@ -54,6 +57,16 @@ def run(
         attempts.append(Attempt.model_validate_json(attempt.model_dump_json()))
         searcher.tell("id", attempt)
     return attempts
+
+
+def test_a_search_alone_refits_only_a_trial_that_beats_those_before_it():
+    attempts = run(SPACES, 4, score=lambda job: [3.0, None, 2.0, 5.0][job.number], refit="best")
+    assert [attempt.job.refit_below for attempt in attempts] == [None, 3.0, 3.0, 2.0]
+    job = attempts[0].job.model_copy(update={"settings": {"max_steps": 2}})
+    trainer = Trainer(PROBLEM, CPU)
+    behind, ahead = (trainer.run(job.model_copy(update={"refit_below": bar})) for bar in (0.0, 1e9))
+    assert not (behind.attempt.job.refit or unpack(behind.arrays, "refit"))
+    assert ahead.attempt.job.refit and unpack(ahead.arrays, "refit")
 
 
 def points(attempts):

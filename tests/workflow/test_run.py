@@ -79,4 +79,5 @@ def test_the_defaults_are_bagged_then_searched_and_a_search_on_more_rows_starts_
     best, (first,) = next(row for row in searched.ranking if row["trial"] is not None), trials_of(grown)
     assert (first["model"], grown.metric) == (best["model"], "mae")
     assert best["settings"].items() <= first["settings"].items()
+    assert grown.refit and grown.bundle != grown.scored_bundle
     assert grown.windows["validation"] > searched.windows["validation"]
