@@ -47,7 +47,11 @@ def problem_on(table, **task):
 
 @pytest.fixture(scope="module")
 def small():
-    problem = problem_on(sales(7, 120), metric="sql")
+    table = sales(7, 120)
+    # One is too new to be scored, and one has long ended.
+    new, ended = table["unique_id"] == "item 002", table["unique_id"] == "item 003"
+    table = table[~(new & (table["ds"] < "2024-04-24")) & ~(ended & (table["ds"] > "2024-02-20"))]
+    problem = problem_on(table.assign(y=table["y"].mask(ended & (table["ds"] > "2024-02-16"))), metric="sql")
     outcomes = trained(problem, "tide", max_steps=8, lookback=14), trained(problem, "ridge")
     blend = Blend(tuple(replace(bag_of(outcome, problem), weight=0.5) for outcome in outcomes))
     return problem, blend, calibrate(blend, WindowDataset(problem))
@@ -56,7 +60,7 @@ def small():
 def test_scores_by_shards_are_those_of_the_whole(small):
     problem, blend, calibration = small
     scoring = Scoring(Scope.of(problem, PARTS), calibration, baselines_for(problem, None), [80.0], [0.9], 3)
-    whole, parted = (scoring.run(blend, problem, Runner(workers=count)) for count in (1, 7))
+    whole, parted = (scoring.run(blend, problem, Runner(workers=count)) for count in (1, 200))
     for part in PARTS:
         one, other = whole.backtests[part], parted.backtests[part]
         assert other.scores == pytest.approx(one.scores, rel=1e-4) and "scaled_mse_left_out" in other.scores
@@ -77,7 +81,7 @@ def test_a_forecast_and_its_explanation_by_shards_are_those_of_the_whole(small):
         explanation = explanation_of(fitted, None, None, spec, 0, runner=runner)
         return forecast_table(fitted, None, None, 80, spec, runner=runner), explanation.components
 
-    for whole, parted in zip(tables(Runner()), tables(Runner(workers=7)), strict=True):
+    for whole, parted in zip(tables(Runner()), tables(Runner(workers=200)), strict=True):
         pd.testing.assert_frame_equal(parted, whole, atol=1e-3)
         assert whole["unique_id"].nunique() == 7 and parted.attrs == whole.attrs
 
@@ -89,7 +93,8 @@ def test_series_that_were_not_trained_on_are_new_to_an_embedding(small):
     blend = Blend((bag_of(trained(sample, "tide", max_steps=8, lookback=14), sample),))
     fitted = Fitted.of(problem, blend, calibrate(blend, WindowDataset(sample)))
     assert fitted.ahead_of(fitted.history).encoding.series["index"].tolist() == [-1, 0, -1, -1, 1, 2, -1]
-    assert forecast_table(fitted, None, None, 80, problem.task.data)["forecast"].notna().sum() == 7 * 4
+    table = forecast_table(fitted, None, None, 80, problem.task.data)
+    assert table.dropna(subset="forecast")["unique_id"].nunique() == 7
 
 
 @pytest.mark.parametrize(("series", "days", "most"), [(900, 150, 1200), (6, 9000, 1500)])
