@@ -103,7 +103,7 @@ def test_a_covariate_whose_effect_differs_by_series_is_followed():
             "price": prices.ravel(),
         }
     )
-    problem = problem_of(table, data={"known": ("price",)}, metric="scaled_mae")
+    problem = problem_of(table, data={"known": ("price",)}, metric="scaled_mae", adjust=False)
     local, shared = (
         trained(problem, "lightgbm", trees=10, local_effects=wanted).attempt.score for wanted in (None, False)
     )

@@ -9,7 +9,7 @@ from made_up import COVARIATES, problem_of, shops, trained
 
 
 def test_it_finds_the_effect_of_a_price_and_an_event_and_keeps_them_in_the_refit():
-    problem = problem_of(shops(), data=COVARIATES, metric="mae")
+    problem = problem_of(shops(), data=COVARIATES, metric="mae", adjust=False)
     informed, plain = trained(problem, "ridge", refit=True), trained(problem, "ridge", covariates=False)
     assert informed.attempt.job.settings["covariates"] and informed.attempt.score < 0.1 * plain.attempt.score
     scales = problem.whole().encoding.series

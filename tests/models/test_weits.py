@@ -221,7 +221,7 @@ def test_settings_that_cannot_be_met_are_refused(settings, message):
 
 
 def test_it_learns_the_known_covariates_unless_told_not_to():
-    problem = problem_of(shops(), data=COVARIATES, metric="mae")
+    problem = problem_of(shops(), data=COVARIATES, metric="mae", adjust=False)
     usual, paper = (
         trained(problem, "weits", max_steps=100, lookback=14, **own).attempt
         for own in ({}, {"covariates": False})

@@ -34,7 +34,8 @@ def test_three_years_of_months_show_their_season(count):
 def test_any_panel_with_a_few_values_gets_a_forecast(first, others, horizon):
     problem = problem_of(ragged([first, *others]), horizon)
     forecast = fp.Forecaster(fitted_of(problem)).predict()
-    assert len(forecast) == (1 + len(others)) * horizon
+    rows = forecast.groupby("unique_id").size()
+    assert len(rows) == 1 + len(others) and rows.min() == horizon
     assert np.isfinite(forecast[["forecast", "lo-80", "hi-80"]]).all(axis=None)
     for one in (problem, problem.whole()):
         assert all(len(one.training_windows(steps, alone=True)) for steps in problem.lookbacks)

@@ -39,7 +39,7 @@ def uneven_ends(fitted: Fitted, panel: Panel, delays: Ints, withheld: NDArray[np
 
 def unfamiliar_covariates(fitted: Fitted, panel: Panel, delays: Ints) -> list[str]:
     """Warns of values far outside training's, in the rows since training that the forecast reads."""
-    index, notes = fitted.index_of(panel), []
+    index, notes = fitted.index_of(panel), list[str]()
     since = np.where(index < 0, 0, fitted.history.ends[index] - panel.starts)
     first = np.clip(np.maximum(since, panel.lengths - fitted.reach), 0, panel.lengths)
     ahead = np.minimum(panel.ahead, delays + fitted.task.horizon)

@@ -14,7 +14,7 @@ def lookbacks_of(dataset: WindowDataset, indices: WindowIndex, steps: int) -> Lo
     if young.any() or dataset.has_gaps:
         within = indices.origins[:, None] + np.arange(-steps, 0)
         seen = (within >= starts) & dataset.seen(panel.offsets[series] + np.maximum(within, 0))
-        observed = dataset.tensor(seen.astype(np.float32))
+        observed = None if seen.all() else dataset.tensor(seen.astype(np.float32))
     return Lookbacks(
         values=dataset.history(indices, steps),
         observed=observed,
