@@ -4,6 +4,9 @@ Like the floor at zero, each holds only until the series breaks it.
 """
 
 import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +19,24 @@ _PERCENT = re.compile(r"%|(?<![a-z])(pct|percent(age)?)(?![a-z])", re.I)
 _FRACTION = re.compile(r"(?<![a-z])(share|fraction|proportion|probability)(?![a-z])", re.I)
 _LEAST_TOUCHES = 3
 _LEAST_RISES = 20
+
+
+@dataclass(frozen=True)
+class Breaches:
+    """For each series, the first step that breaks a bound, or one not before its end; -1 with no such bound."""
+
+    negative: Ints
+    excess: Ints
+    fall: Ints
+
+    @classmethod
+    def of(cls, panel: Panel, scales: Mapping[str, np.ndarray]) -> Self:
+        values, excess, fall = panel.values, *np.full((2, len(panel)), -1)
+        if "ceiling" in scales and (capped := np.isfinite(scales["ceiling"])).any():
+            excess[capped] = _first_steps(panel, values > np.repeat(scales["ceiling"], panel.lengths))[capped]
+        if "rising" in scales and (rises := scales["rising"]).any():
+            fall[rises] = _first_steps(panel, _changes(values, panel.offsets) < 0)[rises]
+        return cls(np.where(scales["nonnegative"], _first_steps(panel, values < 0), -1), excess, fall)
 
 
 def ceilings(panel: Panel, training: Floats, ends: Ints, spec: DataSpec) -> Floats:
@@ -41,19 +62,19 @@ def ceilings(panel: Panel, training: Floats, ends: Ints, spec: DataSpec) -> Floa
 def rising(training: Floats, ends: Ints) -> NDArray[np.bool_]:
     """[series] Whether it rose many times, and never fell."""
     offsets = offsets_of(ends)
-    changes = changes_of(training, offsets)
+    changes = _changes(training, offsets)
     rises = np.add.reduceat(changes > 0, offsets[:-1], dtype=np.int64)
     return (rises >= _LEAST_RISES) & ~np.logical_or.reduceat(changes < 0, offsets[:-1])
 
 
-def changes_of(values: Floats, offsets: Ints) -> Floats:
+def _changes(values: Floats, offsets: Ints) -> Floats:
     """From the last observed value of the same series."""
     changes = np.diff(fill_forward(values, offsets), prepend=0)
     changes[offsets[:-1]] = 0
     return changes
 
 
-def first_steps(panel: Panel, marked: NDArray[np.bool_]) -> Ints:
+def _first_steps(panel: Panel, marked: NDArray[np.bool_]) -> Ints:
     """[series] The first step that is marked, or one that is not before the series' end."""
     rows = np.append(np.flatnonzero(marked), len(marked))
     return rows[np.searchsorted(rows, panel.offsets[:-1])] - panel.offsets[:-1]

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.evaluation.quantile_scores import Quantile
+from forecast_platform.training.constraints import bounded
 from forecast_platform.training.dataset import WindowDataset
 
 _EVER_RESUMES = 0.5
@@ -36,7 +37,7 @@ def limited(quantile: Quantile, dataset: WindowDataset, indices: WindowIndex) ->
             share = (chance / (2 * (1 - level))).clamp(max=1).square()
             bound = floor[places] + (2 * level - 1) * torch.maximum(share * size, least)
             values = values.index_copy(0, places, torch.maximum(values[places], bound))
-        return dataset.bounded(values.unsqueeze(1), indices).squeeze(1)
+        return bounded(values.unsqueeze(1), dataset, indices).squeeze(1)
 
     return within
 

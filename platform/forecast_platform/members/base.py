@@ -15,6 +15,7 @@ from forecast_platform.models.inputs import Shape
 from forecast_platform.models.network import Input, Joint
 from forecast_platform.models.recipe import Recipe, checked_config
 from forecast_platform.models.settings import Frozen
+from forecast_platform.training.constraints import constrained
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.distributed import Ranks
 from forecast_platform.training.loop import Progress
@@ -172,7 +173,7 @@ class MemberRecipe(Recipe):
 
 def floored(forecast: Tensor, dataset: WindowDataset, indices: WindowIndex) -> Tensor:
     """[..., windows, Q, H], raised to 0 for the series that were never negative, and `constrained`."""
-    return dataset.constrained(forecast, indices)
+    return constrained(forecast, dataset, indices)
 
 
 def as_tensor(content: bytes) -> Tensor:

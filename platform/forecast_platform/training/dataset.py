@@ -12,8 +12,9 @@ from torch import Tensor
 
 from forecast_platform.data.activity import LAUNCH_STEPS, Runs
 from forecast_platform.data.adjustment.adjusted import Adjusted
+from forecast_platform.data.adjustment.outliers import with_gaps
 from forecast_platform.data.adjustment.shifts import LevelShifts
-from forecast_platform.data.bounds import changes_of, first_steps
+from forecast_platform.data.bounds import Breaches
 from forecast_platform.data.holidays import holiday_features
 from forecast_platform.data.panel import Ints, offsets_of
 from forecast_platform.data.problem import Part, Problem
@@ -25,7 +26,6 @@ from forecast_platform.models.model import spread_of
 from forecast_platform.models.upload import upload
 
 CPU = torch.device("cpu")
-_LATELY = 16
 
 
 class WindowDataset:
@@ -169,52 +169,12 @@ class WindowDataset:
 
     def zero(self, indices: WindowIndex) -> Tensor:
         """[windows, 1] What 0 is, standardised."""
-        return self._standardised(indices, 0.0)
+        return self.standardised(indices, 0.0)
 
     def floor(self, indices: WindowIndex) -> Tensor:
         """[windows, 1] The least that may be forecast: 0, standardised, if a series was never negative."""
-        bounded = self._scales["nonnegative"][indices.series] & (
-            indices.origins <= self._first_negative[indices.series]
-        )
-        return self._standardised(indices, np.where(bounded, 0, -np.inf))
-
-    def constrained(self, forecast: Tensor, indices: WindowIndex) -> Tensor:
-        """A model's forecast [..., windows, Q, H], with the rules that hold for every model.
-
-        It follows the clock, gets its effects back, stays at an idle series' value, and is `bounded`.
-        """
-        forecast = self.with_effects(self.by_the_clock(forecast, indices), indices)
-        if (idle := self.idle(indices)).any():
-            forecast = torch.where(
-                self.tensor(idle).view(-1, 1, 1), self._last(indices).unsqueeze(-1), forecast
-            )
-        return self.bounded(forecast, indices)
-
-    def bounded(self, forecast: Tensor, indices: WindowIndex) -> Tensor:
-        """[..., windows, Q, H] Within what each series has kept to, and 0 wherever it is closed."""
-        floor, series = self.floor(indices), indices.series
-        if "rising" in self._scales:
-            rising = self._scales["rising"][series] & (indices.origins <= self._first_fall[series])
-            if rising.any():
-                which = self.tensor(rising).view(-1, 1, 1)
-                floor = self._last(indices).where(which[..., 0], floor)
-                forecast = forecast.cummax(-1).values.where(which, forecast)
-            if (capped := self._first_excess[series] >= indices.origins).any():
-                ceiling = self._standardised(
-                    indices, np.where(capped, self._scales["ceiling"][series], np.inf)
-                )[..., None]
-                forecast = torch.where((forecast > ceiling) & (forecast < torch.inf), ceiling, forecast)
-        # A comparison, not a maximum, so that a forecast of minus infinity is still caught.
-        floor = floor.unsqueeze(-1)
-        forecast = torch.where((forecast < floor) & (forecast > -torch.inf), floor, forecast)
-        if (closed := self.closed(indices)) is not None:
-            forecast = torch.where(closed.unsqueeze(1), self.zero(indices).unsqueeze(-1), forecast)
-        return forecast
-
-    def closed(self, indices: WindowIndex) -> Tensor | None:
-        """[windows, H] The steps that are known to be 0. None if the panel has none."""
-        effects = self._effects(indices) if self.adjusted and self.adjusted.closes else None
-        return None if effects is None else effects[:, 0] == -torch.inf
+        bounded = indices.origins <= self.breaches.negative[indices.series]
+        return self.standardised(indices, np.where(bounded, 0, -np.inf))
 
     def by_the_clock(self, forecast: Tensor, indices: WindowIndex) -> Tensor:
         """[..., windows, Q, H], with the steps after a change of the clock moved to their time of day."""
@@ -258,36 +218,10 @@ class WindowDataset:
         bounds = zip(self.panel.offsets[:-1].tolist(), self.problem.parts.train.tolist(), strict=True)
         return [values[start : start + length] for start, length in bounds]
 
-    def _standardised(self, indices: WindowIndex, values: np.ndarray | float) -> Tensor:
+    def standardised(self, indices: WindowIndex, values: np.ndarray | float) -> Tensor:
         """[windows, 1] From a value in the data's units for each window."""
         scaled = (values - self._scales["mean"][indices.series]) / self._scales["std"][indices.series]
         return self.tensor(scaled.astype(np.float32)).unsqueeze(-1)
-
-    def _last(self, indices: WindowIndex) -> Tensor:
-        """[windows, 1] The latest value as it was recorded."""
-        return self.unadjusted.history(indices, 1)
-
-    def _effects(self, indices: WindowIndex) -> Tensor | None:
-        """[windows, 1, H]"""
-        if self.adjusted is None or self.adjusted.effects is None:
-            return None
-        rows = self.adjusted.offsets[indices.series] + indices.origins
-        return self.tensor(sliding_window_view(self.adjusted.effects, self.problem.horizon)[rows]).unsqueeze(
-            1
-        )
-
-    def with_effects(self, forecast: Tensor, indices: WindowIndex) -> Tensor:
-        if (effects := self._effects(indices)) is None:
-            return forecast
-        effects, zero = effects.nan_to_num(neginf=0.0), self.zero(indices).unsqueeze(-1)
-        multiplies = self._scales["multiplies"][indices.series]
-        if (promoted := multiplies & self._scales["slopes"][indices.series].any(1)).any():
-            # Demand that moves by factors has a long upper tail, which can pull a sum of terms down to 0.
-            least = (self.history(indices, _LATELY).amin(-1)[:, None, None] + zero) / 2
-            low = self.tensor(promoted).view(-1, 1, 1) & (forecast < least) & (forecast > -torch.inf)
-            forecast = torch.where(low, least, forecast)
-        by_factor = self.tensor(multiplies).view(-1, 1, 1)
-        return forecast + torch.where(by_factor, (forecast - zero) * effects.expm1(), effects)
 
     def _part_ends(self, indices: WindowIndex) -> Ints:
         parts, ends = self.problem.parts, self.panel.lengths[indices.series]
@@ -370,26 +304,11 @@ class WindowDataset:
         return not start.any() and bool((end == self.problem.parts.train).all())
 
     @cached_property
-    def _first_negative(self) -> Ints:
-        return first_steps(self.panel, self.panel.values < 0)
-
-    @cached_property
-    def _first_excess(self) -> Ints:
-        """-1 for a series that has no ceiling."""
-        ceiling = self._scales["ceiling"]
-        if np.isinf(ceiling).all():
-            return np.full(len(ceiling), -1)
-        return np.where(
-            np.isinf(ceiling),
-            -1,
-            first_steps(self.panel, self.panel.values > np.repeat(ceiling, self.panel.lengths)),
-        )
-
-    @cached_property
-    def _first_fall(self) -> Ints:
-        if not self._scales["rising"].any():
-            return self.panel.lengths
-        return first_steps(self.panel, changes_of(self.panel.values, self.panel.offsets) < 0)
+    def breaches(self) -> Breaches:
+        """A wild value breaks no bound."""
+        panel, seen = self.panel, self._targets[1] if self.adjusted else None
+        gaps = np.zeros(0, np.int64) if seen is None else np.flatnonzero(~seen[: len(panel.values)])
+        return Breaches.of(with_gaps(panel, gaps), self._scales)
 
     @cached_property
     def _calendar(self) -> tuple[Tensor, Ints]:

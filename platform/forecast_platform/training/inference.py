@@ -13,6 +13,7 @@ from forecast_platform.models.baselines import Naive
 from forecast_platform.models.inputs import Batch, Shape
 from forecast_platform.models.model import Model, spread_of
 from forecast_platform.models.packs import repeated
+from forecast_platform.training.constraints import constrained
 from forecast_platform.training.dataset import WindowDataset
 
 _PASS_VALUES = {"cpu": 2**18, "cuda": 2**21}
@@ -44,7 +45,7 @@ def predict(models: Sequence[Model], dataset: WindowDataset, indices: WindowInde
     short = np.flatnonzero(indices.origins < history_needed(models[0], dataset.problem))
     if len(short):
         forecast[:, dataset.tensor(short)] = _fallback(dataset, indices[short]).unsqueeze(-2)
-    return dataset.constrained(forecast, indices)
+    return constrained(forecast, dataset, indices)
 
 
 @torch.no_grad()

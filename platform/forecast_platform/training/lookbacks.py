@@ -4,6 +4,7 @@ import numpy as np
 
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.evaluation.features import Lookbacks
+from forecast_platform.training.constraints import closed
 from forecast_platform.training.dataset import WindowDataset
 
 
@@ -23,6 +24,6 @@ def lookbacks_of(dataset: WindowDataset, indices: WindowIndex, steps: int) -> Lo
         std=dataset.tensor(dataset.problem.encoding.series["std"][series]),
         young=dataset.tensor(young),
         idle=dataset.tensor(dataset.idle(indices)[:, None]),
-        closed=dataset.closed(indices),
+        closed=closed(dataset, indices),
         season=dataset.problem.season,
     )

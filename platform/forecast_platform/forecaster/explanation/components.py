@@ -18,6 +18,7 @@ from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.models.inputs import Batch
 from forecast_platform.models.model import Model
 from forecast_platform.training import inference
+from forecast_platform.training.constraints import with_effects
 from forecast_platform.training.dataset import WindowDataset
 
 COLUMNS = ("unique_id", "ds", "component", "value")
@@ -120,7 +121,7 @@ def _split(
     unused = dataset.idle(indices) | (
         indices.origins < inference.history_needed(member.models[0], dataset.problem)
     )
-    last = dataset.with_effects(totals[:, -1:], indices)
+    last = with_effects(totals[:, -1:], dataset, indices)
     totals = torch.cat([totals, last], 1)
     adjusted = (forecast - last).abs() > _NOISE * (1 + totals.abs().amax(1, keepdim=True))
     parts = _parts_in_units(dataset, indices, torch.cat([totals, forecast.where(adjusted, last)], 1))
