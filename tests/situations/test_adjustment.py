@@ -236,3 +236,110 @@ def test_an_adjusted_look_back_depends_on_nothing_after_its_origin(trained_on_ca
         for one in (values, other)
     )
     np.testing.assert_array_equal(first, second)
+
+
+def yearly(steps, freq, period):
+    """As `days`, but a yearly wave around 300 in weeks or months."""
+    usual = 300 + 50 * np.cos(2 * np.pi * np.arange(steps + HORIZON) / period)
+    y = np.where(
+        np.arange(len(usual)) < steps, usual + np.random.default_rng(4).normal(0, 5, len(usual)), np.nan
+    )
+    return pd.DataFrame(
+        {"ds": pd.date_range("2015-03-01", periods=len(y), freq=freq), "usual": usual, "y": y}
+    )
+
+
+@pytest.mark.parametrize(("row", "factor"), [(297, 2.6), (299, 0), (120, 3)])
+def test_a_wild_value_inside_the_range_of_a_trend_is_passed_over(row, factor):
+    table = days(300)
+    table[["y", "usual"]] = table[["y", "usual"]].add(2.0 * table.index, axis=0)
+    table.loc[row, "y"] *= factor
+    assert problem(table).wild_rows.tolist() == [row]
+    np.testing.assert_allclose(forecaster(table).predict()["forecast"], ahead(table), rtol=0.02)
+
+
+def test_a_jump_that_lasts_or_is_small_beside_the_level_is_not_wild():
+    walk = 500 + np.random.default_rng(0).normal(0, 1, 300).cumsum()
+    table = days(300)[:300]
+    for y in (walk * np.where(table.index >= 200, 0.4, 1), walk + 60 * (table.index == 299)):
+        assert not len(problem(table.assign(y=y)).wild_rows)
+
+
+def test_a_misread_meter_keeps_its_bound_and_its_pace():
+    table = days(300)
+    table[["y", "usual"]] = table[["y", "usual"]].cumsum()
+    last, expected = table["y"][299], ahead(table) - table["usual"][299]
+    table.loc[[100, 295], "y"] = 0
+    forecast = forecaster(table).predict(level=99)
+    np.testing.assert_allclose(forecast["forecast"] - last, expected, atol=30)
+    breaches = WindowDataset(problem(table)).breaches
+    assert breaches.fall[0] >= 300 and breaches.negative[0] >= 300
+
+
+def test_several_absurd_values_are_wild_unless_they_come_in_runs():
+    table = days(300)
+
+    def wild(rows):
+        return problem(table.assign(y=table["y"].mask(table.index.isin(rows), 65_000 + table["y"]))).wild_rows
+
+    assert wild([20, 95, 130, 240]).tolist() == [20, 95, 130, 240]
+    assert not len(wild([20, 21, 130, 131]))
+
+
+def test_a_weekday_does_not_explain_a_wild_value():
+    table = days(300).assign(day=lambda t: t["ds"].dt.day_name())
+    table.loc[200, "y"] = 900
+    assert problem(table, ("day",)).wild_rows.tolist() == [200]
+
+
+@pytest.mark.parametrize(("steps", "freq", "period", "age"), [(140, "W", 52, 15), (50, "MS", 12, 9)])
+def test_a_new_level_is_followed_with_only_a_few_years_of_a_yearly_season(steps, freq, period, age):
+    table = yearly(steps, freq, period)
+    table.loc[steps - age :, ["y", "usual"]] *= 0.6
+    forecast = forecaster(table, split=f"rest,{age + 1},0").predict()["forecast"]
+    np.testing.assert_allclose(forecast, ahead(table), rtol=0.1)
+
+
+def test_a_deep_fall_in_noisy_counts_is_followed():
+    table = days(400)
+    table.loc[380:, "usual"] *= 0.35
+    table.loc[:399, "y"] = np.random.default_rng(1).poisson(table["usual"][:400])
+    assert forecaster(table).predict()["forecast"].mean() == pytest.approx(ahead(table).mean(), rel=0.25)
+
+
+def test_a_yearly_peak_has_no_holes_beside_dates_with_their_own_effect():
+    table = days(3 * 365 - 100, end="2025-07-06")
+    ds = table["ds"].dt
+    peak = np.where(ds.day.isin(range(9, 14)), 3, np.where(ds.year % 2, 2.2, 1.6))
+    table["y"] *= np.where(ds.month == 7, peak, 1)
+    forecast = forecaster(table, "ets").predict()["forecast"]
+    assert (forecast > 1.4 * ahead(table)).all()
+
+
+def test_a_new_series_measures_a_flag_from_where_the_others_do():
+    table = days(300).assign(id="old", sale=lambda t: (t.index % 11 == 0) * 1)
+    table["y"] *= 1 + 14 * table["sale"]
+    model, newer = forecaster(table, known=("sale",)), table.drop(columns="usual").assign(id="new")
+    np.testing.assert_allclose(model.predict(newer)["forecast"], model.predict()["forecast"], rtol=0.05)
+
+
+def test_a_few_days_of_zeros_after_steady_sales_may_be_a_stock_out():
+    table = days(400)
+    table.loc[394:399, "y"] = 0
+    assert 40 < forecaster(table, "ets", split="rest,100,30").predict(level=90)["hi-90"].iloc[-1] < 120
+
+
+def test_counts_that_peak_just_under_100_have_no_ceiling():
+    table = days(300)[:300]
+    counts = table.assign(y=(table["y"] * 0.8 + 35).round())
+    assert 97 <= counts["y"].max() <= 100
+    assert np.isinf(problem(counts).encoding.series["ceiling"]).all()
+    capped = counts.assign(y=(counts["y"] + 9).clip(upper=100))
+    assert problem(capped).encoding.series["ceiling"] == 100
+
+
+@pytest.mark.parametrize("first", [11, 12])
+def test_a_yearly_peak_begins_on_its_date_and_not_with_its_week(first):
+    table = days(3 * 365 - 100, end="2025-07-06")
+    table.loc[(table["ds"].dt.month == 7) & (table["ds"].dt.day >= first), ["y", "usual"]] *= 2
+    np.testing.assert_allclose(forecaster(table, "ets").predict()["forecast"], ahead(table), rtol=0.12)

@@ -23,7 +23,7 @@ _LEAST_RISES = 20
 
 @dataclass(frozen=True)
 class Breaches:
-    """For each series, the first step that breaks a bound, or one not before its end; -1 with no such bound."""
+    """[series] The first step that breaks a bound, or one not before the end; -1 with no such bound."""
 
     negative: Ints
     excess: Ints
@@ -86,6 +86,10 @@ def _presses(values: Floats, top: float) -> bool:
     if np.isin(values, (0, 1)).all():
         # Truth values are often 1. A slow item's sales seldom are, and may be 2 one day.
         return top == 1 and values.mean() >= 0.1
+    if (values == values.round()).all():
+        # Counts thin out toward their peak, where a capped share piles up.
+        at_top = np.array([half.sum() for half in np.array_split(values == top, 2)])
+        return bool(at_top.min() >= _LEAST_TOUCHES and at_top.sum() >= (values == top - 1).sum())
     reach = values.std() / 4
     near, below = values >= top - reach, (values >= top - 2 * reach) & (values < top - reach)
     again = min(half.sum() for half in np.array_split(near, 2)) >= _LEAST_TOUCHES

@@ -158,10 +158,8 @@ class Encoding:
                 outliers.removed_from(panel) if outliers else panel, ends, self.columns, task
             )
             if outliers:
-                own |= for_new_series(self.series, own) | {
-                    "fences": outliers.fences,
-                    "margins": outliers.margins,
-                }
+                by_series = [column.by_series for column in self.columns["known"]]
+                own |= for_new_series(self.series, own, by_series) | outliers.scales
             if "ceiling" in own:
                 own["ceiling"][:] = self.series["ceiling"].max()
             for name, array in series.items():

@@ -11,6 +11,8 @@ from forecast_platform.training.dataset import WindowDataset
 
 _EVER_RESUMES = 0.5
 """Sales that stopped may be out of stock or retired, and the data cannot say which."""
+_STEADY = 2.0
+"""With a mean of so many deviations, a series has stopped once its zeros outlast all its earlier pauses."""
 _LEAST_WIDTH = 0.01
 """In standard deviations, for a series that has moved and whose P90 is 0 throughout the horizon."""
 
@@ -26,7 +28,10 @@ def limited(quantile: Quantile, dataset: WindowDataset, indices: WindowIndex) ->
     places = dataset.tensor(rows)
     if len(rows):
         series = indices.series[rows]
-        stopped = runs[rows] >= scales["idle_after"][series]
+        steady = scales["mean"][series] >= _STEADY * scales["std"][series]
+        stopped = runs[rows] >= np.where(
+            steady, scales["idle_after"][series] // 3 + 1, scales["idle_after"][series]
+        )
         chance, size = map(dataset.tensor, _resumption(dataset, series, runs[rows], stopped))
         least = _LEAST_WIDTH * ((quantile(0.9)[places] <= floor[places]).all(1, keepdim=True) | (chance > 0))
 

@@ -20,6 +20,7 @@ from forecast_platform.data.adjustment.events import (
 from forecast_platform.data.adjustment.outliers import CONTEXT, Outliers, suspect_rows, with_gaps
 from forecast_platform.data.adjustment.regression import covariate_effects, fit_regression
 from forecast_platform.data.adjustment.shifts import LevelShifts, context_for, typical_changes
+from forecast_platform.data.adjustment.spikes import CYCLES
 from forecast_platform.data.adjustment.tables import batches
 from forecast_platform.data.gaps import fill_seasonally
 from forecast_platform.data.history import select
@@ -102,7 +103,7 @@ class Adjusted:
 
     def suspects(self, values: Floats) -> Ints:
         """The rows of these `values` that look-backs pass over as wild."""
-        return suspect_rows(values, self.panel, self.scales["fences"], self.scales["margins"])
+        return suspect_rows(values, self.panel, self.scales)
 
     def standardised(self) -> tuple[Table, NDArray[np.bool_]]:
         """`values` less the suspect ones, with gaps filled from the past; and which were not gaps."""
@@ -119,7 +120,8 @@ class Adjusted:
     @property
     def context(self) -> int:
         """The steps before a look-back that decide how it is adjusted."""
-        return max(CONTEXT, int(context_for(self.scales["period"]).max()))
+        spikes = CONTEXT + CYCLES * int(self.scales["spike_lag"].max()) + 1
+        return max(spikes, int(context_for(self.scales["period"]).max()))
 
     def when_open(self) -> Panel:
         """The panel with gaps where a covariate closed a series, as the look-backs have."""
@@ -163,7 +165,7 @@ def fit_adjustment(
     outliers: Outliers,
 ) -> dict[str, np.ndarray]:
     """What to add to `scales`, from the first `ends` steps of a panel whose `outliers` are already gaps."""
-    fitted = {"fences": outliers.fences, "margins": outliers.margins, **no_effects(len(panel), len(names))}
+    fitted = outliers.scales | no_effects(len(panel), len(names))
     # A running total has no level for an effect to depart from.
     steps = np.where(scales["rising"] | scales["flat"], 0, ends)
     fitted["closures"] = fit_closures(panel, steps, names) & (steps > 0)[:, None, None]
@@ -201,10 +203,12 @@ def _fit_by_series(adjusted: Adjusted, ends: Ints, steps: Ints) -> tuple[Events,
     return events, moves | {"plateau": shifts.plateaus(panel, ends, scales["period"])}
 
 
-def for_new_series(fitted: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def for_new_series(
+    fitted: Mapping[str, np.ndarray], new: Mapping[str, np.ndarray], by_series: Sequence[bool]
+) -> dict[str, np.ndarray]:
     """Series that training never saw take the effects that are typical of those it did, and no events.
 
-    `new` holds their other scales.
+    `new` holds their other scales, with their own means of the known covariates that go `by_series`.
     """
     count, multiplies = len(new["mean"]), bool(2 * fitted["multiplies"].sum() >= len(fitted["multiplies"]))
     alike = fitted["multiplies"] == multiplies
@@ -215,8 +219,7 @@ def for_new_series(fitted: Mapping[str, np.ndarray], new: Mapping[str, np.ndarra
     arrays["logged"][:] = fitted["logged"][alike].any(0)
     arrays["slopes"][own] = np.median(fitted["slopes"][alike], 0)
     arrays["largest_effect"][arrays["multiplies"]] = np.median(fitted["largest_effect"][alike])
-    arrays["centres"] = np.where(
-        new["known_mean"] > 0, new["known_mean"], np.median(fitted["centres"][alike], 0)
-    )
+    own_centres = (new["known_mean"] > 0) & np.array(by_series, bool)
+    arrays["centres"] = np.where(own_centres, new["known_mean"], np.median(fitted["centres"][alike], 0))
     arrays |= {name: np.full(count, np.median(fitted[name])) for name in ("change", "drift")}
     return arrays

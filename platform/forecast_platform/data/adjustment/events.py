@@ -5,13 +5,13 @@ out from the noise, and from its own differences between one occurrence and the 
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from forecast_platform.data.adjustment.occasions import Family, families, keys_of
+from forecast_platform.data.adjustment.occasions import Family, dates, families, keys_of
 from forecast_platform.data.adjustment.tables import batches, mean_of, median_of, table_of
 from forecast_platform.data.grids import DAY, weekday_of
 from forecast_platform.data.holidays import days_of
@@ -26,6 +26,7 @@ _LEAST_DAYS = 300
 """Without holidays, a shorter series has no date to learn that a forecast could soon need."""
 _CATEGORY_STRENGTH, _CATEGORY_ONCE = 9.0, 25.0
 _WEEKEND_STRENGTH = 3.0
+_EXEMPT_STRENGTH, _NEXT_TO_NOTHING = 4.0, 1e-6
 _SINGLE_PEAK = 0.25
 """A week that came only once counts if it was this share above the level, and then by half."""
 _CLOSED = -0.98
@@ -107,11 +108,14 @@ def fit_occasions(events: Events, panel: Panel, values: Table, ends: Ints, regio
         span = slice(days[low], days[low] + departures.shape[1])
         weekend = weekday_of(first_day + np.arange(span.start, span.stop)) >= 5
         noise = {1: _noise(departures), 7: _noise(mean_of(_blocks(departures, 7)))}
+        recorded, by_date = departures.copy(), dates(first_day + np.arange(span.start, span.stop))
         for family in calendar:
             places = np.flatnonzero(family.codes[span] >= 0)
             if not len(places):
                 continue
             if family.days > 1:
+                claimed = np.isnan(departures)
+                departures = _with_claimed_days(departures, recorded, family.codes[span])
                 departures[~_interior(departures, 7 * (_BLOCKS // 2))] = np.nan
             own, codes = departures[:, places], family.codes[span][places]
             some = Family(family.keys, codes, family.strength, family.once, days=family.days)
@@ -133,6 +137,9 @@ def fit_occasions(events: Events, panel: Panel, values: Table, ends: Ints, regio
                     )
                     further = _effects(left, part, noise[1][rows])[0]
                     events.add(series[rows], part.keys, _stored(further, multiplies[rows]))
+            else:
+                unclaimed = np.where(claimed, np.nan, own)[rows]
+                events.add(series[rows], by_date.keys, _exempt(unclaimed, applied, by_date, noise[1][rows]))
 
 
 def event_effects(
@@ -247,6 +254,33 @@ def _departures(table: Table, season: int, multiplies: NDArray[np.bool_]) -> Tab
     )
 
 
+def _with_claimed_days(left: Table, recorded: Table, codes: Ints) -> Table:
+    """The days of a week that have their own effect stand in with what the others share with all of it.
+
+    So a peak is whole though some of its dates were found singly, and a holiday does not spread to its week.
+    """
+    firsts = np.flatnonzero(np.diff(codes, prepend=-1))
+    lengths = np.diff(firsts, append=len(codes))
+    within = np.arange(lengths.max())
+    days = np.where(within < lengths[:, None], firsts[:, None] + within, -1)
+    others, every = (
+        np.pad(one, ((0, 0), (0, 1)), constant_values=np.nan)[:, days] for one in (left, recorded)
+    )
+    typical = median_of(every)
+    shared = np.clip(mean_of(others), np.minimum(typical, 0), np.maximum(typical, 0))
+    return np.where(np.isnan(left) & ~np.isnan(recorded), np.repeat(shared, lengths, 1), left)
+
+
+def _exempt(departures: Table, applied: Table, by_date: Family, noise: Table) -> Table:
+    """[series, dates] An effect of next to nothing for the dates that lack the one `applied` to their week.
+
+    A peak seldom begins or ends with a week.
+    """
+    lack = np.where(applied != 0, (applied / 2 - departures) * np.sign(applied), np.nan)
+    family = replace(by_date, strength=_EXEMPT_STRENGTH, once=_EXEMPT_STRENGTH)
+    return (_effects(lack, family, noise)[0] > 0) * np.float32(_NEXT_TO_NOTHING)
+
+
 def _interior(table: Table, steps: int) -> NDArray[np.bool_]:
     """Away from each row's first and last value, near which a trend or a new level passes for a peak."""
     seen, places = table == table, np.arange(table.shape[1])
@@ -285,6 +319,10 @@ def _effects(departures: Table, family: Family, noise: Table) -> tuple[Table, np
     strength = np.nan_to_num(counts * means**2 / variance)
     # A mean of few values has longer tails than a normal distribution.
     kept = strength >= np.where(counts > 1, family.strength * (1 + 2 / np.maximum(counts, 1)), family.once)
+    if family.days > 1:
+        # A peak's height may differ between years, if even its lower ones stand far out of the noise.
+        lower = np.maximum(np.abs(means) - np.sqrt(variance), 0)
+        kept |= (counts > 1) & (counts * lower**2 >= family.once * noise)
     shrunk = np.where(np.isclose(means, -1), -1, means * (1 - 1 / np.maximum(strength, 1)))
     return (shrunk * kept).astype(np.float32), counts
 

@@ -45,7 +45,7 @@ def families(days: Ints, region: str | None) -> Iterator[Family]:
         yield from _holidays(days, region)
     months = month_of(days * DAY)
     month, date, weekday = months % 12, days - first_day_of(months), weekday_of(days)
-    yield _family("date", month * 31 + date, 12)
+    yield dates(days)
     # As Black Friday follows the fourth Thursday, some days are counted from the day before.
     yield _family("weekday", (month * 5 + date // 7) * 7 + weekday, 14)
     yield _family("after Thursday", np.where((month == 10) & (weekday == 4), (date - 1) // 7, -1), 14)
@@ -58,6 +58,11 @@ def families(days: Ints, region: str | None) -> Iterator[Family]:
     yield _family("Easter", np.where(feast, from_easter + _AROUND, -1), 12)
     week = np.minimum((days - first_day_of(months - month)) // 7, 51)
     yield _family("week", week, 12, once=36, days=7)
+
+
+def dates(days: Ints) -> Family:
+    months = month_of(days * DAY)
+    return _family("date", months % 12 * 31 + days - first_day_of(months), 12)
 
 
 def _family(name: str, numbers: Ints, strength: float, once: float = np.inf, days: int = 1) -> Family:

@@ -16,12 +16,15 @@ from forecast_platform.data.adjustment.tables import batches, mean_of, median_of
 from forecast_platform.data.panel import Floats, Ints, Panel
 
 _CYCLES, _LEAST_CONTEXT = 4, 28
+_LONG_PERIOD, _FEWEST_CYCLES = 12, 2
+"""Early in a series with so long a period, such as a year, so few cycles will do."""
 _CONFIRMING = 7
 """The steps at the new level that confirm a shift; a whole day where steps are finer."""
 _JUMP, _LEAST, _TYPICAL = 2.5, 4.0, 6.0
 """In mean absolute deviations: the first step's change, and the least and the median departure after it."""
 _DRIFTS = 5.0
 """A shift is so many times what a series usually moves over a context. Members follow one that wanders."""
+_DEEPEST_FALL = 0.3
 _RAMP = 3
 """So many steps before the jump may already be nearer to the new level."""
 _RETURNING = 3
@@ -125,11 +128,14 @@ class LevelShifts:
 def typical_changes(values: Values, panel: Panel, ends: Ints, periods: Ints) -> dict[str, np.ndarray]:
     """Before `ends`: each series' mean `change` over a period, and its median `drift` over a context."""
     change, drift = np.full((2, len(panel)), np.inf)
-    for period, context in {(period, int(context_for(period))) for period in np.unique(periods)}:
-        for series in batches(ends * (periods == period) * (ends > context)):
+    # In a short series, most changes over a whole context would span the shift itself.
+    lags = np.minimum(context_for(periods), periods * np.maximum(ends // (3 * periods), 1))
+    lags = np.where(periods >= _LONG_PERIOD, lags, context_for(periods))
+    for period, lag in np.unique([periods, lags], axis=1).T:
+        for series in batches(ends * (periods == period) * (lags == lag) * (ends > _least_context(period))):
             table = table_of(values, panel.offsets[series], ends[series])
             change[series] = mean_of(np.abs(table[:, period:] - table[:, :-period]))
-            drift[series] = median_of(np.abs(table[:, context:] - table[:, :-context]))
+            drift[series] = median_of(np.abs(table[:, lag:] - table[:, :-lag]))
     return {"change": np.where(change > 0, change, np.inf), "drift": drift}
 
 
@@ -144,6 +150,10 @@ def _end(values: Values, pattern: Values, slope: float, offset: float) -> tuple[
     last, then = shares[max(returns[0] - _RETURNING, 0) : returns[0]], shares[returns[0] :][:_RETURNING]
     abrupt = len(last) and abs(last.mean() - 1) < 0.25 and abs(then.mean()) < 0.25
     return returns[0] + _RETURNING, returns[0] if abrupt else -_NEVER
+
+
+def _least_context(period: int) -> int:
+    return _FEWEST_CYCLES * period if period >= _LONG_PERIOD else int(context_for(np.array(period)))
 
 
 def _confirming(panel: Panel, periods: Ints) -> Ints:
@@ -163,7 +173,7 @@ def _jumps(
         context, steps = int(context_for(period)), int(_confirming(panel, periods)[place])
         rows = period + np.flatnonzero(np.abs(values[period:] - values[:-period]) > thresholds[period:])
         series = np.searchsorted(panel.offsets, rows, side="right") - 1
-        kept = (periods[series] == period) & (rows - context >= panel.offsets[series])
+        kept = (periods[series] == period) & (rows - _least_context(period) >= panel.offsets[series])
         kept &= rows + steps <= panel.offsets[series + 1]
         rows, series = rows[kept], series[kept]
         # Nearly all jumps are spikes, which the next few steps already show.
@@ -171,27 +181,44 @@ def _jumps(
             jump = values[rows] - values[rows - period]
             kept = (values[rows + step] - values[rows + step % period - period]) * jump > jump**2 / 5
             rows, series = rows[kept], series[kept]
-        for some in np.array_split(np.arange(len(rows)), len(rows) * context // 2**20 + 1):
-            before = values[rows[some, None] + np.arange(-context, 0)].reshape(
-                len(some), context // period, period
-            )
-            pattern, after = median_of(before.mT), values[rows[some, None] + np.arange(steps)]
-            # The median of a few cycles lies nearer to them than to the next.
-            noise = np.abs(before - pattern[:, None]).mean((1, 2)) * (1 + period / context)
-            old = pattern[:, np.arange(steps) % period]
-            size = median_of(after - old)
-            least = ((after - old) * np.sign(size)[:, None]).min(1)
-            shifted = (least > np.maximum(_LEAST * noise, np.abs(size) / 3)) & (
-                np.abs(size) > _TYPICAL * noise
-            )
-            shifted &= np.abs(size) > _DRIFTS * scales["drift"][series[some]]
-            for i in np.flatnonzero(shifted):
-                one, departures = series[some[i]], (before[i] - pattern[i]).ravel() / size[i]
-                ramp = int(np.argmax(departures[::-1] < 0.5))
-                # A step in a constant has no noise to judge by, and one to a constant is a pause.
-                if ramp <= _RAMP and 3 * np.count_nonzero(departures) > context and np.ptp(after[i]):
-                    zero = -scales["mean"][one] / scales["std"][one] if scales["nonnegative"][one] else np.inf
-                    yield one, rows[some[i]], ramp, pattern[i], *_map(old[i], after[i], zero)
+        contexts = np.minimum(context, (rows - panel.offsets[series]) // period * period)
+        for own in np.unique(contexts):
+            places = np.flatnonzero(contexts == own)
+            for some in np.array_split(places, len(places) * (own + steps) // 2**20 + 1):
+                before = values[rows[some, None] + np.arange(-own, 0).reshape(-1, 1, period)]
+                after = values[rows[some, None] + np.arange(steps)]
+                for i, ramp, pattern, slope, offset in _lasting(
+                    before.swapaxes(0, 1), after, series[some], scales
+                ):
+                    yield series[some[i]], rows[some[i]], ramp, pattern, slope, offset
+
+
+def _lasting(
+    before: Values, after: Values, series: Ints, scales: Mapping[str, np.ndarray]
+) -> Iterator[tuple[int, int, Values, float, float]]:
+    """Of jumps with the values `before` [jumps, cycles, period] and `after`, the places of those that are
+    shifts, each with the rest of what `_jumps` gives.
+    """
+    _, cycles, period = before.shape
+    zeros = np.where(scales["nonnegative"][series], -scales["mean"][series] / scales["std"][series], np.inf)
+    pattern = median_of(before.mT)
+    # The median of a few cycles lies nearer to them than to the next.
+    noise = np.abs(before - pattern[:, None]).mean((1, 2)) * (1 + 1 / cycles if cycles > 3 else 1.8)
+    old = pattern[:, np.arange(after.shape[1]) % period]
+    size = median_of(after - old)
+    least = ((after - old) * np.sign(size)[:, None]).min(1)
+    # Noise shrinks with the level, so a fall is judged on roots, as the rise that undid it would be.
+    level, fall = old.mean(1) - zeros, np.ones(len(series))
+    np.divide(level + size, level, out=fall, where=(level > 0) & (size < 0))
+    lenience = np.sqrt(fall.clip(_DEEPEST_FALL, 1))
+    shifted = least > np.maximum(_LEAST * noise * lenience, np.abs(size) / 3)
+    shifted &= np.abs(size) > np.maximum(_TYPICAL * noise, _DRIFTS * scales["drift"][series]) * lenience
+    for i in np.flatnonzero(shifted).tolist():
+        departures = (before[i] - pattern[i]).ravel() / size[i]
+        ramp = int(np.argmax(departures[::-1] < 0.5))
+        # A step in a constant has no noise to judge by, and one to a constant is a pause.
+        if ramp <= _RAMP and 3 * np.count_nonzero(departures) > len(departures) and np.ptp(after[i]):
+            yield i, ramp, pattern[i], *_map(old[i], after[i], zeros[i])
 
 
 def _map(old: Values, new: Values, zero: float) -> tuple[float, float]:
