@@ -33,7 +33,8 @@ def median_of(table: np.ndarray) -> np.ndarray:
     """Over the last axis, without its NaN. It is many times faster than `nanmedian`, and never warns."""
     ordered = np.sort(table, -1)
     last = np.maximum(np.count_nonzero(ordered == ordered, -1, keepdims=True) - 1, 0)
-    return sum(np.take_along_axis(ordered, place, -1) for place in (last // 2, (last + 1) // 2))[..., 0] / 2
+    low, high = (np.take_along_axis(ordered, place, -1)[..., 0] for place in (last // 2, (last + 1) // 2))
+    return (low + high) / 2
 
 
 def mean_of(table: np.ndarray, axis: int = -1) -> np.ndarray:
