@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import forecast_platform as fp
-from forecast_platform.data.history import recent, steps_to_keep
+from forecast_platform.data.history import recent
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.split import Parts
 from forecast_platform.data.windows import WindowIndex
@@ -65,8 +65,7 @@ def test_a_lookback_is_the_same_from_the_whole_series_its_past_alone_or_its_stor
 
     whole = replace(clean.panel, values=values)
     past = replace(whole, values=values[:260], lengths=np.array([260]))
-    reach = 40 + clean.encoding.adjusted(past, clean.task).context
-    stored = recent(past, steps_to_keep(past, reach, clean.encoding.series, 24))
+    stored = recent(past, clean.encoding.adjusted(past, clean.task).steps_to_keep(40, 24))
     for other in (lookback(past, 260), lookback(stored, stored.lengths[0])):
         torch.testing.assert_close(other, lookback(whole, 260))
 

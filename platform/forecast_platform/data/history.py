@@ -11,7 +11,7 @@ from forecast_platform.data.gaps import earliest_source, fill_forward, last_obse
 from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, offsets_of, ranges
 
 
-def steps_to_keep(panel: Panel, reach: int, scales: Mapping[str, np.ndarray], season: int) -> Ints:
+def steps_to_keep(panel: Panel, reach: int | Ints, scales: Mapping[str, np.ndarray], season: int) -> Ints:
     """How many last steps of each series give the same look-backs of `reach` as the whole series does."""
     starts = panel.offsets[:-1]
     clock_change = 2 * 3600 // (panel.calendar.step_seconds or 1) if panel.calendar.elapsed else 0

@@ -204,7 +204,11 @@ class Fitted:
         if self.task.preprocessing == 1:
             return recent(panel, self.reach + more)
         adjusted, reach = encoding.adjusted(panel, self.task), self.reach + more
-        judged, reach = (adjusted.when_open(), reach + adjusted.context) if adjusted else (panel, reach)
-        steps = steps_to_keep(judged, reach, encoding.series, self.task.season or 1)
+        season = self.task.season or 1
+        steps = (
+            adjusted.steps_to_keep(reach, season)
+            if adjusted
+            else steps_to_keep(panel, reach, encoding.series, season)
+        )
         # A joint model takes the series together only while they cover the same steps.
         return recent(panel, int(steps.max()) if self.blend.joint and panel.aligned else steps)

@@ -23,7 +23,7 @@ from forecast_platform.data.adjustment.shifts import LevelShifts, context_for, t
 from forecast_platform.data.adjustment.spikes import CYCLES
 from forecast_platform.data.adjustment.tables import batches
 from forecast_platform.data.gaps import fill_seasonally
-from forecast_platform.data.history import select
+from forecast_platform.data.history import select, steps_to_keep
 from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
 from forecast_platform.data.task import Task
 
@@ -117,11 +117,14 @@ class Adjusted:
         filled /= np.repeat(scales["std"], panel.lengths)
         return filled.astype(np.float32), seen
 
-    @property
-    def context(self) -> int:
-        """The steps before a look-back that decide how it is adjusted."""
+    def steps_to_keep(self, reach: int, season: int) -> Ints:
+        """As `history.steps_to_keep`, with the steps before those that decide how they are adjusted."""
+        panel = with_gaps(self.when_open(), self.suspects(self.values()))
         spikes = CONTEXT + CYCLES * int(self.scales["spike_lag"].max()) + 1
-        return max(spikes, int(context_for(self.scales["period"]).max()))
+        context = max(spikes, int(context_for(self.scales["period"]).max()))
+        return steps_to_keep(
+            panel, steps_to_keep(panel, reach, self.scales, season) + context, self.scales, season
+        )
 
     def when_open(self) -> Panel:
         """The panel with gaps where a covariate closed a series, as the look-backs have."""
