@@ -31,6 +31,7 @@ _RETURNING = 3
 """So many steps in a row that are nearer to the old level end a shift."""
 _LONGEST_PLATEAU = 8
 """A shift that ended within so many times its confirming steps was a plateau, of which more may come."""
+_PROBES, _PROBES_STRICTNESS = 24, 0.6
 _NEVER = 2**60
 
 Values = NDArray[np.float32]
@@ -184,6 +185,14 @@ def _jumps(
         contexts = np.minimum(context, (rows - panel.offsets[series]) // period * period)
         for own in np.unique(contexts):
             places = np.flatnonzero(contexts == own)
+            if steps > 2 * _PROBES:
+                # Where steps are fine, a jump is judged on days of values. A few of them rule out nearly all.
+                probes = np.linspace(0, steps - 1, _PROBES).astype(np.int64)
+                if period <= _PROBES:
+                    probes -= (probes - np.arange(_PROBES)) % period
+                earlier = np.arange(-own, 0, period)[:, None] + probes[:period] % period
+                few = values[rows[places, None, None] + earlier], values[rows[places, None] + probes]
+                places = places[_judged(*few, series[places], scales, _PROBES_STRICTNESS)[0]]
             for some in np.array_split(places, len(places) * (own + steps) // 2**20 + 1):
                 before = values[rows[some, None] + np.arange(-own, 0).reshape(-1, 1, period)]
                 after = values[rows[some, None] + np.arange(steps)]
@@ -199,6 +208,19 @@ def _lasting(
     """Of jumps with the values `before` [jumps, cycles, period] and `after`, the places of those that are
     shifts, each with the rest of what `_jumps` gives.
     """
+    shifted, pattern, old, size, zeros = _judged(before, after, series, scales)
+    for i in np.flatnonzero(shifted).tolist():
+        departures = (before[i] - pattern[i]).ravel() / size[i]
+        ramp = int(np.argmax(departures[::-1] < 0.5))
+        # A step in a constant has no noise to judge by, and one to a constant is a pause.
+        if ramp <= _RAMP and 3 * np.count_nonzero(departures) > len(departures) and np.ptp(after[i]):
+            yield i, ramp, pattern[i], *_map(old[i], after[i], zeros[i])
+
+
+def _judged(
+    before: Values, after: Values, series: Ints, scales: Mapping[str, np.ndarray], strictness: float = 1.0
+) -> tuple[np.ndarray, ...]:
+    """Which jumps are shifts; and of each, a period at the old level, its repeats, its size, and 0."""
     _, cycles, period = before.shape
     zeros = np.where(scales["nonnegative"][series], -scales["mean"][series] / scales["std"][series], np.inf)
     pattern = median_of(before.mT)
@@ -210,15 +232,10 @@ def _lasting(
     # Noise shrinks with the level, so a fall is judged on roots, as the rise that undid it would be.
     level, fall = old.mean(1) - zeros, np.ones(len(series))
     np.divide(level + size, level, out=fall, where=(level > 0) & (size < 0))
-    lenience = np.sqrt(fall.clip(_DEEPEST_FALL, 1))
-    shifted = least > np.maximum(_LEAST * noise * lenience, np.abs(size) / 3)
+    lenience = strictness * np.sqrt(fall.clip(_DEEPEST_FALL, 1))
+    shifted = least > np.maximum(_LEAST * noise * lenience, strictness * np.abs(size) / 3)
     shifted &= np.abs(size) > np.maximum(_TYPICAL * noise, _DRIFTS * scales["drift"][series]) * lenience
-    for i in np.flatnonzero(shifted).tolist():
-        departures = (before[i] - pattern[i]).ravel() / size[i]
-        ramp = int(np.argmax(departures[::-1] < 0.5))
-        # A step in a constant has no noise to judge by, and one to a constant is a pause.
-        if ramp <= _RAMP and 3 * np.count_nonzero(departures) > len(departures) and np.ptp(after[i]):
-            yield i, ramp, pattern[i], *_map(old[i], after[i], zeros[i])
+    return shifted, pattern, old, size, zeros
 
 
 def _map(old: Values, new: Values, zero: float) -> tuple[float, float]:
