@@ -102,7 +102,8 @@ class Workers(Runner):
 
         timed = max(1, int(np.searchsorted(values, min(values[-1] / 32, _TIMED_VALUES))))
         began = time.process_time()
-        results = Runner().by_series(blend, problem, work_for, series[:timed])
+        with one_thread():
+            results = Runner().by_series(blend, problem, work_for, series[:timed])
         seconds = (time.process_time() - began) * (values[-1] / values[timed - 1] - 1)
         runner = (
             self._on_ray(blend, count)
@@ -116,19 +117,9 @@ class Workers(Runner):
         large = self.cluster and len(problem.panel.values) > 2 * SHARD_VALUES and not self._warm
         if large or self._wants_gpu(blend):
             return self._on_ray(blend, 1).once(blend, problem, work)
-        with self._beside_workers():
+        # Threads that share their cores with starting workers spend their time waiting for each other.
+        with one_thread() if self._warm else contextlib.nullcontext():
             return self._here().once(blend, problem, work)
-
-    @contextlib.contextmanager
-    def _beside_workers(self) -> Iterator[None]:
-        """Threads that share their cores with starting workers spend their time waiting for each other."""
-        threads = torch.get_num_threads()
-        if self._warm:
-            torch.set_num_threads(1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
 
     def _here(self) -> Runner:
         return Runner(self.device, on_progress=self.on_progress)
@@ -151,6 +142,16 @@ class Workers(Runner):
         runner = RayRunner(self.cluster, max(1, min(most, self.cluster.workers)), gpu=self._wants_gpu(blend))
         runner.on_progress, self._warm = self.on_progress, True
         return runner
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def is_large(problem: Problem) -> bool:

@@ -2,9 +2,7 @@
 
 import time
 
-import torch
-
-from forecast_platform.budget import TASK_START_SECONDS, threads_speed
+from forecast_platform.budget import TASK_START_SECONDS
 from forecast_platform.data.export import csv_bytes
 from forecast_platform.data.selection import series_within, take
 from forecast_platform.forecaster.adaptation import through_the_end
@@ -20,7 +18,7 @@ from forecast_platform.models.registry import BASELINES
 from forecast_platform.workflow.baselines import Baseline
 from forecast_platform.workflow.scoring import Scoring, scope_of
 from forecast_platform.workflow.session import Session
-from forecast_platform.workflow.workers import is_large
+from forecast_platform.workflow.workers import is_large, one_thread
 
 _VALUES = 2**18
 _WINDOWS = 2048
@@ -40,23 +38,16 @@ def rehearse(session: Session) -> None:
     problem, runner = take(whole, series_within(whole, _VALUES)), Runner()
     recipe = recipe_of("ridge", {"lookback": problem.lookback, "covariates": True})
     blend = Blend((Bag(RidgeMember(recipe, [recipe.build(RidgeMember.shape_for(recipe, problem)).eval()])),))
-    calibration = runner.once(blend, problem, calibrate)
-
-    began = time.time()
-    logged = through_the_end(calibration, blend, problem, problem.start("test"), runner)
-    if not (fitted := Fitted.of(problem, blend, logged)).lacking(fitted.history):
-        csv_bytes(Forecaster(fitted).predict())
-    budget.reserve((time.time() - began) * len(whole.panel.values) / len(problem.panel.values))
-
-    few = Scope.of(problem, scope.parts, _WINDOWS)
-    baselines = dict.fromkeys(BASELINES, Baseline(blend, None))
-    began = time.time()
-    Scoring(few, calibration, baselines, experiment.plan.levels).run(blend, problem, runner)
-    budget.reserve(
-        (time.time() - began)
-        * windows
-        / few.forecasts(problem)
-        * threads_speed(torch.get_num_threads())
-        / session.speed
-    )
-    budget.reserve(TASK_START_SECONDS * bool(session.cluster and is_large(whole)))
+    few, baselines = Scope.of(problem, scope.parts, _WINDOWS), dict.fromkeys(BASELINES, Baseline(blend, None))
+    # Noise here is multiplied by the size of the panel. One thread's processor time has the least.
+    with one_thread():
+        calibration, began = runner.once(blend, problem, calibrate), time.thread_time()
+        Scoring(few, calibration, baselines, experiment.plan.levels).run(blend, problem, runner)
+        scoring, began = time.thread_time() - began, time.thread_time()
+        logged = through_the_end(calibration, blend, problem, problem.start("test"), runner)
+        if not (fitted := Fitted.of(problem, blend, logged)).lacking(fitted.history):
+            csv_bytes(Forecaster(fitted).predict())
+        delivering = time.thread_time() - began
+    seconds = scoring * windows / few.forecasts(problem)
+    seconds += delivering * len(whole.panel.values) / len(problem.panel.values)
+    budget.reserve(seconds / session.speed + TASK_START_SECONDS * bool(session.cluster and is_large(whole)))
