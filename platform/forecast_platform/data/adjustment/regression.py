@@ -18,7 +18,7 @@ from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
 
 _MOST_CELLS = 2**22
 """Of a larger panel, only each series' latest steps are evidence."""
-_LEAST_STEPS = 365
+_LEAST_STEPS = 120
 _CORRELATION = 2.0
 """Differences of noise are correlated, so a coefficient's variance is about this many times the nominal."""
 _CHANCE = 4.0
