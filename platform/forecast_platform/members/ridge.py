@@ -22,6 +22,8 @@ _PENALTIES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _HEAVY = (100.0, 1000.0)
 """Further penalties for scarce data."""
 _MOST_WINDOWS = 100_000
+_MOST_PRODUCTS = 40 * 10**9
+"""Where a time budget bounds the scores too, long windows are fewer: neighbours nearly repeat each other."""
 _CHUNK = 4096
 _GAP_ROUNDS = 8
 
@@ -100,7 +102,10 @@ def _normal_equations(
     A window with a longer look-back also serves every shorter one, through a corner of the same products.
     """
     problem = dataset.problem
-    share = min(1.0, _MOST_WINDOWS / max(len(problem.training_windows(min(lookbacks), alone=True)), 1))
+    most, longest = _MOST_WINDOWS, max(lookbacks)
+    if problem.most_windows:
+        most = min(most, max(_MOST_PRODUCTS // (longest * (longest + problem.horizon)), 8 * longest))
+    share = min(1.0, most / max(len(problem.training_windows(min(lookbacks), alone=True)), 1))
     sums, covered = None, problem.parts.train
     for lookback in sorted(lookbacks, reverse=True):
         windows = problem.training_windows(lookback, alone=True)

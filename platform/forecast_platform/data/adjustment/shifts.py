@@ -31,7 +31,7 @@ _RETURNING = 3
 """So many steps in a row that are nearer to the old level end a shift."""
 _LONGEST_PLATEAU = 8
 """A shift that ended within so many times its confirming steps was a plateau, of which more may come."""
-_PROBES, _PROBES_STRICTNESS = 24, 0.6
+_PROBES, _PROBES_STRICTNESS = 24, 0.75
 _NEVER = 2**60
 
 Values = NDArray[np.float32]
@@ -189,8 +189,11 @@ def _jumps(
                 # Where steps are fine, a jump is judged on days of values. A few of them rule out nearly all.
                 probes = np.linspace(0, steps - 1, _PROBES).astype(np.int64)
                 if period <= _PROBES:
-                    probes -= (probes - np.arange(_PROBES)) % period
-                earlier = np.arange(-own, 0, period)[:, None] + probes[:period] % period
+                    probes, phases = probes - (probes - np.arange(_PROBES)) % period, np.arange(period)
+                else:
+                    # The further phases are for the noise, which is that of the whole period.
+                    phases = np.append(probes % period, np.arange(2 * _PROBES) * period // (2 * _PROBES))
+                earlier = np.arange(-own, 0, period)[:, None] + phases
                 few = values[rows[places, None, None] + earlier], values[rows[places, None] + probes]
                 places = places[_judged(*few, series[places], scales, _PROBES_STRICTNESS)[0]]
             for some in np.array_split(places, len(places) * (own + steps) // 2**20 + 1):
