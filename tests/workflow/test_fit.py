@@ -74,7 +74,7 @@ def test_a_second_fit_repeats_the_first_whatever_the_test_part_and_leaves_the_ca
         randoms = random.getstate(), np.random.get_state()[1].tobytes(), torch.get_rng_state().tolist()
         return dict(os.environ), loggers, randoms, torch.get_num_threads(), mlflow.active_run()
 
-    changed = pd.read_csv(workspace / "waves.csv", float_precision="round_trip")
+    changed = pd.read_csv(workspace / "waves.csv")
     changed.iloc[320:, 1:] *= 3
     before = state()
     again = fp.fit(changed, **QUICK, workspace=workspace, level=[80, 95])
