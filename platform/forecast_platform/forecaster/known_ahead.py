@@ -125,14 +125,15 @@ def _mostly_empty(encoding: Encoding, column: int, index: Ints) -> NDArray[np.bo
 
 
 def _persists(panel: Panel, name: str, ends: Ints, ahead: int) -> NDArray[np.bool_]:
-    """[series] Whether a number's last value tells its next, as a price's does.
+    """[series] Whether a number's last value may stand in for its next, as a price's or a measurement's may.
 
-    One that is switched on and off does not, however long it has tended to stay on.
+    Not if it is switched on and off, nor if it leaves a usual value for single steps, as on offer days.
     """
     cells = pd.DataFrame(_cells(panel, name, ends - ahead - _EVIDENCE, ahead + _EVIDENCE).T)
     switched = ((cells == 0).sum() >= cells.count() / 4) | (cells.isin((0, 1)).sum() == cells.count())
     smooth = (cells.diff() ** 2).mean() <= 2 * (1 - _PERSISTENT) * cells.var()
-    return ((cells.max() == cells.min()) | (smooth & ~switched)).to_numpy()
+    measured = (cells == cells.median()).sum() < cells.count() / 4
+    return ((cells.max() == cells.min()) | ((smooth | measured) & ~switched)).to_numpy()
 
 
 def _cells(panel: Panel, name: str, first: Ints, count: int) -> Floats:
