@@ -152,6 +152,16 @@ def test_a_rare_covariate_acts_beyond_ten_deviations_and_a_closed_day_is_zero(mo
     assert forecast["hi-80"][7] == 0
 
 
+def test_a_covariate_that_always_moves_is_left_to_the_members_and_goes_on_beyond_its_range():
+    table = days(300)
+    table["warmth"] = np.append(np.random.default_rng(4).uniform(-5, 5, 300), np.linspace(0, 18, HORIZON))
+    table[["y", "usual"]] = table[["y", "usual"]].add(3 * table["warmth"] - 60, axis=0)
+    task = problem(table, ("warmth",))
+    np.testing.assert_array_equal(WindowDataset(task).adjusted.values(), task.panel.values)
+    forecast = forecaster(table, known=("warmth",)).predict()["forecast"]
+    np.testing.assert_allclose(forecast, ahead(table), atol=3)
+
+
 @every_member
 def test_promoted_demand_stays_above_zero_and_falls_as_the_price_rises(model):
     random, tables = np.random.default_rng(2), []

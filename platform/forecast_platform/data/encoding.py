@@ -16,6 +16,7 @@ from forecast_platform.data.adjustment.adjusted import (
     reads_covariates,
 )
 from forecast_platform.data.adjustment.outliers import Outliers
+from forecast_platform.data.adjustment.regression import held_future
 from forecast_platform.data.bounds import ceilings, rising
 from forecast_platform.data.clock import follows_local_clock
 from forecast_platform.data.gaps import fill_forward, fill_seasonally, fit_periods
@@ -30,7 +31,6 @@ MOST_CATEGORIES = 64
 """So many of the commonest categories have a column each."""
 _MOST_DEVIATIONS = 10.0
 """How far a covariate may lie outside its range in training."""
-_LATELY = 28
 _ROUNDING = 1e-14
 """A deviation this small beside the mean is the rounding of a constant."""
 
@@ -212,7 +212,8 @@ class Encoding:
             low, high = column.scaled_range or (0, 0)
             block[:, 0] = np.clip(scaled, low - _MOST_DEVIATIONS, high + _MOST_DEVIATIONS)
             if role == "known" and column.scaled_range:
-                _hold_future(block[:, 0], panel, low, high)
+                # So that no effect turns round. Beyond this, only the pre-adjustment's goes on.
+                block[:, 0] = held_future(block[:, 0], panel, low, high)
             if column.flags_gaps:
                 block[:, 1] = ~seen
         return encoded
@@ -235,22 +236,6 @@ def _limits(
         extremes = np.stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
         extremes = (extremes - series[f"{role}_mean"][:, place]) / series[f"{role}_std"][:, place]
     return {"scaled_range": (float(np.nanmin(extremes)), float(np.nanmax(extremes)))}
-
-
-def _hold_future(values: NDArray[np.float32], panel: Panel, low: float, high: float) -> None:
-    """Keep the future within what training or the latest steps have shown, so that no effect turns round.
-
-    Beyond that, only the pre-adjustment's effect goes on.
-    """
-    ends, steps = panel.known_offsets[:-1] + panel.lengths, np.minimum(panel.lengths, _LATELY)
-    lately, starts, future = (
-        values[ranges(ends - steps, steps)],
-        offsets_of(steps)[:-1],
-        ranges(ends, panel.ahead),
-    )
-    lows = np.minimum(np.minimum.reduceat(lately, starts), low)
-    highs = np.maximum(np.maximum.reduceat(lately, starts), high)
-    values[future] = np.clip(values[future], np.repeat(lows, panel.ahead), np.repeat(highs, panel.ahead))
 
 
 def _offsets(panel: Panel, role: Role) -> Ints:

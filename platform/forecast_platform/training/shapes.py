@@ -60,7 +60,7 @@ def notes_on(recipe: Recipe, problem: Problem) -> list[str]:
     unused += ["holidays"] * bool(problem.task.holidays and "known" not in recipe.inputs)
     notes = [f"{recipe.model} cannot use the {' or the '.join(unused)}."] if unused else []
     if problem.task.adjusts and "known" not in recipe.inputs and problem.width("known"):
-        notes[0] += " What is known ahead still acts through the pre-adjustment."
+        notes[0] += " What is known ahead may still act through the pre-adjustment."
     if recipe.joint == "optional" and not problem.panel.aligned:
         notes.append(f"The series are not aligned, so {recipe.model} treats each one alone.")
     return notes

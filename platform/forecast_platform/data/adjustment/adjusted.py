@@ -147,7 +147,8 @@ def reads_covariates(panel: Panel, scales: Mapping[str, np.ndarray]) -> bool:
     categories = (
         np.isin(category_keys(panel, name), scales["event_keys"]).any() for name in panel.known.categories
     )
-    return bool(scales["slopes"].any() or scales["closures"].any() or any(categories))
+    slopes = scales["slopes"][~scales["ranges"].any(2)]
+    return bool(slopes.any() or scales["closures"].any() or any(categories))
 
 
 def no_effects(series: int, covariates: int) -> dict[str, np.ndarray]:
@@ -222,6 +223,7 @@ def for_new_series(
     arrays["logged"][:] = fitted["logged"][alike].any(0)
     arrays["slopes"][own] = np.median(fitted["slopes"][alike], 0)
     arrays["largest_effect"][arrays["multiplies"]] = np.median(fitted["largest_effect"][alike])
+    arrays["ranges"] = np.broadcast_to(np.median(fitted["ranges"][alike], 0), arrays["closures"].shape)
     own_centres = (new["known_mean"] > 0) & np.array(by_series, bool)
     arrays["centres"] = np.where(own_centres, new["known_mean"], np.median(fitted["centres"][alike], 0))
     arrays |= {name: np.full(count, np.median(fitted[name])) for name in ("change", "drift")}

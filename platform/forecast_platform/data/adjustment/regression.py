@@ -3,6 +3,10 @@
 On changes, a covariate that only shares a trend or a season with the target gets no credit. Each series'
 coefficients are drawn toward the panel's, and those toward 0, by empirical Bayes. Effects add, in
 standardised units, or multiply, whichever explains the changes better.
+
+Where effects add, a covariate that moves at nearly every step, as the weather does, is left to the members.
+Validation can judge them on it, and they follow an effect that bends or drifts. Its slope then serves only
+for a future beyond the range seen.
 """
 
 import math
@@ -27,17 +31,23 @@ _PRICE_RATIO = 4.0
 """A positive covariate that moves within this ratio, as prices do, multiplies by an elasticity."""
 _MANY_ZEROS = 0.05
 _TIE = 0.02
+_RESTLESS = 0.75
+_LATELY = 28
 _LEAST_LOGGED = -3.0
 
 
 def fit_regression(
     panel: Panel, ends: Ints, names: Sequence[str], scales: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The arrays that `covariate_effects` reads. `slopes`, `centres` and `logged` are [series, names]."""
+    """The arrays that `covariate_effects` reads. `slopes`, `centres` and `logged` are [series, names].
+
+    `ranges` [series, names, 2] are those seen, less the centres, of the covariates that are left; else 0.
+    """
     positive = scales["nonnegative"] & ~scales["flat"]
     slopes, centres = np.zeros((2, len(panel), len(names)))
     fitted = {"multiplies": positive, "slopes": slopes, "centres": centres, "logged": slopes > 0}
     fitted["largest_effect"] = np.zeros(len(panel))
+    fitted["ranges"] = np.zeros((*slopes.shape, 2))
     numeric = [place for place, name in enumerate(names) if name not in panel.known.categories]
     if not numeric:
         return fitted
@@ -51,6 +61,7 @@ def fit_regression(
     logged = multiplies[:, None] & evidence.logged
     slopes[:, numeric] = chosen / np.where(logged, 1, evidence.units)
     centres[:, numeric], fitted["logged"][:, numeric] = evidence.centres, logged
+    fitted["ranges"][:, numeric] = evidence.ranges * (evidence.restless & ~multiplies[:, None])[..., None]
     fitted["multiplies"] = positive & (multiplies | ~chosen.any(1))
     fitted["largest_effect"] = evidence.largest(multiplied) * multiplies
     return fitted
@@ -67,6 +78,8 @@ def covariate_effects(
         )
         slope, centre, logged = (scales[key][:, place] for key in ("slopes", "centres", "logged"))
         effects = (values - np.repeat(centre, sizes)).astype(np.float32)
+        if scales["ranges"][:, place].any():
+            _keep_excess(effects, panel, scales["ranges"][:, place])
         if logged.any():
             effects /= np.repeat(np.where(logged, centre, 1).astype(np.float32), sizes)
             _log_in_place(effects, np.repeat(logged, sizes))
@@ -77,6 +90,25 @@ def covariate_effects(
             effects, known = np.zeros(whole[-1], np.float32), effects
             effects[ranges(whole[:-1], given)] = known[ranges(panel.known_offsets[:-1], given)]
         yield names[place], effects
+
+
+def _keep_excess(departures: np.ndarray, panel: Panel, seen: Floats) -> None:
+    """In the series that have a range `seen`, keep only what `held_future` cuts off."""
+    left = np.repeat(seen.any(1), panel.lengths + panel.ahead)
+    np.subtract(departures, held_future(departures, panel, *seen.T), out=departures, where=left)
+
+
+def held_future(values: np.ndarray, panel: Panel, low: Floats | float, high: Floats | float) -> np.ndarray:
+    """A known covariate, with its future kept within a range or what the latest steps have shown."""
+    ends, steps = panel.known_offsets[:-1] + panel.lengths, np.minimum(panel.lengths, _LATELY)
+    lately, starts = values[ranges(ends - steps, steps)], offsets_of(steps)[:-1]
+    lows, highs = (
+        np.fmin(np.fmin.reduceat(lately, starts), low),
+        np.fmax(np.fmax.reduceat(lately, starts), high),
+    )
+    held, future = values.copy(), ranges(ends, panel.ahead)
+    held[future] = np.clip(values[future], np.repeat(lows, panel.ahead), np.repeat(highs, panel.ahead))
+    return held
 
 
 def _log_in_place(shares: np.ndarray, where: np.ndarray) -> None:
@@ -127,7 +159,7 @@ class _Evidence:
 
         self.zeros = np.zeros(len(panel))
         centres, deviations, lows, highs = np.full((4, *shape), np.nan)
-        flags = np.ones(len(names), bool)
+        flags, (moves, pairs) = np.ones(len(names), bool), np.zeros((2, len(names)))
         for batch in self._batches:
             series, known = batch.series, batch.known
             self.zeros[series] = (batch.target == 0).sum(1) / steps[series]
@@ -135,11 +167,19 @@ class _Evidence:
             deviations[series] = np.sqrt(mean_of((known - centres[series, None]) ** 2, 1))
             lows[series], highs[series] = np.fmin.reduce(known, 1), np.fmax.reduce(known, 1)
             flags &= ((known == 0) | (known == 1) | np.isnan(known)).all((0, 1))
+            changes = np.abs(np.diff(known, axis=1))
+            moves, pairs = moves + (changes > 0).sum((0, 1)), pairs + (changes >= 0).sum((0, 1))
+        self.restless = ~flags & (moves > _RESTLESS * pairs)
         # A series that never saw a covariate move takes the others' measure of it.
         deviations[~(highs > lows)] = np.nan
         self.centres = np.nan_to_num(np.where(np.isnan(centres), mean_of(centres, 0), centres))
         deviations = np.where(np.isnan(deviations), mean_of(deviations, 0), deviations)
         self.units = np.where(flags | np.isnan(deviations), 1, deviations)
+        extremes = (
+            np.fmin.reduce((lows - self.centres) / self.units),
+            np.fmax.reduce((highs - self.centres) / self.units),
+        )
+        self.ranges = self.units[..., None] * np.nan_to_num(np.stack(extremes, 1))
         prices = (lows > 0) & (highs <= _PRICE_RATIO * lows)
         self.logged = ~flags & ~(lows <= 0).any(0) & (2 * prices.sum(0) > (lows > 0).sum(0))
 
