@@ -162,6 +162,18 @@ def test_a_covariate_that_always_moves_is_left_to_the_members_and_goes_on_beyond
     np.testing.assert_allclose(forecast, ahead(table), atol=3)
 
 
+def test_a_date_that_a_covariate_explains_is_not_counted_twice():
+    table = days(4 * 365, end="2025-12-20")
+    load = np.random.default_rng(5).normal(0, 1, len(table)) - 20 * (
+        table["ds"].dt.strftime("%m%d") == "1225"
+    )
+    table[["y", "usual"]] = table[["y", "usual"]].add(4 * load - 60, axis=0)
+    table["load"] = load
+    assert not problem(table, ("load",)).encoding.series["event_keys"].any()
+    forecast = forecaster(table, known=("load",)).predict()["forecast"]
+    np.testing.assert_allclose(forecast, ahead(table), atol=4)
+
+
 @every_member
 def test_promoted_demand_stays_above_zero_and_falls_as_the_price_rises(model):
     random, tables = np.random.default_rng(2), []

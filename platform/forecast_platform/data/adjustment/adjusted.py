@@ -194,13 +194,13 @@ def _fit_by_series(adjusted: Adjusted, ends: Ints, steps: Ints) -> tuple[Events,
     """What each series learns from its own rows alone: its events, from the first `steps`, and its moves."""
     panel, task, scales = adjusted.panel, adjusted.task, adjusted.scales
     events, std = Events(scales["multiplies"]), np.repeat(scales["std"], panel.lengths)
+    # Events get only what no covariate explains, or a member would count that part a second time.
+    rest = replace(adjusted, scales={**scales, "ranges": np.zeros_like(scales["ranges"])})
     if panel.known.categories:
         season = task.season or panel.calendar.season
-        fit_categories(
-            events, panel, (adjusted.values() / std).astype(np.float32), steps, adjusted.names, season
-        )
-        adjusted = replace(adjusted, scales={**scales, **events.arrays()})
-    fit_occasions(events, panel, (adjusted.values() / std).astype(np.float32), steps, task.holidays)
+        fit_categories(events, panel, (rest.values() / std).astype(np.float32), steps, adjusted.names, season)
+        rest = replace(rest, scales={**rest.scales, **events.arrays()})
+    fit_occasions(events, panel, (rest.values() / std).astype(np.float32), steps, task.holidays)
     values, _ = replace(adjusted, scales={**scales, **events.arrays()}).standardised()
     moves = typical_changes(values, panel, ends, scales["period"]) | {"plateau": np.zeros_like(ends)}
     shifts = LevelShifts.of(values, panel, {**scales, **moves})
