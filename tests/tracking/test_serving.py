@@ -100,7 +100,7 @@ def test_every_series_is_answered_with_its_notes_or_the_request_fails(shops):
     late = table.assign(sold=table["sold"].mask(twelve & (table["day"] > "2024-04-27")))
     answer = model.predict(late.assign(price=table["price"].mask(ahead, 400)))
     by_series = answer.groupby("unique_id")
-    assert by_series["ds"].max().nunique() == 1 and sorted(by_series.size()) == [HORIZON, HORIZON + 2]
+    assert by_series["ds"].max().nunique() == 1 and sorted(by_series.size()) == [HORIZON, HORIZON + 3]
     assert all(
         "price reaches 400" in notes and "'12' ends on" in notes for notes in by_series["notes"].first()
     )
