@@ -56,7 +56,7 @@ def idle_after(panel: Panel, ends: Ints, season: int) -> Ints:
     """
     runs, longest = Runs(panel), np.zeros(len(panel), np.int64)
     last = runs.repeats[np.diff(runs.repeats, append=-1) != 1]
-    series = np.searchsorted(panel.offsets, last, side="right") - 1
+    series = panel.locate(last)[0]
     starts = panel.offsets[series]
     paused = (runs.began(last) > starts) & (last + 1 < starts + ends[series])
     np.maximum.at(longest, series[paused], runs.lengths(last[paused]))

@@ -112,7 +112,7 @@ def _sources(panel: Panel, periods: Ints) -> tuple[Ints, Ints, Ints, Ints, Ints]
     latest observed row, and the one before that in its own phase, or else itself again.
     """
     gaps = np.flatnonzero(np.isnan(panel.values))
-    series = np.searchsorted(panel.offsets, gaps, side="right") - 1
+    series = panel.locate(gaps)[0]
     period, start = periods[series], panel.offsets[series]
     # In this order, a gap follows the one that lies a period before it.
     order = np.lexsort((gaps % period, series))

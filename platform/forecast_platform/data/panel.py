@@ -85,10 +85,6 @@ class Panel:
         """Whether all series cover the same steps."""
         return bool(np.ptp(self.starts) == 0 and np.ptp(self.lengths) == 0)
 
-    @cached_property
-    def has_gaps(self) -> bool:
-        return bool(np.isnan(self.values).any())
-
     def locate(self, rows: Ints) -> tuple[Ints, Ints]:
         """The series and the step of each row of `values`."""
         series = np.searchsorted(self.offsets, rows, side="right") - 1

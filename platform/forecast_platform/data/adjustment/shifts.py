@@ -78,7 +78,7 @@ class LevelShifts:
 
     def plateaus(self, panel: Panel, ends: Ints, periods: Ints) -> Ints:
         """[series] The longest plateau before `ends`. A new level must outlast it to be confirmed."""
-        series = np.searchsorted(panel.offsets, self.rows, side="right") - 1
+        series = panel.locate(self.rows)[0]
         lengths, longest = self.ended - self.rows, np.zeros(len(panel), np.int64)
         over = self.ended <= (panel.offsets[:-1] + ends)[series]
         over &= lengths <= _LONGEST_PLATEAU * _confirming(panel, periods)[series]
@@ -173,7 +173,7 @@ def _jumps(
     for period, place in zip(*np.unique(periods, return_index=True), strict=True):
         context, steps = int(context_for(period)), int(_confirming(panel, periods)[place])
         rows = period + np.flatnonzero(np.abs(values[period:] - values[:-period]) > thresholds[period:])
-        series = np.searchsorted(panel.offsets, rows, side="right") - 1
+        series = panel.locate(rows)[0]
         kept = (periods[series] == period) & (rows - _least_context(period) >= panel.offsets[series])
         kept &= rows + steps <= panel.offsets[series + 1]
         rows, series = rows[kept], series[kept]
