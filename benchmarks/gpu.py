@@ -29,7 +29,8 @@ from forecast_platform.forecaster import Forecaster
 from forecast_platform.forecaster.backtest import calibrate
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.members.arrays import unpack
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.models import registry
 from forecast_platform.models.model import Model
 from forecast_platform.models.recipe import Recipe

@@ -17,8 +17,9 @@ from torch import Tensor
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.task import Task
 from forecast_platform.data.windows import WindowIndex
+from forecast_platform.members.arrays import unpack
 from forecast_platform.members.network_bag import NetworkBag
-from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.reading import read_panel
 from forecast_platform.training.dataset import CPU, WindowDataset

@@ -9,8 +9,9 @@ from forecast_platform.data.task import Task
 from forecast_platform.forecaster.backtest import calibrate
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.members.arrays import unpack
 from forecast_platform.members.registry import kind_of, recipe_of
-from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.reading import read_panel
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.records import Job

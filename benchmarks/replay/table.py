@@ -20,10 +20,12 @@ from torch import Tensor
 from forecast_platform.data.problem import Problem
 from forecast_platform.ensembling.weights import Cells, blend_weights
 from forecast_platform.evaluation.scores import term_weights
+from forecast_platform.members import deadline as deadline_module
 from forecast_platform.members import trainer as trainer_module
+from forecast_platform.members.arrays import unpack
 from forecast_platform.members.planning import planned_jobs
 from forecast_platform.members.registry import kind_of, recipe_of
-from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.models.registry import BASELINES
 from forecast_platform.training.dataset import CPU
 from forecast_platform.training.packing import pack_cost
@@ -142,7 +144,10 @@ class Row:
             if self.entry(model, settings, seed) is None
         ]
         self._folder.mkdir(parents=True, exist_ok=True)
-        with mock.patch.object(trainer_module, "time", _CPU_CLOCK):
+        with (
+            mock.patch.object(trainer_module, "time", _CPU_CLOCK),
+            mock.patch.object(deadline_module, "time", _CPU_CLOCK),
+        ):
             outcomes = list(self.trainer.run_pack(jobs, seconds=seconds))
         for outcome in outcomes:
             attempt, arrays = outcome.attempt, {}

@@ -14,9 +14,9 @@ from forecast_platform.forecaster.backtest import calibrate
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.members import registry
+from forecast_platform.members.arrays import unpack
 from forecast_platform.members.base import Member, as_bytes, as_tensor, floored
 from forecast_platform.members.network_bag import NetworkBag
-from forecast_platform.members.trainer import unpack
 from forecast_platform.models.settings import Frozen
 from forecast_platform.training.dataset import WindowDataset
 from made_up import bag_of, problem_of, trained, waves

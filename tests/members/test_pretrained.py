@@ -12,8 +12,9 @@ import torch
 import forecast_platform as fp
 from forecast_platform.cli.commands import _completed
 from forecast_platform.data.windows import WindowIndex
+from forecast_platform.members.arrays import unpack
 from forecast_platform.members.pretrained import PretrainedMember, affordable_history
-from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.records import Job
 from forecast_platform.workflow import reporting

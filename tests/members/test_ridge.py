@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from forecast_platform.members.arrays import unpack
 from forecast_platform.members.registry import recipe_of
-from forecast_platform.members.trainer import unpack
 from made_up import COVARIATES, problem_of, shops, trained
 
 

@@ -7,8 +7,9 @@ import pytest
 import safetensors.torch
 import torch
 
+from forecast_platform.members.arrays import unpack
 from forecast_platform.members.network_bag import NetworkBag
-from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.dataset import CPU
 from forecast_platform.training.devices import deterministic_kernels

@@ -3,7 +3,8 @@ import pytest
 import torch
 
 from forecast_platform.data.windows import WindowIndex
-from forecast_platform.members.trainer import Trainer, packed, unpack
+from forecast_platform.members.arrays import packed, unpack
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.models.settings import Settings
 from forecast_platform.training.corruption import corrupt

@@ -17,8 +17,8 @@ from forecast_platform.data.problem import Problem
 from forecast_platform.errors import WorkError
 from forecast_platform.forecaster.bags import Bag, Blend, Combine
 from forecast_platform.forecaster.runner import Runner, T, Work
+from forecast_platform.members.arrays import packed
 from forecast_platform.members.registry import recipe_of
-from forecast_platform.members.trainer import packed
 from forecast_platform.models import registry
 from forecast_platform.models.inputs import Shape
 from forecast_platform.training.devices import empty_gpu_cache

@@ -20,8 +20,8 @@ from forecast_platform.evaluation.error_log import ErrorLog
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.members.arrays import packed
 from forecast_platform.members.registry import recipe_of
-from forecast_platform.members.trainer import packed
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.version import FORMAT, __version__, refuse_newer

@@ -5,18 +5,19 @@ import math
 import socket
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor
 
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
+from forecast_platform.members.arrays import SAME_AS_WEIGHTS, packed_parts
 from forecast_platform.members.base import FitContext, Member, State
+from forecast_platform.members.deadline import GROWTH, Deadline
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.ridge_paths import RidgePaths
@@ -37,34 +38,8 @@ from forecast_platform.training.loop import NOT_FINITE, Diverged, Progress, Trai
 from forecast_platform.training.records import CUT_SHORT, Attempt, Check, Job, Outcome
 from forecast_platform.training.shapes import suited
 
-_SAME = "same as the weights"
-_GROWTH = 1.5
-"""How much slower a member may be at its next check."""
 _WILD = 1000.0
 """A scaled MSE this many times the naive forecast's, and the data's own variance, counts as divergence."""
-
-
-def packed(tensors: Mapping[str, Tensor]) -> bytes:
-    """Safetensors takes only tensors that are on the CPU, contiguous, and share no memory."""
-    return safetensors.torch.save(
-        {key: value.cpu().clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}
-    )
-
-
-def unpack(arrays: bytes, part: str) -> dict[str, Tensor]:
-    """One part of an outcome's arrays: `weights`, `refit` or `saved`. Weights may be their own refit."""
-    tensors = safetensors.torch.load(arrays)
-    part = "weights" if part == "refit" and f"refit/{_SAME}" in tensors else part
-    return {
-        key.removeprefix(f"{part}/"): value for key, value in tensors.items() if key.startswith(f"{part}/")
-    }
-
-
-def without_weights(outcome: Outcome) -> Outcome:
-    return replace(
-        outcome,
-        arrays=safetensors.torch.save({"saved/forecast": unpack(outcome.arrays, "saved")["forecast"]}),
-    )
 
 
 @dataclass
@@ -79,29 +54,6 @@ class _Run:
 
     def fail(self, error: Exception) -> None:
         self.parts, self.fields = {}, {"status": "failed", "reason": _reason(error)}
-
-
-class _Deadline:
-    """Says when a pack must stop training, to leave time for its scoring and its refit."""
-
-    def __init__(self, seconds: float, windows_to_score: int, most_window_seconds: float) -> None:
-        self.most_window_seconds = most_window_seconds
-        self._began, self._seconds, self._windows = time.monotonic(), seconds, windows_to_score
-        self._checking, self.end = 0.0, self._began + seconds
-        self.window_seconds = 0.0
-        self.refit_share = 0.0
-        """The refit's steps, for each of training."""
-
-    def checked(self, seconds: float, windows: int) -> None:
-        self._checking += seconds
-        self.window_seconds = seconds / windows
-
-    def reached(self) -> bool:
-        spent = time.monotonic() - self._began
-        refit = (spent - self._checking) * self.refit_share
-        # A member that grows as it trains, as trees do, stops before it is too slow to score.
-        too_slow = _GROWTH * self.window_seconds > self.most_window_seconds
-        return too_slow or spent + refit + self.window_seconds * self._windows >= self._seconds
 
 
 class Trainer:
@@ -203,7 +155,7 @@ class Trainer:
         """With `retry`, None if they ran out of memory."""
         started, problem = time.time(), self.problem
         final = problem.sample if jobs[0].kind == "replica" else problem.comparison
-        deadline = _Deadline(seconds, len(jobs) * (2 * len(problem.sample) + len(final)), window_seconds)
+        deadline = Deadline(seconds, len(jobs) * (2 * len(problem.sample) + len(final)), window_seconds)
         score = partial(self._score, deadline)
         runs = [
             _Run(
@@ -229,7 +181,7 @@ class Trainer:
                 elif (member := self._fit(runs, deadline)) and self._is_quick(runs[0], member, deadline):
                     self._validate(runs, member, final, deadline)
                     self._refit(runs, member, deadline.refit_share)
-                arrays = [_arrays(run.parts) for run in runs]
+                arrays = [packed_parts(run.parts) for run in runs]
         except _CallbackError as wrapper:
             raise wrapper.error from None
         except Exception as error:
@@ -263,7 +215,7 @@ class Trainer:
             outcomes.append(Outcome(Attempt(job=run.job, status="failed").model_copy(update=fields), own))
         return outcomes
 
-    def _fit(self, runs: Sequence[_Run], deadline: _Deadline) -> Member | None:
+    def _fit(self, runs: Sequence[_Run], deadline: Deadline) -> Member | None:
         """Gives weights to each run that neither diverges nor is pruned, and returns those as one member."""
         job, contexts = runs[0].job, [run.context for run in runs]
         recipe, kind = suited(recipe_of(job.model, job.settings), self.problem), kind_of(job.model)
@@ -304,18 +256,18 @@ class Trainer:
         states = [run.parts["weights"] for run in _alive(runs)]
         return NetworkBag.load(recipe, NetworkBag.shape_for(recipe, self.problem), states).to(self.device)
 
-    def _is_quick(self, run: _Run, member: Member, deadline: _Deadline) -> bool:
+    def _is_quick(self, run: _Run, member: Member, deadline: Deadline) -> bool:
         """Prunes a member that is too slow to score, before it is asked for the whole sample."""
         if math.isinf(most := deadline.most_window_seconds):
             return True
-        if (seconds := seconds_a_window(member.predict, self.dataset, self.problem.sample)) <= _GROWTH * most:
+        if (seconds := seconds_a_window(member.predict, self.dataset, self.problem.sample)) <= GROWTH * most:
             return True
         reason = f"A forecast takes it {1000 * seconds:.2g} ms, and the time budget allows {1000 * most:.2g}."
         run.parts, run.fields = {}, run.fields | {"status": "pruned", "reason": reason}
         return False
 
     def _validate(
-        self, runs: Sequence[_Run], member: Member, indices: WindowIndex, deadline: _Deadline
+        self, runs: Sequence[_Run], member: Member, indices: WindowIndex, deadline: Deadline
     ) -> None:
         validator = self._validator
         if member.slow:
@@ -360,7 +312,7 @@ class Trainer:
         contexts = [run.context for run in alive]
         if not member.recipe.is_neural:
             refit = member.refit(self._whole_dataset, contexts[0])
-            alive[0].parts["refit"] = {_SAME: torch.empty(0)} if refit is member else refit.save()[0]
+            alive[0].parts["refit"] = SAME_AS_WEIGHTS if refit is member else refit.save()[0]
             return
         steps = [refit_steps(context.progress.best_step, share) for context in contexts]
         for run, count in zip(alive, steps, strict=True):
@@ -369,13 +321,13 @@ class Trainer:
         states = NetworkBag.refit_pack(member.recipe, self._whole_dataset, contexts, steps, starts)
         _take(alive, "refit", states)
 
-    def _scores(self, deadline: _Deadline, member: Member) -> list[float]:
+    def _scores(self, deadline: Deadline, member: Member) -> list[float]:
         began = time.monotonic()
         scores = self._validator.scores(member)
         deadline.checked(time.monotonic() - began, member.replicas * len(self.problem.sample))
         return scores
 
-    def _score(self, deadline: _Deadline, member: Member) -> float:
+    def _score(self, deadline: Deadline, member: Member) -> float:
         (score,) = self._scores(deadline, member)
         if math.isnan(score):
             raise Diverged(NOT_FINITE)
@@ -396,11 +348,6 @@ def _take(runs: Sequence[_Run], part: str, states: Sequence[Trained]) -> None:
             run.fail(state)
         else:
             run.parts[part] = state
-
-
-def _arrays(parts: Mapping[str, State]) -> bytes:
-    tensors = {f"{part}/{key}": value for part, state in parts.items() for key, value in state.items()}
-    return packed(tensors) if parts else b""
 
 
 class _CallbackError(Exception):

@@ -11,7 +11,7 @@ from forecast_platform.ensembling.weights import blend_weights
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.plan import Allocation, Configuration, Plan, Seat
 from forecast_platform.forecaster.bags import combined
-from forecast_platform.members.trainer import unpack
+from forecast_platform.members.arrays import unpack
 from forecast_platform.training.records import Attempt, Job
 from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.session import Session, saved_forecast

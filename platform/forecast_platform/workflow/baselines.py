@@ -10,9 +10,10 @@ from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.forecaster.backtest import calibrate, with_validation
 from forecast_platform.forecaster.bags import Bag, Blend
+from forecast_platform.members.arrays import unpack
 from forecast_platform.members.planning import is_baseline, planned_jobs
 from forecast_platform.members.registry import kind_of, recipe_of
-from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.records import Attempt
 

@@ -20,8 +20,9 @@ from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.progress import Listener
 from forecast_platform.forecaster.adaptation import steps_to_adapt, stride_for
 from forecast_platform.forecaster.bags import Bag
+from forecast_platform.members.arrays import unpack
 from forecast_platform.members.registry import kind_of, recipe_of
-from forecast_platform.members.trainer import Trainer, unpack
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.notes import WarningNote
 from forecast_platform.tracking import Tracker
 from forecast_platform.training.dataset import CPU

@@ -24,9 +24,10 @@ from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.adaptation import through_the_end
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.members.arrays import packed
 from forecast_platform.members.base import FitContext
 from forecast_platform.members.registry import recipe_of
-from forecast_platform.members.trainer import Trainer, packed
+from forecast_platform.members.trainer import Trainer
 from forecast_platform.notes import WarningNote
 from forecast_platform.training.continuing import AFRESH, refit_share, refit_steps
 from forecast_platform.training.dataset import WindowDataset

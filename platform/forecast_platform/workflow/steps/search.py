@@ -10,7 +10,7 @@ from forecast_platform.cluster import Cluster
 from forecast_platform.cluster.process_state import handlers_kept
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.experiment.experiment import Experiment
-from forecast_platform.members.trainer import without_weights
+from forecast_platform.members.arrays import without_weights
 from forecast_platform.notes import WarningNote
 from forecast_platform.training.records import Attempt, Forwarding, Outcome
 from forecast_platform.tuning.space import Space
