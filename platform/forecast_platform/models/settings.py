@@ -29,6 +29,8 @@ class Settings(Frozen):
     """The levels of the quantile loss; 0.5 is always among them."""
     weighting: Literal["metric", "equal", "window"] = "metric"
     """Weigh errors as the metric does, equally once standardised, or by each look-back's spread."""
+    span: float = Field(default=1.0, gt=0, le=1)
+    """The share of each series' training windows that is learnt from, counted back from the latest."""
 
     learning_rate: float = Field(default=1e-3, gt=0)
     """Adam's peak learning rate."""

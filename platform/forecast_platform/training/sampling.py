@@ -7,7 +7,7 @@ import numpy as np
 
 from forecast_platform.data.panel import Ints
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.windows import WindowIndex
+from forecast_platform.data.windows import WindowIndex, Windows
 from forecast_platform.models.inputs import Shape
 
 _LEAST_BLOCKS = 50
@@ -22,10 +22,17 @@ class Sampler:
     """
 
     def __init__(
-        self, problem: Problem, shape: Shape, bootstrap: Literal["block", "none"], seed: int
+        self,
+        problem: Problem,
+        shape: Shape,
+        bootstrap: Literal["block", "none"],
+        seed: int,
+        span: float = 1.0,
     ) -> None:
         self._joint = shape.group > 1
-        self._windows = problem.training_windows(shape.lookback, alone=not self._joint)
+        windows = problem.training_windows(shape.lookback, alone=not self._joint)
+        kept = np.ceil(span * windows.count).astype(np.int64)
+        self._windows = Windows(windows.first + windows.count - kept, kept)
         self._random = np.random.default_rng(seed)
         self.examples = len(self._windows) // shape.group
         self._block, self._starts = self.examples, np.zeros(1, np.int64)
