@@ -96,6 +96,20 @@ class Workload:
         return self.by_all + LIGHT_WEIGHT * self.by_light
 
 
+@dataclass(frozen=True)
+class Round:
+    """What one round of a `run` may do. Any other command is a single round."""
+
+    number: int = 1
+    trials: int | None = None
+    """Its search ends once the experiment has so many in all; None leaves that to the plan."""
+
+    @property
+    def effort(self) -> float:
+        """How many times longer than in the first round its trials may train."""
+        return 2.0 ** (self.number - 1)
+
+
 @dataclass
 class Budget:
     """One command's."""

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import torch
 
-from forecast_platform.budget import Budget, Workload, threads_speed
+from forecast_platform.budget import Budget, Round, Workload, threads_speed
 from forecast_platform.cluster import Cluster
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.evaluation.calibration import Calibration
@@ -47,6 +47,7 @@ class Session(Observer):
     notes: list[str] = field(default_factory=list)
 
     # What each step leaves for those after it.
+    round: Round = field(default=Round(), init=False)
     tasks: "JobTasks | None" = field(default=None, init=False)
     """The members that are being fitted beside the search."""
     members: list[tuple[list[Attempt], float]] = field(init=False)
@@ -85,6 +86,12 @@ class Session(Observer):
     def trainer(self) -> Trainer:
         """For what is worked out in the driver itself."""
         return Trainer(self.experiment.training, CPU)
+
+    def search_deadline(self) -> float:
+        """By `time.time`, for this round."""
+        assert self.cluster
+        spent = sum(trial.seconds for trial in self.experiment.attempts("trial")) / self.cluster.workers
+        return self.budget.search_deadline(alone=not self.experiment.plan.replicas, spent=spent)
 
     @property
     def elapsed(self) -> float:
