@@ -16,10 +16,11 @@ def long_run(season: int) -> int:
 
 def leading_zeros(panel: Panel) -> Ints:
     """The steps before each series' first value other than 0."""
-    if (np.abs(panel.values[panel.offsets[:-1]]) > 0).all():
-        return np.zeros(len(panel), np.int64)
-    rows = np.append(np.flatnonzero(np.abs(panel.values) > 0), len(panel.values))
-    return np.minimum(rows[np.searchsorted(rows, panel.offsets[:-1])] - panel.offsets[:-1], panel.lengths)
+    zeros = np.zeros(len(panel), np.int64)
+    for series in np.flatnonzero(~(np.abs(panel.values[panel.offsets[:-1]]) > 0)).tolist():
+        nonzero = np.abs(panel.series(series)) > 0
+        zeros[series] = first if nonzero[first := nonzero.argmax()] else len(nonzero)
+    return zeros
 
 
 def launches(panel: Panel, ends: Ints, season: int) -> Ints:
@@ -44,9 +45,13 @@ class Runs:
     def began(self, rows: Ints) -> Ints:
         return last_unmarked(self.repeats, rows)
 
+    def observed(self, rows: Ints) -> Ints:
+        """The latest observed row up to each."""
+        return last_unmarked(self._gaps, rows)
+
     def lengths(self, rows: Ints) -> Ints:
         """At each row, the steps from the last change of value to the latest observed one, inclusive."""
-        return last_unmarked(self._gaps, rows) - self.began(rows) + 1
+        return self.observed(rows) - self.began(rows) + 1
 
 
 def idle_after(panel: Panel, ends: Ints, season: int) -> Ints:
@@ -55,11 +60,13 @@ def idle_after(panel: Panel, ends: Ints, season: int) -> Ints:
     A pause is a run that came to an end, other than the one with which the series begins.
     """
     runs, longest = Runs(panel), np.zeros(len(panel), np.int64)
-    last = runs.repeats[np.diff(runs.repeats, append=-1) != 1]
+    places = np.flatnonzero(np.diff(runs.repeats, append=-1) != 1)
+    last = runs.repeats[places]
     series = panel.locate(last)[0]
     starts = panel.offsets[series]
-    paused = (runs.began(last) > starts) & (last + 1 < starts + ends[series])
-    np.maximum.at(longest, series[paused], runs.lengths(last[paused]))
+    began = last - np.diff(places, prepend=-1)
+    paused = (began > starts) & (last + 1 < starts + ends[series])
+    np.maximum.at(longest, series[paused], (runs.observed(last) - began + 1)[paused])
     return np.maximum(3 * longest, long_run(season))
 
 

@@ -15,13 +15,13 @@ from forecast_platform.data.adjustment.adjusted import (
     for_new_series,
     reads_covariates,
 )
-from forecast_platform.data.adjustment.outliers import Outliers
+from forecast_platform.data.adjustment.outliers import Outliers, with_gaps
 from forecast_platform.data.adjustment.regression import held_future
 from forecast_platform.data.bounds import ceilings, rising
 from forecast_platform.data.clock import follows_local_clock
 from forecast_platform.data.gaps import fill_forward, fill_seasonally, fit_periods
 from forecast_platform.data.history import select
-from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, offsets_of, ranges
+from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, heads, offsets_of
 from forecast_platform.data.task import Task
 
 Role = Literal["known", "past", "static"]
@@ -43,8 +43,9 @@ def moments(values: Floats, lengths: Ints) -> tuple[Floats, Floats]:
         mean = np.add.reduceat(np.where(seen, values, 0), starts) / count
         deviations = np.where(seen, values - np.repeat(mean, lengths), 0)
         std = np.sqrt(np.add.reduceat(deviations**2, starts) / count)
-    flat = np.fmax.reduceat(values, starts) == np.fmin.reduceat(values, starts)
-    return np.where(flat, np.fmax.reduceat(values, starts), mean), np.where(flat, 0.0, std)
+    highest = np.fmax.reduceat(values, starts)
+    flat = highest == np.fmin.reduceat(values, starts)
+    return np.where(flat, highest, mean), np.where(flat, 0.0, std)
 
 
 class Column(BaseModel):
@@ -126,16 +127,16 @@ class Encoding:
         """Fitted on the first `ends` steps of each series."""
         columns = {}
         for role in ROLES:
-            table, rows = _training_rows(panel, role, ends)
+            table: Covariates = getattr(panel, role)
             columns[role] = tuple(
-                Column.fit(name, table.values[rows, i], table.categories.get(name), role != "static")
-                for i, name in enumerate(table.names)
+                Column.fit(
+                    name, _training(panel, role, name, ends), table.categories.get(name), role != "static"
+                )
+                for name in table.names
             )
-        outliers = Outliers.before(panel, ends, task) if task.adjusts else None
-        panel = outliers.removed_from(panel) if outliers else panel
         series = _series_scales(panel, ends, columns, task)
-        if outliers:
-            series |= fit_adjustment(panel, ends, task, panel.known.names, series, outliers)
+        if task.adjusts:
+            series |= fit_adjustment(panel, ends, task, series)
         for role in ROLES:
             columns[role] = tuple(
                 column.model_copy(
@@ -152,14 +153,11 @@ class Encoding:
         index = pd.Index(ids).get_indexer(pd.Index(panel.ids)).astype(np.int64)
         series = {name: fitted[index] for name, fitted in self.series.items()}
         if len(new := np.flatnonzero(index < 0)):
-            panel, ends = select(panel, new), ends[new]
-            outliers = Outliers.before(panel, ends, task) if task.adjusts else None
-            own = _series_scales(
-                outliers.removed_from(panel) if outliers else panel, ends, self.columns, task
-            )
-            if outliers:
-                by_series = [column.by_series for column in self.columns["known"]]
-                own |= for_new_series(self.series, own, by_series) | outliers.scales
+            own = _series_scales(select(panel, new), ends[new], self.columns, task)
+            if task.adjusts:
+                own |= for_new_series(
+                    self.series, own, [column.by_series for column in self.columns["known"]]
+                )
             if "ceiling" in own:
                 own["ceiling"][:] = self.series["ceiling"].max()
             for name, array in series.items():
@@ -231,8 +229,7 @@ def _limits(
         return {}
     extremes = (np.array([column.low, column.high]) - column.mean) / column.std
     if column.by_series:
-        table, rows = _training_rows(panel, role, ends)
-        values, starts = table.values[rows, place], offsets_of(ends)[:-1]
+        values, starts = _training(panel, role, column.name, ends), offsets_of(ends)[:-1]
         extremes = np.stack([np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)])
         extremes = (extremes - series[f"{role}_mean"][:, place]) / series[f"{role}_std"][:, place]
     return {"scaled_range": (float(np.nanmin(extremes)), float(np.nanmax(extremes)))}
@@ -242,19 +239,24 @@ def _offsets(panel: Panel, role: Role) -> Ints:
     return {"known": panel.known_offsets, "past": panel.offsets, "static": np.arange(len(panel) + 1)}[role]
 
 
-def _training_rows(panel: Panel, role: Role, ends: Ints) -> tuple[Covariates, Ints]:
+def _training(panel: Panel, role: Role, name: str, ends: Ints) -> Floats:
+    """A covariate's values in the first `ends` steps of each series."""
     table: Covariates = getattr(panel, role)
-    if role == "static" or not table.names:
-        return table, np.arange(len(panel))
-    return table, ranges(_offsets(panel, role)[:-1], ends)
+    values = table.values[:, table.names.index(name)]
+    return values if role == "static" else heads(values, _offsets(panel, role), ends)
 
 
 def _series_scales(
     panel: Panel, ends: Ints, columns: dict[Role, tuple[Column, ...]], task: Task
 ) -> dict[str, np.ndarray]:
-    training = panel.values[ranges(panel.offsets[:-1], ends)]
+    """All of `Encoding.series` but the pre-adjustment's effects. No wild value counts."""
+    scales = {}
+    if task.adjusts:
+        outliers = Outliers.before(panel, ends, task)
+        panel, scales = with_gaps(panel, outliers.rows), dict(outliers.scales)
+    training = heads(panel.values, panel.offsets, ends)
     mean, std = moments(training, ends)
-    scales = {
+    scales |= {
         "mean": mean,
         "std": np.where(std > 0, std, 1.0),
         "nonnegative": np.fmin.reduceat(training, offsets_of(ends)[:-1]) >= 0,
@@ -276,11 +278,10 @@ def _series_scales(
             "known_empty": _empty_shares(panel, ends, columns["known"]),
         }
     for role in ROLES[:2]:
-        table, rows = _training_rows(panel, role, ends)
         means, stds = (np.ones((len(panel), len(columns[role]))) for _ in _MOMENTS)
         for i, column in enumerate(columns[role]):
             if column.by_series:
-                mean, std = moments(table.values[rows, table.names.index(column.name)], ends)
+                mean, std = moments(_training(panel, role, column.name, ends), ends)
                 means[:, i] = np.where(np.isnan(mean), column.mean, mean)
                 stds[:, i] = np.where(std > 0, std, column.std)
         scales |= {f"{role}_mean": means, f"{role}_std": stds}
@@ -288,8 +289,8 @@ def _series_scales(
 
 
 def _empty_shares(panel: Panel, ends: Ints, columns: tuple[Column, ...]) -> Floats:
-    table, rows = _training_rows(panel, "known", ends)
-    if not columns:
-        return np.empty((len(panel), 0))
-    empty = np.isnan(table.values[rows][:, [table.names.index(column.name) for column in columns]])
-    return np.add.reduceat(empty, offsets_of(ends)[:-1], dtype=np.float64) / ends[:, None]
+    shares, starts = np.empty((len(panel), len(columns))), offsets_of(ends)
+    for i, column in enumerate(columns):
+        empty = np.flatnonzero(np.isnan(_training(panel, "known", column.name, ends)))
+        shares[:, i] = np.diff(np.searchsorted(empty, starts)) / ends
+    return shares

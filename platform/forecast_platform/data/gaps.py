@@ -12,9 +12,10 @@ def last_unmarked(marked: Ints, rows: Ints) -> Ints:
     """For each of `rows`, the latest row up to it that is not among the `marked`, which are sorted."""
     if not len(marked):
         return rows
-    firsts = np.maximum.accumulate(np.where(np.diff(marked, prepend=-2) > 1, marked, 0))
+    # A run of marked rows shares its count of unmarked ones before it.
+    unmarked = marked - np.arange(len(marked))
     places = np.minimum(np.searchsorted(marked, rows), len(marked) - 1)
-    return np.where(marked[places] == rows, firsts[places] - 1, rows)
+    return np.where(marked[places] == rows, marked[np.searchsorted(unmarked, unmarked[places])] - 1, rows)
 
 
 def gap_rows(values: Floats, offsets: Ints) -> Ints:
@@ -22,13 +23,6 @@ def gap_rows(values: Floats, offsets: Ints) -> Ints:
     missing = np.isnan(values)
     missing[offsets[:-1]] = False
     return np.flatnonzero(missing)
-
-
-def last_observed(values: Floats, offsets: Ints) -> Ints:
-    """For each row, the latest observed row of its series up to it; failing that, the series' first."""
-    rows, gaps = np.arange(len(values)), gap_rows(values, offsets)
-    rows[gaps] = last_unmarked(gaps, gaps)
-    return rows
 
 
 def fill_forward(values: Floats, offsets: Ints) -> Floats:

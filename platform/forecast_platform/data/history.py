@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from forecast_platform.data.activity import leading_zeros, long_run
-from forecast_platform.data.gaps import earliest_source, fill_forward, last_observed
+from forecast_platform.data.gaps import earliest_source, fill_forward, last_unmarked
 from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, offsets_of, ranges
 
 
@@ -18,10 +18,10 @@ def steps_to_keep(panel: Panel, reach: int | Ints, scales: Mapping[str, np.ndarr
     steps = np.maximum(np.maximum(reach, scales["idle_after"]), scales["period"] + 1) + int(clock_change)
     first = earliest_source(panel, scales["period"], np.maximum(panel.lengths - steps, 0))
     # They begin with a value other than 0, or a pause would pass for the time before a launch.
-    nonzero = last_observed(np.where(panel.values == 0, np.nan, panel.values), panel.offsets)
+    nonzero = np.maximum(last_unmarked(np.flatnonzero(~(np.abs(panel.values) > 0)), starts + first), starts)
     zeros = leading_zeros(panel)
     before_launch = np.maximum(np.minimum(first, zeros - long_run(season)), 0)
-    return panel.lengths - np.where(first < zeros, before_launch, nonzero[starts + first] - starts)
+    return panel.lengths - np.where(first < zeros, before_launch, nonzero - starts)
 
 
 def recent(panel: Panel, steps: int | Ints) -> Panel:
@@ -42,9 +42,14 @@ def recent(panel: Panel, steps: int | Ints) -> Panel:
 
 
 def select(panel: Panel, index: Ints) -> Panel:
-    """Some of the series, in this order."""
+    """Some of the series, in this order. A run of them shares the panel's memory."""
     lengths, ahead = panel.lengths[index], panel.ahead[index]
-    rows = ranges(panel.offsets[index], lengths)
+    rows, known_rows = (
+        slice(offsets[index[0]], offsets[index[-1] + 1])
+        if len(index) and (np.diff(index) == 1).all()
+        else ranges(offsets[index], sizes)
+        for offsets, sizes in ((panel.offsets, lengths), (panel.known_offsets, lengths + ahead))
+    )
     return replace(
         panel,
         ids=tuple(panel.ids[i] for i in index),
@@ -54,7 +59,7 @@ def select(panel: Panel, index: Ints) -> Panel:
         ahead=ahead,
         values=panel.values[rows],
         past=panel.past.take(rows),
-        known=panel.known.take(ranges(panel.known_offsets[index], lengths + ahead)),
+        known=panel.known.take(known_rows),
         static=panel.static.take(index),
     )
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,12 @@ def ranges(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
 
 
+def heads(values: np.ndarray, offsets: Ints, steps: Ints) -> np.ndarray:
+    """The first `steps` of each stretch, end to end. It is faster than `ranges`, and needs no index."""
+    kept_and_not = np.stack([steps, np.diff(offsets) - steps], 1).ravel()
+    return values[np.repeat(np.tile([True, False], len(steps)), kept_and_not)]
+
+
 @dataclass(frozen=True)
 class Covariates:
     """Columns of one role. A categorical column holds indices into its `categories`. NaN is missing."""
@@ -37,8 +43,9 @@ class Covariates:
     def none(cls, rows: int) -> Self:
         return cls(np.empty((rows, 0)))
 
-    def take(self, rows: Ints) -> Self:
-        return replace(self, values=self.values[rows])
+    def take(self, rows: Ints | slice) -> Self:
+        values = self.values[rows] if isinstance(rows, slice) else self.values.take(rows, 0)
+        return replace(self, values=values)
 
 
 @dataclass(frozen=True)
@@ -74,6 +81,11 @@ class Panel:
     @cached_property
     def known_offsets(self) -> Ints:
         return offsets_of(self.lengths + self.ahead)
+
+    @cached_property
+    def cache(self) -> dict[Any, Any]:
+        """For what is slow to work out from these values, and is shared by every problem that holds them."""
+        return {}
 
     @property
     def ends(self) -> Ints:

@@ -41,7 +41,7 @@ class Problem:
     task: Task
     parts: Parts
     encoding: Encoding
-    notes: tuple[str, ...] = ()
+    split_notes: tuple[str, ...] = ()
     scarce: bool = False
     """Whether the training part is so short that training also takes windows whose horizon runs past it."""
     least_validated: int | None = None
@@ -54,7 +54,8 @@ class Problem:
     """That of `whole`, where it has been fitted already."""
 
     @classmethod
-    def of(cls, panel: Panel, task: Task) -> Self:
+    def of(cls, panel: Panel, task: Task, encoding: Encoding | None = None) -> Self:
+        """`encoding` is that of this very split, where it has been fitted already."""
         if task.horizon > MOST_STEPS:
             raise InputError(f"The longest horizon is {MOST_STEPS:,}. Lower --horizon, or coarsen the data.")
         if task.preprocessing >= 3:
@@ -62,31 +63,27 @@ class Problem:
         else:
             cut = split if task.preprocessing == 1 else split_by_length
             parts, notes = cut(panel.lengths, task.split, task.horizon)
-        problem = cls.with_parts(panel, task, parts)
+        problem = replace(cls.with_parts(panel, task, parts, encoding), split_notes=tuple(notes))
         if not problem.format_1:
             problem = problem._with_partial_validation()
-            notes += problem._notes_on_short_data()
-        notes += wild_notes(panel, problem.wild_rows, "It is neither learnt from nor scored.")
-        if task.holidays:
-            notes += holidays.check_holidays(task.holidays, panel, task.horizon)
         problem._check()
-        return replace(problem, notes=tuple(notes))
+        return problem
 
     @classmethod
-    def with_parts(cls, panel: Panel, task: Task, parts: Parts) -> Self:
+    def with_parts(cls, panel: Panel, task: Task, parts: Parts, encoding: Encoding | None = None) -> Self:
         """With no checks."""
-        season = task.season or panel.calendar.season
         if task.preprocessing == 1:
-            return cls(panel, task, parts, Encoding.fit(panel, parts.train, task))
+            return cls(panel, task, parts, encoding or Encoding.fit(panel, parts.train, task))
+        season, trained = task.season or panel.calendar.season, np.flatnonzero(parts.train)
         origins = max(task.horizon, min(season, _LONG_SEASON)) * (3 if parts.train.sum() < _FEW_STEPS else 1)
-        trained = np.flatnonzero(parts.train)
         scarce = np.median(parts.train[trained]) < task.horizon + origins
-        seen = panel if len(trained) == len(panel) else select(panel, trained)
-        encoding = Encoding.fit(seen, parts.train[trained], task)
-        if seen is not panel:
-            # A series with no part is neither trained on nor scored, so its own rows may scale it.
-            encoding = encoding.adapted(seen.ids, panel, panel.lengths, task)
-            encoding = replace(encoding, series=encoding.series | {"index": np.arange(len(panel))})
+        if encoding is None:
+            seen = panel if len(trained) == len(panel) else select(panel, trained)
+            encoding = Encoding.fit(seen, parts.train[trained], task)
+            if seen is not panel:
+                # A series with no part is neither trained on nor scored, so its own rows may scale it.
+                encoding = encoding.adapted(seen.ids, panel, panel.lengths, task)
+                encoding = replace(encoding, series=encoding.series | {"index": np.arange(len(panel))})
         return cls(panel, task, parts, encoding, scarce=bool(scarce))
 
     @classmethod
@@ -97,9 +94,20 @@ class Problem:
     def whole(self) -> Self:
         """The same task unsplit, for a refit, which learns from the same kinds of window."""
         if self.whole_encoding is None:
-            return replace(self.unsplit(self.panel, self.task), notes=self.notes, scarce=self.scarce)
+            return replace(self.unsplit(self.panel, self.task), scarce=self.scarce)
         parts = Parts(self.panel.lengths, self.panel.lengths, self.panel.lengths)
         return replace(self, parts=parts, encoding=self.whole_encoding, least_validated=None)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What users are told of the split and of the data in it."""
+        panel, region = self.panel, self.task.holidays
+        return (
+            *self.split_notes,
+            *(() if self.format_1 else self._notes_on_short_data()),
+            *wild_notes(panel, self.wild_rows, "It is neither learnt from nor scored."),
+            *(holidays.check_holidays(region, panel, self.horizon) if region else ()),
+        )
 
     @property
     def format_1(self) -> bool:
@@ -175,10 +183,8 @@ class Problem:
         steady = (self.active[1] > 0) & (end == self.parts.validation)
         steady &= (start == 0) | (start + long_run(self.season) <= self.parts.train)
         counts = self.windows("validation").count
-        observed = np.append(0, np.cumsum(~np.isnan(self.panel.values)))
-        first, last = (
-            observed[self.panel.offsets[:-1] + e] for e in (self.parts.train, self.parts.validation)
-        )
+        rows = self.panel.offsets[:-1] + np.stack([self.parts.train, self.parts.validation])
+        first, last = rows - np.searchsorted(np.flatnonzero(np.isnan(self.panel.values)), rows)
         return steady if (counts * (last - first))[steady].any() else np.ones_like(steady)
 
     @cached_property
@@ -340,6 +346,8 @@ class Problem:
         return notes
 
     def _check(self) -> None:
+        if self.task.holidays:
+            holidays.check_holidays(self.task.holidays, self.panel, self.horizon)
         if self.task.lookback:
             self.check_lookback(self.task.lookback)
         panel, metric = self.panel, self.task.metric

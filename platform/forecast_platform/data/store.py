@@ -13,6 +13,7 @@ from forecast_platform.data.panel import Covariates, Panel
 
 _ROLES = ("past", "known", "static")
 _ARRAYS = ("starts", "lengths", "ahead", "values")
+_HASHED_AT_ONCE = 2**16
 
 
 def dump_panel(panel: Panel) -> tuple[dict[str, Any], bytes]:
@@ -46,8 +47,11 @@ def fingerprint(panel: Panel) -> str:
     """A short hash of a panel's content, whichever file it came from and however that was spelt."""
     digest = hashlib.sha256(json.dumps(_describe(panel), sort_keys=True).encode())
     for array in _arrays(panel).values():
-        # NaN has many bit patterns, and zero has two.
-        digest.update((np.where(np.isnan(array), np.nan, array + 0.0) if array.size else array).tobytes())
+        for start in range(0, array.size, _HASHED_AT_ONCE):
+            # Zero has two bit patterns, and NaN has many.
+            values = array.ravel()[start : start + _HASHED_AT_ONCE] + 0.0
+            values[np.isnan(values)] = np.nan
+            digest.update(values.data)
     return digest.hexdigest()[:16]
 
 

@@ -124,15 +124,17 @@ class Fitted:
 
     def own_split(self, panel: Panel) -> Problem | None:
         """The task's own split, if the model was fitted to these very steps, and not refitted."""
-        if panel.ids != self.history.ids or not np.array_equal(panel.ends, self.history.ends):
+        if (
+            self.refitted
+            or panel.ids != self.history.ids
+            or not np.array_equal(panel.ends, self.history.ends)
+        ):
             return None
         try:
-            problem = Problem.of(panel, self.task)
+            problem = Problem.of(panel, self.task, self.encoding)
         except InputError:
             return None
-        if self.refitted or not np.array_equal(problem.seen, self.seen):
-            return None
-        return replace(problem, encoding=self.encoding)
+        return problem if np.array_equal(problem.seen, self.seen) else None
 
     def last_fifth(self, panel: Panel) -> Problem:
         """The problem whose test part is the last fifth of each series, and a horizon at least."""

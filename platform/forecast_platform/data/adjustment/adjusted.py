@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +35,7 @@ _LEAST_FACTOR = 0.1
 _OF_NEW_SERIES = ("closures", "logged", "slopes", "largest_effect", "event_keys", "event_effects", "plateau")
 
 Table = NDArray[np.float32]
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -119,12 +121,30 @@ class Adjusted:
 
     def steps_to_keep(self, reach: int, season: int) -> Ints:
         """As `history.steps_to_keep`, with the steps before those that decide how they are adjusted."""
-        panel = with_gaps(self.when_open(), self.suspects(self.values()))
         spikes = CONTEXT + CYCLES * int(self.scales["spike_lag"].max()) + 1
         context = max(spikes, int(context_for(self.scales["period"]).max()))
-        return steps_to_keep(
-            panel, steps_to_keep(panel, reach, self.scales, season) + context, self.scales, season
-        )
+
+        def of_batch(own: Adjusted, _: Ints) -> Ints:
+            panel = with_gaps(own.when_open(), own.suspects(own.values()))
+            needed = steps_to_keep(panel, reach, own.scales, season)
+            return steps_to_keep(panel, needed + context, own.scales, season)
+
+        steps = np.empty_like(self.panel.lengths)
+        for series, kept in self.by_batch(of_batch):
+            steps[series] = kept
+        return steps
+
+    def by_batch(self, work: Callable[["Adjusted", Ints], _T]) -> list[tuple[Ints, _T]]:
+        """The series of each batch, and the result of `work` on them alone. Several run at once."""
+
+        def run(series: Ints) -> tuple[Ints, _T]:
+            scales = {name: array[series] for name, array in self.scales.items()}
+            return series, work(replace(self, panel=select(self.panel, series), scales=scales), series)
+
+        if len(blocks := list(batches(self.panel.lengths))) == 1:
+            return [run(blocks[0])]
+        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+            return list(pool.map(run, blocks))
 
     def when_open(self) -> Panel:
         """The panel with gaps where a covariate closed a series, as the look-backs have."""
@@ -161,29 +181,20 @@ def no_effects(series: int, covariates: int) -> dict[str, np.ndarray]:
 
 
 def fit_adjustment(
-    panel: Panel,
-    ends: Ints,
-    task: Task,
-    names: Sequence[str],
-    scales: Mapping[str, np.ndarray],
-    outliers: Outliers,
+    panel: Panel, ends: Ints, task: Task, scales: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """What to add to `scales`, from the first `ends` steps of a panel whose `outliers` are already gaps."""
-    fitted = outliers.scales | no_effects(len(panel), len(names))
+    """What to add to `scales`, from the first `ends` steps of each series, less its wild values."""
+    panel, names = with_gaps(panel, Outliers.before(panel, ends, task).rows), panel.known.names
+    fitted = no_effects(len(panel), len(names))
     # A running total has no level for an effect to depart from.
     steps = np.where(scales["rising"] | scales["flat"], 0, ends)
     fitted["closures"] = fit_closures(panel, steps, names) & (steps > 0)[:, None, None]
     fitted |= fit_regression(Adjusted(panel, task, names, fitted).when_open(), steps, names, scales)
     fitted["slopes"][steps == 0] = 0
-
-    def by_series(series: Ints) -> tuple[Events, dict[str, np.ndarray]]:
-        own = {name: array[series] for name, array in {**scales, **fitted}.items()}
-        return _fit_by_series(Adjusted(select(panel, series), task, names, own), ends[series], steps[series])
-
-    events, blocks = Events(fitted["multiplies"]), list(batches(panel.lengths))
-    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-        parts = list(pool.map(by_series, blocks))
-    for series, (found, arrays) in zip(blocks, parts, strict=True):
+    events = Events(fitted["multiplies"])
+    for series, (found, arrays) in Adjusted(panel, task, names, {**scales, **fitted}).by_batch(
+        lambda own, series: _fit_by_series(own, ends[series], steps[series])
+    ):
         events.include(series, found)
         for name, array in arrays.items():
             fitted.setdefault(name, np.empty(len(panel), array.dtype))[series] = array

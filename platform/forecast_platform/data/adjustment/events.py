@@ -15,7 +15,7 @@ from forecast_platform.data.adjustment.occasions import Family, dates, families,
 from forecast_platform.data.adjustment.tables import batches, mean_of, median_of, table_of
 from forecast_platform.data.grids import DAY, weekday_of
 from forecast_platform.data.holidays import days_of
-from forecast_platform.data.panel import Ints, Panel, offsets_of, ranges
+from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
 
 HOLIDAYS, DATES = "\0holidays", "\0dates"
 """In place of a covariate's name."""
@@ -46,8 +46,11 @@ class Events:
     _found: list[tuple[Ints, Ints, Table]] = field(default_factory=list)
 
     def add(self, series: Ints, keys: Ints, effects: Table) -> None:
+        """`effects` are [series, keys], and shares where they multiply."""
         rows, places = np.nonzero(effects)
-        self._found.append((series[rows], keys[places], effects[rows, places]))
+        series, effects = series[rows], effects[rows, places].astype(np.float32)
+        logs = np.where(effects > _CLOSED, np.log1p(np.maximum(effects, _CLOSED)), -np.inf)
+        self._found.append((series, keys[places], np.where(self.multiplies[series], logs, effects)))
 
     def include(self, series: Ints, part: "Events") -> None:
         """Those that were found in a panel of these series."""
@@ -81,7 +84,7 @@ def fit_categories(
             codes = np.nan_to_num(known[..., panel.known.names.index(name)], nan=-1).astype(np.int64)
             family = Family(category_keys(panel, name), codes, _CATEGORY_STRENGTH, _CATEGORY_ONCE)
             effects, _ = _effects(departures, family, noise)
-            events.add(series, family.keys, _stored(effects, multiplies))
+            events.add(series, family.keys, effects)
             departures = _without(
                 departures, np.take_along_axis(np.pad(effects, ((0, 0), (0, 1))), codes, 1), multiplies
             )
@@ -99,12 +102,16 @@ def fit_occasions(events: Events, panel: Panel, values: Table, ends: Ints, regio
     if not lengths.any():
         return
     calendar = list(families(first_day + np.arange(days[-1] + 1), region))
-    for series in batches(lengths):
-        low, multiplies = first[series].min(), events.multiplies[series, None]
+    for batch in batches(lengths):
+        low, multiplies = first[batch].min(), events.multiplies[batch, None]
         table = table_of(
-            values, (panel.offsets[:-1] + first - starts)[series], lengths[series], first[series] - low
+            values, (panel.offsets[:-1] + first - starts)[batch], lengths[batch], first[batch] - low
         )
         departures = _departures(_by_day(table, days[low : low + table.shape[1]] - days[low]), 7, multiplies)
+        # An intermittent series has no level to depart from.
+        if not (levelled := (departures == departures).any(1)).any():
+            continue
+        series, multiplies, departures = batch[levelled], multiplies[levelled], departures[levelled]
         span = slice(days[low], days[low] + departures.shape[1])
         weekend = weekday_of(first_day + np.arange(span.start, span.stop)) >= 5
         noise = {1: _noise(departures), 7: _noise(mean_of(_blocks(departures, 7)))}
@@ -123,7 +130,7 @@ def fit_occasions(events: Events, panel: Panel, values: Table, ends: Ints, regio
             if family.days > 1:
                 peak = multiplies & (effects >= _SINGLE_PEAK) & (panel.calendar.grid.step == DAY)
                 effects = np.where(counts > 1, effects, effects / 2 * peak)
-            events.add(series, family.keys, _stored(effects, multiplies))
+            events.add(series, family.keys, effects)
             if not len(rows := np.flatnonzero(effects.any(1))):
                 continue
             applied = effects[rows][:, codes]
@@ -136,7 +143,7 @@ def fit_occasions(events: Events, panel: Panel, values: Table, ends: Ints, regio
                         family.keys + mark, np.where(which[places], codes, -1), _WEEKEND_STRENGTH, 9
                     )
                     further = _effects(left, part, noise[1][rows])[0]
-                    events.add(series[rows], part.keys, _stored(further, multiplies[rows]))
+                    events.add(series[rows], part.keys, further)
             else:
                 unclaimed = np.where(claimed, np.nan, own)[rows]
                 events.add(series[rows], by_date.keys, _exempt(unclaimed, applied, by_date, noise[1][rows]))
@@ -303,8 +310,8 @@ def _effects(departures: Table, family: Family, noise: Table) -> tuple[Table, np
     """
     count = len(family.keys) + 1
     cells = (np.arange(len(departures))[:, None] * count + family.codes % count).ravel()
-    values: np.ndarray = np.nan_to_num(departures).ravel()
     seen = (departures == departures).ravel()
+    values: np.ndarray = np.where(seen, departures.ravel(), 0)
     if family.days > 1 or family.codes.ndim > 1:
         firsts = np.flatnonzero(np.diff(cells, prepend=-1))
         steps = np.add.reduceat(seen, firsts, dtype=np.float32)
@@ -314,24 +321,27 @@ def _effects(departures: Table, family: Family, noise: Table) -> tuple[Table, np
         np.bincount(cells, terms, len(departures) * count).reshape(-1, count)[:, :-1]
         for terms in (seen, values, values**2)
     )
-    means = sums / np.maximum(counts, 1)
+    # Few stand out even from the noise alone, and only those are looked at further.
+    places = np.nonzero(sums**2 > 0.99 * min(family.strength, family.once) * noise * counts)
+    effects = np.zeros(counts.shape, np.float32)
+    effects[places] = _shrunk(counts[places], sums[places], squares[places], noise[places[0], 0], family)
+    return effects, counts
+
+
+def _shrunk(counts: Floats, sums: Floats, squares: Floats, noise: Table, family: Family) -> Floats:
+    """The mean of each occasion's departures, drawn toward 0; and 0 where it does not stand out."""
+    means = sums / counts
     variance = np.maximum((squares - sums * means) / np.maximum(counts - 1, 1), noise)
     strength = np.nan_to_num(counts * means**2 / variance)
     # A mean of few values has longer tails than a normal distribution.
-    kept = strength >= np.where(counts > 1, family.strength * (1 + 2 / np.maximum(counts, 1)), family.once)
+    kept = strength >= np.where(counts > 1, family.strength * (1 + 2 / counts), family.once)
     if family.days > 1:
         # A peak's height may differ between years, if even its lower ones stand far out of the noise.
         lower = np.maximum(np.abs(means) - np.sqrt(variance), 0)
         kept |= (counts > 1) & (counts * lower**2 >= family.once * noise)
-    shrunk = np.where(np.isclose(means, -1), -1, means * (1 - 1 / np.maximum(strength, 1)))
-    return (shrunk * kept).astype(np.float32), counts
+    return np.where(np.isclose(means, -1), -1, means * (1 - 1 / np.maximum(strength, 1))) * kept
 
 
 def _without(departures: Table, effects: Table, multiplies: NDArray[np.bool_]) -> Table:
     factors = np.where(effects > _CLOSED, 1 + effects, np.nan)
     return np.where(multiplies, (1 + departures) / factors - 1, departures - effects)
-
-
-def _stored(effects: Table, multiplies: NDArray[np.bool_]) -> Table:
-    logs = np.where(effects > _CLOSED, np.log1p(np.maximum(effects, _CLOSED)), -np.inf)
-    return np.where(multiplies, logs, effects).astype(np.float32)

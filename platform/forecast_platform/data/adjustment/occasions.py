@@ -6,6 +6,7 @@ Stored models know an occasion by the checksum of its label, so the labels must 
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from dateutil.easter import easter
@@ -66,9 +67,12 @@ def dates(days: Ints) -> Family:
 
 
 def _family(name: str, numbers: Ints, strength: float, once: float = np.inf, days: int = 1) -> Family:
-    return Family(
-        keys_of(f"{name} {n}" for n in range(numbers.max() + 1)), numbers, strength, once, days=days
-    )
+    return Family(_numbered_keys(name, int(numbers.max()) + 1), numbers, strength, once, days=days)
+
+
+@cache
+def _numbered_keys(name: str, count: int) -> Ints:
+    return keys_of(f"{name} {n}" for n in range(count))
 
 
 def _holidays(days: Ints, region: str) -> Iterator[Family]:

@@ -42,6 +42,12 @@ class Outliers:
     def before(cls, panel: Panel, ends: Ints, task: Task) -> Self:
         """Judged on the first `ends` steps of each series."""
         season = task.season or panel.calendar.season
+        if (key := (cls, ends.tobytes(), season, task.holidays)) not in panel.cache:
+            panel.cache[key] = cls._found(panel, ends, task, season)
+        return panel.cache[key]
+
+    @classmethod
+    def _found(cls, panel: Panel, ends: Ints, task: Task, season: int) -> Self:
         extremes, margins = np.zeros((len(panel), 2)), np.full(len(panel), np.inf)
         lags, spike_fences = np.ones(len(panel), np.int64), np.tile([-np.inf, np.inf], (len(panel), 1))
         found: list[tuple[int, int, bool]] = []
@@ -69,9 +75,6 @@ class Outliers:
         series, steps, absurd = np.array(found, np.int64).reshape(-1, 3).T
         wild = (absurd > 0) | ~_explained(panel, ends, task, series, steps)
         return cls(np.sort((panel.offsets[series] + steps)[wild]), scales)
-
-    def removed_from(self, panel: Panel) -> Panel:
-        return with_gaps(panel, self.rows)
 
 
 def with_gaps(panel: Panel, rows: Ints) -> Panel:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from forecast_platform.data.panel import Ints
 
@@ -21,6 +22,9 @@ def batches(lengths: Ints, columns: int = 1) -> Iterator[Ints]:
 def table_of(values: np.ndarray, starts: Ints, lengths: Ints, places: Ints | None = None) -> np.ndarray:
     """[stretches, steps, ...] Each stretch of `values` from its place on, or else from 0, amid NaN."""
     places = np.zeros_like(lengths) if places is None else places
+    if not (np.ptp(lengths) or places.any()):
+        stretches = sliding_window_view(values, (lengths[0], *values.shape[1:]))
+        return stretches[starts].reshape(len(starts), lengths[0], *values.shape[1:])
     table = np.full((len(starts), int((places + lengths).max()), *values.shape[1:]), np.nan, values.dtype)
     for row, start, length, place in zip(
         table, starts.tolist(), lengths.tolist(), places.tolist(), strict=True
