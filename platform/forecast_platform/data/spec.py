@@ -4,6 +4,9 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
+TOTAL = "total"
+"""The grouping of all the series, which `group` may name in place of columns."""
+
 
 class DataSpec(BaseModel):
     """What is left unset is worked out from the file. Each field is the flag of the same name."""
@@ -17,6 +20,8 @@ class DataSpec(BaseModel):
     past: tuple[str, ...] = ()
     static: tuple[str, ...] = ()
     static_file: str | None = None
+    group: tuple[str, ...] = ()
+    """Each entry lists, with commas, the id or static columns of one grouping."""
     ignore: tuple[str, ...] = ()
     """Columns to leave out."""
 

@@ -16,6 +16,8 @@ LOG_ODDS = np.linspace(-_EDGE, _EDGE, _KNOTS)
 """The levels at which a shape is tabulated. The middle one is the median."""
 _NEARLY_ZERO = 0.25
 """In scales above 0."""
+_FARTHEST, _CUTS = 24.0, 385
+"""In scales: the most that a tail counts for in the mean. And at how many places a floor may cut a shape."""
 
 
 def bounds_of(percent: float) -> tuple[float, float]:
@@ -102,11 +104,33 @@ class ResidualDistribution:
             return values.clamp_(min=self.point)
         return values.clamp_(min=self.floor, max=self.point if level <= DECILES[0] else None)
 
+    def mean(self) -> Tensor:
+        """[windows, H] The expected value, by the residuals alone."""
+        cut = ((self.floor - self.point) / self.scale).nan_to_num_(0.0).clamp_(-_FARTHEST, 0)
+        mean = torch.addcmul(self.point, self.scale, self._expected(self.shape_index.unsqueeze(-1), cut))
+        if len(rows := self.zeros.rows):
+            above = self.point[rows] + self.scale[rows] * self._expected(self.zeros.shape_index, cut[rows])
+            mean[rows] = torch.lerp(above, self.floor[rows], self.zeros.probability)
+        return mean
+
+    def _expected(self, shape: Tensor, cut: Tensor) -> Tensor:
+        """The mean of a shape whose values below `cut` are raised to it."""
+        cuts = torch.linspace(-_FARTHEST, 0, _CUTS, device=cut.device)
+        density = torch.sigmoid(cut.new_tensor(LOG_ODDS)) * torch.sigmoid(-cut.new_tensor(LOG_ODDS))
+        table = torch.maximum(self.shapes.clamp(max=_FARTHEST)[:, None], cuts[:, None]) @ (
+            density / density.sum()
+        )
+        return _interpolated(table, shape, (cut / _FARTHEST + 1) * (_CUTS - 1))
+
     def _tabulated(self, shape: Tensor, level: Tensor) -> Tensor:
         place = ((torch.logit(level, 1e-7) + _EDGE) * ((_KNOTS - 1) / (2 * _EDGE))).clamp(0, _KNOTS - 1)
-        below = place.long().clamp(max=_KNOTS - 2)
-        flat, first = self.shapes.flatten(), shape * _KNOTS + below
-        return torch.lerp(flat[first], flat[first + 1], place - below)
+        return _interpolated(self.shapes, shape, place)
+
+
+def _interpolated(table: Tensor, rows: Tensor, place: Tensor) -> Tensor:
+    below = place.long().clamp(max=table.shape[1] - 2)
+    flat, first = table.flatten(), rows * table.shape[1] + below
+    return torch.lerp(flat[first], flat[first + 1], place - below)
 
 
 def _log_odds(level: float) -> float:

@@ -1,7 +1,8 @@
 """A blend's forecast of some windows with its quantiles, and the table that shows it in the data's units."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from forecast_platform.evaluation.quantile_scores import Quantile
 from forecast_platform.evaluation.scores import NotFinite
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.limits import limited
+from forecast_platform.training.constraints import bounded
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.lookbacks import lookbacks_of
 
@@ -59,6 +61,8 @@ class Prediction:
     indices: WindowIndex
     point: Tensor
     quantile: Quantile
+    expectation: Callable[[], Tensor]
+    """Works out `mean`."""
     levels: Sequence[float]
     """Of the table's intervals, in percent."""
     quantiles: Sequence[float]
@@ -92,15 +96,24 @@ class Prediction:
             longer = calibration.longer_lead(forecasts, point.new_tensor(late[1])) if late else 1
             distribution = calibration.distribution(forecasts, widening.unsqueeze(-1) * longer)
             quantile = limited(distribution.quantile, dataset, indices)
+
+            def expectation() -> Tensor:
+                return bounded(distribution.mean().unsqueeze(1), dataset, indices).squeeze(1)
+
         else:
             point, history = blend.forecast(members), dataset.history(indices, window)
             index, floor = dataset.series_index(indices), dataset.floor(indices)
             quantile = calibration.distribution(point, history, index, floor).quantile
+            expectation = point.clone
         columns = sorted({*quantiles, *trained})
         own = blend.quantiles if isinstance(calibration, SymmetricCalibration) and not quantiles else ()
-        return cls(
-            indices, point, quantile, levels, columns, members, {q: blend.forecast(members, q) for q in own}
-        )
+        uncalibrated = {level: blend.forecast(members, level) for level in own}
+        return cls(indices, point, quantile, expectation, levels, columns, members, uncalibrated)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """The expected value. Format 1 knows of no skew, so there it is the point forecast."""
+        return self.expectation()
 
     def columns(self) -> dict[str, Tensor]:
         """The table's values, by their names."""
@@ -116,6 +129,7 @@ class Prediction:
             indices=self.indices[rows],
             point=self.point[rows],
             quantile=lambda level: self.quantile(level)[rows],
+            expectation=lambda: self.mean[rows],
             members=[member[:, rows] for member in self.members],
             uncalibrated={level: forecast[rows] for level, forecast in self.uncalibrated.items()},
         )

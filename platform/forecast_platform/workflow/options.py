@@ -54,6 +54,9 @@ class DataOptions(ReadingOptions, total=False):
     known: Annotated[Names, Flag("COLUMNS", "Covariates that are known ahead.", True)]
     past: Annotated[Names, Flag("COLUMNS", "Covariates that are known only up to the present.", True)]
     static: Annotated[Names, Flag("COLUMNS", "Covariates that are fixed for a series.", True)]
+    group: Annotated[
+        Names, Flag("COLUMNS", "Also forecast the totals by these id or static columns. May repeat.", True)
+    ]
     season: Annotated[int, Flag("STEPS", "The season's length. Default: from the frequency.", least=1)]
 
 

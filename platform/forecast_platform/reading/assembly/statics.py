@@ -26,7 +26,7 @@ def read_statics(
     """One row for each series; `owners` is each one's group."""
     table, numbers, roles, groups = columns.table, columns.numbers, columns.roles, columns.groups
     known = like.static if like is not None else None
-    parts = [_by_group(table, numbers, roles.static, groups, known, notes).take(owners)]
+    parts = [_by_group(table, numbers, roles.static, groups, known, notes, spec.group).take(owners)]
     unseen = like is None or not set(ids) <= set(like.ids)
     if spec.static_file and unseen:
         try:
@@ -50,6 +50,7 @@ def _by_group(
     groups: Groups,
     like: Covariates | None,
     notes: Notes,
+    grouping: tuple[str, ...],
 ) -> Covariates:
     if like is not None:
         present = {name: column for name in like.names if (column := table.match(name)) in columns}
@@ -68,6 +69,13 @@ def _by_group(
     low, high = grouped.min().to_numpy(), grouped.max().to_numpy()
     for group, column in np.argwhere(low < high)[:1]:
         series = f" within the series {groups.names[group]!r}" if groups.parts else ""
+        if (name := columns[column]) in table.split(grouping):
+            codes, labels = (low[group, column], high[group, column]), by_row.categories.get(name)
+            first, second = (labels[int(code)] if labels else f"{code:.15g}" for code in codes)
+            raise InputError(
+                f"A series lies in one group, but {name!r} of {table.name} is both {first!r} and {second!r}"
+                f"{series}. Add {name!r} to --id-col to make those two series, or mend the rows."
+            )
         raise InputError(
             f"The static column {columns[column]!r} of {table.name} changes{series}. "
             "Give it as --past or --known, or keep one value for each series."
@@ -95,7 +103,7 @@ def _from_file(
         name for name in table.columns if name not in keys and data.match(name) not in roles.static
     )
     rows = group_rows(table, keys, notes)
-    found = _by_group(table, Numbers(table, spec, newer=True), columns, rows, like, notes)
+    found = _by_group(table, Numbers(table, spec, newer=True), columns, rows, like, notes, spec.group)
     index = {name: row for row, name in enumerate(rows.names)}
     owned = Groups(groups.codes, {name: groups.parts[name] for name in shared or groups.parts}).names
     places = np.array(

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from forecast_platform.data.panel import Ints, Panel
-from forecast_platform.data.spec import DataSpec
+from forecast_platform.data.spec import TOTAL, DataSpec
 from forecast_platform.errors import InputError
 from forecast_platform.reading.columns.identifiers import is_identifier
 from forecast_platform.reading.columns.values import Numbers
@@ -67,7 +67,20 @@ def given_roles(table: Table, spec: DataSpec, like: Panel | None) -> Roles:
                     f"The column {name!r} is given as both --{first} and --{second}. Give it one role."
                 )
             seen[name] = role
-    return roles
+    return roles if newer else replace(roles, static=(*roles.static, *_grouping(table, spec, seen)))
+
+
+def _grouping(table: Table, spec: DataSpec, roles: dict[str, str]) -> list[str]:
+    """The columns of --group that have no role yet. They are read as static."""
+    entries = [entry for entry in spec.group if entry != TOTAL]
+    columns = table.find_present(entries) if spec.static_file else table.find(entries, "--group")
+    for name in columns:
+        if roles.get(name, "static") not in ("id_col", "static"):
+            raise InputError(
+                f"--group takes id and static columns, and {name!r} is given as "
+                f"--{roles[name].replace('_', '-')}. Give it one role."
+            )
+    return [name for name in columns if name not in roles]
 
 
 def complete_roles(
@@ -90,6 +103,8 @@ def complete_roles(
     if SECTION in table.columns and SECTION not in roles.taken and not spec.total:
         roles = replace(roles, id_col=(SECTION, *roles.id_col))
     if roles.id_col != given:
+        only_ids = set(roles.id_col) - set(table.find_present(spec.static))
+        roles = replace(roles, static=tuple(name for name in roles.static if name not in only_ids))
         notes.append(f"The series are named in {listed(roles.id_col)} (--id-col).")
     taken = roles.taken
     free = [name for name in table.columns if name not in taken and name != COUNT]

@@ -41,7 +41,9 @@ def unpivot(table: Table, spec: DataSpec, notes: Notes) -> Table:
     rest = [name for name in table.columns if name not in melted]
     sums = [name for name in rest if is_total(name) or (part != "period" and _holds_numbers(table, name))]
     sums = [
-        name for name in sums if name not in table.split(spec.id_col + spec.static) and not is_time_name(name)
+        name
+        for name in sums
+        if name not in table.split(spec.id_col + spec.static + spec.group) and not is_time_name(name)
     ]
     values = [table.columns[name] for name in across]
     if len({cells.type for cells in values}) > 1:
