@@ -17,8 +17,8 @@ from ray.tune.schedulers import TrialScheduler
 from selection import select
 from table import REPLICAS, Entry, Row
 
-from forecast_platform.budget import SearchBudget
 from forecast_platform.training.records import Attempt
+from forecast_platform.tuning.budget import SearchBudget
 from forecast_platform.tuning.dimensions import Range
 from forecast_platform.tuning.portfolio import PortfolioEntry, with_portfolio
 from forecast_platform.tuning.scheduler import scheduler_of

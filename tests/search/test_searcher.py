@@ -11,12 +11,12 @@ import pytest
 from optuna.samplers import GridSampler, TPESampler
 
 from clusters import small_problem
-from forecast_platform.budget import SearchBudget
 from forecast_platform.errors import InputError
 from forecast_platform.members.arrays import unpack
 from forecast_platform.members.trainer import Trainer
 from forecast_platform.training.dataset import CPU
 from forecast_platform.training.records import Attempt
+from forecast_platform.tuning.budget import SearchBudget
 from forecast_platform.tuning.dimensions import Choice, Range
 from forecast_platform.tuning.importance import importances
 from forecast_platform.tuning.portfolio import (

@@ -6,9 +6,7 @@ import pytest
 from clusters import Fragile, fragile_registered, small_problem
 from forecast_platform.errors import InputError
 from forecast_platform.models import registry
-from forecast_platform.models.recipe import Recipe
-from forecast_platform.training.shapes import suited
-from forecast_platform.tuning.space import Space, load_spaces, models_in
+from forecast_platform.tuning.space import Space, completed, load_spaces, models_in
 
 PROBLEM = small_problem()
 SHIPPED = sorted(file.stem for file in (Path(__file__).parents[2] / "searchspaces").glob("*.yaml"))
@@ -31,8 +29,7 @@ def weits(settings):
 def test_a_shipped_space_starts_at_the_defaults_and_survives_json(name):
     model = "hcan+dlinear" if name == "hcan" else name
     (space,) = load_spaces([model], [], PROBLEM, {})
-    first = suited(Recipe.of(model, space.settings_at(space.start)), PROBLEM)
-    assert first.settings == suited(Recipe.of(model), PROBLEM).settings
+    assert completed(model, space.settings_at(space.start), PROBLEM) == completed(model, {}, PROBLEM)
     assert Space.model_validate_json(space.model_dump_json()) == space
     generator = random.Random(0)
     points = [space.random_point(generator) for _ in range(200)]
@@ -54,7 +51,7 @@ def test_a_users_space_replaces_the_shipped_one_and_holds_the_first_trial(write)
     assert space.settings["lookback"].choices == sorted({7, *PROBLEM.lookbacks})
 
 
-@pytest.mark.parametrize("name", [name for name in SHIPPED if name != "hcan"])
+@pytest.mark.parametrize("name", [name for name in SHIPPED if name != "hcan" and name in registry.names()])
 def test_a_short_validation_part_may_not_switch_revin_off(name):
     short, enough = (small_problem(split=f"400,{steps},100") for steps in (47, 48))
     assert load_spaces([name], [], short, {})[0].fixed["revin"] is True

@@ -82,6 +82,16 @@ class Member(ABC):
         return [{}]
 
     @classmethod
+    def completed(cls, recipe: Recipe, problem: Problem) -> Recipe:
+        """With the defaults that follow from the data filled in. A search starts from these."""
+        return recipe
+
+    @classmethod
+    def longer(cls, settings: Mapping[str, Any], effort: float, problem: Problem) -> dict[str, Any]:
+        """Completed settings, changed to spend about `effort` times the compute, if this kind can."""
+        return dict(settings)
+
+    @classmethod
     def shape_for(cls, recipe: Recipe, problem: Problem) -> Shape:
         """Its sizes. `lookback` is the most history that it reads, and so what a bundle keeps for it."""
         return shape_of(recipe, problem)
@@ -143,7 +153,7 @@ class Member(ABC):
 
 @dataclass(frozen=True)
 class MemberRecipe(Recipe):
-    """The recipe of a kind that is not a `Network`. It is never searched or bagged."""
+    """The recipe of a kind that is not a `Network`. It is searched if it has a space, and never bagged."""
 
     kind: type[Member]
 

@@ -9,9 +9,10 @@ import yaml
 from pydantic import BaseModel, ConfigDict
 
 from forecast_platform.data.problem import Problem
+from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.training.records import Attempt
 from forecast_platform.tuning.dimensions import Choice
-from forecast_platform.tuning.space import Point, Space
+from forecast_platform.tuning.space import Point, Space, completed
 from forecast_platform.tuning.space_files import shipped_file
 
 _EARLIER_TRIALS = 3
@@ -58,6 +59,18 @@ def with_warm_start(space: Space, problem: Problem, trials: Sequence[Attempt]) -
         settings = space.settings | {"lookback": lookbacks.among([*lookbacks.choices, *earlier])}
         space = space.model_copy(update={"settings": settings})
     return space.model_copy(update={"warm_start": [_nearest(space, point) for point in searched]})
+
+
+def without_members(space: Space, problem: Problem) -> Space:
+    """For a `run`, which fits each kind of member's own configurations beside the search."""
+    model, points = space.model, []
+    for settings in [] if recipe_of(model).is_neural else kind_of(model).settings_for(problem):
+        point = _nearest(space, settings)
+        if space.refusal(point) is None and completed(model, settings, problem) == completed(
+            model, space.settings_at(point), problem
+        ):
+            points.append(point)
+    return space.model_copy(update={"members": points})
 
 
 def _nearest(space: Space, settings: Mapping[str, Any]) -> Point:

@@ -8,8 +8,8 @@ from typing import Any, Literal
 from optuna.samplers import BaseSampler
 from ray.tune.search import Searcher
 
-from forecast_platform.budget import SearchBudget
 from forecast_platform.training.records import Attempt, Job
+from forecast_platform.tuning.budget import SearchBudget
 from forecast_platform.tuning.sizes import Affordable
 from forecast_platform.tuning.space import Space
 from forecast_platform.tuning.study import Study

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 
 from forecast_platform.data.problem import Problem
+from forecast_platform.members.registry import recipe_of
 from forecast_platform.models import registry
-from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.shapes import shape_of, suited
 from forecast_platform.tuning.space import Point, Space
 
@@ -20,12 +20,13 @@ def size_limit(problem: Problem, *, gpu: bool) -> Affordable:
     most = _MOST_ON_GPUS if gpu else _MOST_ON_CPUS
 
     def size(space: Space, point: Point) -> int:
-        recipe = suited(Recipe.of(space.model, space.settings_at(point)), problem)
+        recipe = suited(recipe_of(space.model, space.settings_at(point)), problem)
         with torch.device("meta"):
             return sum(weight.numel() for weight in recipe.build(shape_of(recipe, problem)).parameters())
 
     def affordable(space: Space, point: Point) -> bool:
-        if not space.shipped or space.model.removeprefix(registry.WRAPPER) in registry.added():
+        own = space.model.removeprefix(registry.WRAPPER) in registry.added()
+        if own or not space.shipped or not recipe_of(space.model).is_neural:
             return True
         return (parameters := size(space, point)) <= most or parameters <= 2 * size(space, space.start)
 

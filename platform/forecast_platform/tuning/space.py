@@ -11,11 +11,12 @@ from typing import Any, Literal, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from forecast_platform.data.problem import Problem
+from forecast_platform.data.problem import MOST_STEPS, Problem
 from forecast_platform.data.task import QUANTILE_METRICS
 from forecast_platform.errors import InputError, suggest
+from forecast_platform.members.registry import config_of, definition_of, kind_of, recipe_of
 from forecast_platform.models import registry
-from forecast_platform.models.recipe import Recipe, config_of, fields_of
+from forecast_platform.models.recipe import fields_of
 from forecast_platform.training.shapes import suited
 from forecast_platform.tuning.dimensions import Choice, Range, is_number
 from forecast_platform.tuning.space_files import Document, read_documents, shipped_document
@@ -50,6 +51,8 @@ class Space(BaseModel):
     warm_start: list[Point] = []
     """The best points of an earlier study."""
     portfolio: list[Point] = []
+    members: list[Point] = []
+    """The points that a `run` fits beside the search, and so not as trials."""
     shipped: bool = False
     """Whether no part of it is the user's."""
 
@@ -77,7 +80,7 @@ class Space(BaseModel):
         return _refusal(self.model, self.settings_at(point))
 
     def _value(self, key: str, given: Mapping[str, Any]) -> Any:
-        return given[key] if key in given else Recipe.of(self.model).settings[key]
+        return given[key] if key in given else recipe_of(self.model).settings[key]
 
 
 def models_in(files: Sequence[str | Path]) -> list[str]:
@@ -86,8 +89,20 @@ def models_in(files: Sequence[str | Path]) -> list[str]:
     for model, document in documents.items():
         if model != _WRAPPER:
             with _blamed(f"{document.origin}: model"):
-                registry.network_of(model)
+                definition_of(model)
     return [model for model in documents if model != _WRAPPER]
+
+
+def is_searchable(model: str, files: Sequence[str | Path]) -> bool:
+    """Every network is, and any other kind of member that has a space, except the baselines."""
+    if model in registry.BASELINES:
+        return False
+    return recipe_of(model).is_neural or bool(shipped_document(model)) or model in read_documents(files)
+
+
+def completed(model: str, settings: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
+    """All the model's settings, with the defaults that follow from the data."""
+    return kind_of(model).completed(suited(recipe_of(model, settings), problem), problem).settings
 
 
 def load_spaces(
@@ -116,18 +131,21 @@ def _layers(model: str, users: Mapping[str, Document]) -> list[Document]:
     if model.startswith(registry.WRAPPER):
         wrapper = users.get(_WRAPPER) or shipped_document(_WRAPPER)
         return [*_layers(model.removeprefix(registry.WRAPPER), users), *([wrapper] if wrapper else [])]
-    network = registry.network_of(model)
-    if network.search_space is not None:
-        return [Document(f"{network.__name__}.search_space", model, network.search_space)]
-    generic = {} if model in registry.BASELINES else _GENERIC
+    definition = definition_of(model)
+    if (own := getattr(definition, "search_space", None)) is not None:
+        return [Document(f"{definition.__name__}.search_space", model, own)]
+    generic = _GENERIC if recipe_of(model).is_neural else {}
     return [shipped_document(model) or Document("the generic space", model, generic, shipped=True)]
 
 
 def _build(model: str, layers: Sequence[Document], problem: Problem, pinned: Mapping[str, Any]) -> Space:
     fields = fields_of(config_of(model))
-    if problem.task.lookback and "lookback" in fields:
-        pinned = {"lookback": problem.task.lookback, **pinned}
-    defaults = suited(Recipe.of(model, pinned), problem).settings
+    if problem.task.lookback:
+        pinned = {
+            **{key: problem.task.lookback for key in ("lookback", "history") if key in fields},
+            **pinned,
+        }
+    recipe, defaults = recipe_of(model, pinned), completed(model, pinned, problem)
     owners = {key: document for document in layers for key in document.settings}
     dimensions: dict[str, Choice | Range] = {}
     fixed, start = {key: defaults[key] for key in pinned}, {}
@@ -141,20 +159,28 @@ def _build(model: str, layers: Sequence[Document], problem: Problem, pinned: Map
                 continue
             if key == "lookback":
                 dimension = _suit_lookbacks(dimension, problem, defaults[key] if document.shipped else None)
+            if key == "history" and isinstance(dimension, Choice):
+                dimension = _suit_histories(dimension, defaults[key])
             if key == "revin" and document.shipped and _validation_is_short(problem):
                 dimension = Choice(choices=[defaults[key]])
-            if key == "loss" and document.shipped and problem.task.metric in QUANTILE_METRICS:
+            if (
+                key == "loss"
+                and document.shipped
+                and "quantiles" in fields
+                and problem.task.metric in QUANTILE_METRICS
+            ):
                 # Quantile heads then compete with the residuals of a point forecast.
                 dimension = Choice(choices=["mae", "quantile"])
                 fixed.setdefault("quantiles", [0.1, 0.5, 0.9])
+            default = None if recipe.settings[key] is None and dimension.holds(None) else defaults[key]
             if isinstance(dimension, Choice):
                 if len(dimension.choices) == 1 and not dimension.when:
                     fixed[key] = dimension.choices[0]
                     continue
                 # The search must be able to come back to a default that the published choices leave out.
-                dimension = dimension.among([*dimension.choices, *[defaults[key]] * document.shipped])
+                dimension = dimension.among([*dimension.choices, *[default] * document.shipped])
             dimensions[key] = dimension
-            start[key] = defaults[key] if document.shipped else dimension.nearest(defaults[key])
+            start[key] = default if document.shipped else dimension.nearest(default)
     origins = " and ".join(dict.fromkeys(document.origin for document in layers))
     try:
         order = TopologicalSorter({key: list(d.when) for key, d in dimensions.items()}).static_order()
@@ -229,6 +255,11 @@ def _suit_lookbacks(dimension: Choice | Range, problem: Problem, default: int | 
     raise InputError(f"the data allows a look-back of {longest} at most. Give a shorter one, or `auto`.")
 
 
+def _suit_histories(dimension: Choice, default: int) -> Choice:
+    around = [max(1, default // 2), default, min(2 * default, MOST_STEPS)]
+    return dimension.among([v for one in dimension.choices for v in (around if one == "auto" else [one])])
+
+
 def _checked(space: Space, users: Mapping[str, str], origins: str) -> Space:
     """Settings constrain each other, so a value is a mistake only if no point that has it is accepted."""
     generator = random.Random(0)
@@ -247,7 +278,7 @@ def _checked(space: Space, users: Mapping[str, str], origins: str) -> Space:
 
 def _refusal(model: str, settings: Mapping[str, Any]) -> str | None:
     try:
-        Recipe.of(model, settings)
+        recipe_of(model, settings)
     except InputError as error:
         return str(error)
     return None

@@ -43,6 +43,8 @@ class Study:
         self._seen: set[str] = set()
         self._tried: dict[str, Point] = {}
         """Those of the seen points that were given out."""
+        for point in space.members:
+            self._claim(point)
         earlier, portfolio = space.warm_start, space.portfolio * self._local
         self._queue = [*earlier[:1], space.start, *earlier[1:], *portfolio]
         self.best, self._best_score = space.start, math.inf

@@ -14,13 +14,13 @@ import ray
 from optuna.samplers import BaseSampler
 from ray import tune
 
-from forecast_platform.budget import SearchBudget
 from forecast_platform.cluster import Cluster
 from forecast_platform.cluster.process_state import environment, signals_kept
 from forecast_platform.cluster.train.torch_trainer import worker_group
 from forecast_platform.cluster.worker import MOST_CRASHES
 from forecast_platform.data.problem import Problem
 from forecast_platform.training.records import Attempt, Observer
+from forecast_platform.tuning.budget import SearchBudget
 from forecast_platform.tuning.callback import RecordTrials
 from forecast_platform.tuning.scheduler import scheduler_of
 from forecast_platform.tuning.searcher import OptunaSearcher, Refit

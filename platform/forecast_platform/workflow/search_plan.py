@@ -12,21 +12,17 @@ from forecast_platform.models.recipe import fields_of
 from forecast_platform.notes import WarningNote
 from forecast_platform.training.records import Attempt
 from forecast_platform.training.shapes import suited, unsuitable
-from forecast_platform.tuning.portfolio import with_portfolio, with_warm_start
-from forecast_platform.tuning.space import load_spaces, models_in
+from forecast_platform.tuning.portfolio import with_portfolio, with_warm_start, without_members
+from forecast_platform.tuning.space import is_searchable, load_spaces, models_in
 from forecast_platform.workflow.allocation import finished
 from forecast_platform.workflow.request import Request
 from forecast_platform.workflow.strategies import strategy_names
 from forecast_platform.workflow.validation import listed
 
-_MODELS = ("weits", "tide", "treedrnet")
+_MODELS = ("weits", "tide", "treedrnet", "lightgbm")
 _BUDGET_MINUTES = 15
 _TRIALS_A_MODEL = {"by default": 20, "under a budget": 100}
 """Ceilings where no count is given, so that small data ends early; more would mostly fit noise."""
-_MANY_SERIES = 100
-"""On panels of so many, a few minutes of search gain nothing that lasts: see docs/search.md."""
-_STEERING = {"trials", "model", "models", "space", "from_", "sampler", "scheduler"}
-"""Whoever gives one of these options wants the search."""
 
 
 def model_name(model: str) -> str:
@@ -71,8 +67,8 @@ def read_for_search(request: Request, data: Table | None) -> list[Attempt]:
     return trials
 
 
-def plan_search(request: Request, earlier: Sequence[Attempt], *, then_bags: bool = False) -> dict[str, Any]:
-    """With `then_bags`, replicas can use the time that a search would not repay."""
+def plan_search(request: Request, earlier: Sequence[Attempt], *, for_blend: bool = False) -> dict[str, Any]:
+    """`for_blend` says that the other members are fitted beside the search."""
     options, problem = request.options, request.problem
     models = _models_to_search(request, earlier)
     settings = {key for model in models for key in fields_of(config_of(model))}
@@ -81,12 +77,13 @@ def plan_search(request: Request, earlier: Sequence[Attempt], *, then_bags: bool
     presets = {preset for model in models for preset in presets_of(model)}
     if "preset" in options and options["preset"] not in presets:
         raise InputError(f"No model in the search has a preset {options['preset']!r}. See 'platform models'.")
-    fixed = {model: request.settings_for(model, shared=True) for model in models}
+    fixed = _fixed(request, models)
     request.describe([suited(recipe_of(model, fixed[model]), problem) for model in models])
     spaces = [
         with_warm_start(with_portfolio(space, problem), problem, earlier)
         for space in load_spaces(models, options.get("space", ()), problem, fixed)
     ]
+    spaces = [without_members(space, problem) for space in spaces] if for_blend else spaces
 
     trials = options.get("trials")
     if trials is None and request.budget is None:
@@ -98,23 +95,35 @@ def plan_search(request: Request, earlier: Sequence[Attempt], *, then_bags: bool
         trials = max(_TRIALS_A_MODEL["under a budget"] * len(models), int(request.budget or 0))
     elif 0 < trials < len(models):
         request.note(f"With --trials {trials}, only {', '.join(models[:trials])} will be tried.")
-    may_end_early = then_bags and len(problem.panel) >= _MANY_SERIES and _STEERING.isdisjoint(options)
     return {
         "spaces": tuple(space.model_dump(mode="json") for space in spaces),
         "trials": trials,
-        "opening_trials": sum(1 + len(space.portfolio) for space in spaces) if may_end_early else None,
         "workers_per_trial": options.get("workers_per_trial", 1),
         **strategy_names(options, problem.task.metric),
     }
 
 
+def _fixed(request: Request, models: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """What the flags fix, by model. A name that networks share with another kind means the networks'."""
+    networks = [model for model in models if recipe_of(model).is_neural]
+    theirs = {key for model in networks for key in fields_of(config_of(model))}
+    return {
+        model: {
+            key: value
+            for key, value in request.settings_for(model, shared=True).items()
+            if model in networks or key not in theirs
+        }
+        for model in models
+    }
+
+
 def _models_to_search(request: Request, earlier: Sequence[Attempt]) -> list[str]:
-    """The networks, an earlier search's best first. The baselines are fitted, named or not."""
+    """Those that have a space, an earlier search's best first. The baselines are fitted, named or not."""
     options = request.options
     named = [model_name(model) for model in listed([*options.get("models", ()), options.get("model", "")])]
     if "all" in named:
         named.remove("all")
-        for model in (*registry.names(), f"{registry.WRAPPER}dlinear"):
+        for model in (*registry.names(), f"{registry.WRAPPER}dlinear", "lightgbm"):
             if reason := unsuitable(recipe_of(model), request.problem):
                 request.note(f"{reason} It is left out.")
             else:
@@ -122,4 +131,9 @@ def _models_to_search(request: Request, earlier: Sequence[Attempt]) -> list[str]
     ranked = [trial.job.model for trial in earlier]
     named = named or models_in(options.get("space", ())) or ranked or list(_MODELS)
     ordered = dict.fromkeys([*(model for model in ranked if model in named), *named])
-    return [model for model in ordered if recipe_of(model).is_neural]
+    models = [model for model in ordered if is_searchable(model, options.get("space", ()))]
+    if options.get("workers_per_trial", 1) == 1:
+        return models
+    if others := [model for model in models if not recipe_of(model).is_neural]:
+        request.note(f"Only networks train on several workers, so {', '.join(others)} is not searched.")
+    return [model for model in models if model not in others]

@@ -1,6 +1,6 @@
 """One LightGBM model for all series and steps ahead, boosted from a linear forecast."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from typing import Annotated, Any, Literal, Self
 
@@ -16,6 +16,7 @@ from forecast_platform.members.base import FitContext, State, floored
 from forecast_platform.members.boosted.features import Features
 from forecast_platform.members.boosted.linear import fit_linear, fit_linear_by_noise
 from forecast_platform.members.boosted.trees import MOST_LEAVES, Trees
+from forecast_platform.members.effort import enlarged
 from forecast_platform.members.lookbacks import (
     HistoryConfig,
     HistoryMember,
@@ -40,6 +41,9 @@ _SMOOTHING = 0.12
 """An error under this share of the mean error is treated as a squared one."""
 _LOCAL_STEPS = 100
 """In shorter series, local effects are mostly noise."""
+_RECENCY = 1.5
+_LATEST_SHARE = 0.05
+"""Where all the windows are used, about this share of the latest ones have the greatest weight."""
 _CHUNK_VALUES = 2**19
 
 
@@ -62,6 +66,14 @@ class BoostedConfig(HistoryConfig):
     """How much of each tree's correction is taken; by default from the number of trees."""
     rows: Count = 120_000
     """The most pairs of a window and a step ahead to train on."""
+    recency: float | None = Field(None, ge=1)
+    """The latest `0.5 ** recency` of each series count for half; by default 1.5 if rows are sampled."""
+    min_leaf_rows: Count | None = None
+    """The fewest rows in a leaf; by default from the number of rows."""
+    feature_fraction: float = Field(0.5, gt=0, le=1)
+    """The share of the columns that each tree may split on."""
+    l2: float = Field(0.0, ge=0)
+    """The penalty on the leaves' values, roughly in rows."""
 
 
 class BoostedMember(HistoryMember):
@@ -80,6 +92,14 @@ class BoostedMember(HistoryMember):
         return [{}] if is_squared(problem) or is_sparse(problem) else [{}, {"loss": "mse"}]
 
     @classmethod
+    def completed(cls, recipe: Recipe, problem: Problem) -> Recipe:
+        return _completed(recipe, problem)
+
+    @classmethod
+    def longer(cls, settings: Mapping[str, Any], effort: float, problem: Problem) -> dict[str, Any]:
+        return enlarged(settings, effort, int(problem.parts.train.sum()) * problem.horizon)
+
+    @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
         recipe = _completed(recipe, dataset.problem)
         shape = cls.shape_for(recipe, dataset.problem)
@@ -93,10 +113,12 @@ class BoostedMember(HistoryMember):
             candidate = cls(recipe.with_settings(trees=booster.size), shape, booster.linear, booster.trees())
             score, progress.steps = context.score(candidate), booster.size
             progress.curve.append(Check(step=booster.size, loss=booster.loss(), score=score))
-            context.on_check(progress.curve[-1])
+            if not context.on_check(progress.curve[-1]):
+                progress.ending = "pruned"
             if best is None or score < best[0]:
                 best, progress.best_step = (score, candidate), booster.size
-            if booster.size < size or booster.size >= max(4 * progress.best_step, _LEAST_TRIED):
+            enough = max(4 * progress.best_step, _LEAST_TRIED)
+            if progress.ending == "pruned" or not size <= booster.size < enough:
                 break
         assert best is not None
         return best[1]
@@ -199,7 +221,8 @@ class _Booster:
 
         settings, panel = recipe.settings, dataset.panel
         power = 2 if settings["loss"] == "mse" else 1
-        indices, steps = _sample(dataset.problem, settings["rows"], np.random.default_rng(seed))
+        random = np.random.default_rng(seed)
+        indices, steps, favour = _sample(dataset.problem, settings["rows"], settings["recency"], random)
         size = _chunk_size(shape, shape.horizon)
         chunks = [
             _features(recipe, dataset, chunk, ahead, shape)
@@ -217,6 +240,7 @@ class _Booster:
         actual[torch.from_numpy(times >= dataset.problem.active[1][series])] = torch.nan
         targets = (actual - centre) / scale
         weights = (scale * dataset.metric_weights.cpu()[torch.from_numpy(series)]).expand_as(targets) ** power
+        weights = weights * torch.from_numpy(favour).float()[:, None]
         kept = targets.isfinite() & (weights > 0)
 
         columns = torch.cat([features.linear_columns() for features in chunks])
@@ -245,8 +269,10 @@ class _Booster:
             "objective": "none",
             "num_leaves": settings["leaves"],
             "learning_rate": settings["learning_rate"],
-            "min_data_in_leaf": int(max(np.clip(len(targets) // 200, 20, 100), 15 * repeats)),
-            "feature_fraction": 0.5,
+            "min_data_in_leaf": settings["min_leaf_rows"]
+            or int(max(np.clip(len(targets) // 200, 20, 100), 15 * repeats)),
+            "feature_fraction": settings["feature_fraction"],
+            "lambda_l2": settings["l2"],
             "max_bin": 63,
             "bin_construct_sample_cnt": 10_000,
             "use_missing": False,
@@ -277,8 +303,10 @@ class _Booster:
         return Trees.of(self._dumped)
 
 
-def _sample(problem: Problem, rows: int, random: np.random.Generator) -> tuple[WindowIndex, np.ndarray]:
-    """Training windows, and [windows, K] steps ahead. A horizon may run past the training part's end.
+def _sample(
+    problem: Problem, rows: int, recency: float | None, random: np.random.Generator
+) -> tuple[WindowIndex, np.ndarray, np.ndarray]:
+    """Training windows, [windows, K] steps ahead, and their weights. A horizon may run past the part's end.
 
     Where there are too many, every series counts alike, as in the scores, and later windows count for more.
     """
@@ -291,10 +319,13 @@ def _sample(problem: Problem, rows: int, random: np.random.Generator) -> tuple[W
     windows, most = Windows(first, np.maximum(ends - first, 0)), max(1, rows // min(horizon, _STEPS_A_WINDOW))
     if len(windows) <= most:
         indices = windows.by_series(np.arange(len(windows)))
+        age = (ends[indices.series] - 1 - indices.origins) / windows.count[indices.series]
+        favour = (age + _LATEST_SHARE) ** (1 / (recency or 1) - 1)
     else:
         series = random.choice(np.flatnonzero(windows.count), most)
-        back = (windows.count[series] * random.random(most) ** 1.5).astype(np.int64)
-        indices = WindowIndex(series, ends[series] - 1 - back)
+        back = (windows.count[series] * random.random(most) ** (recency or _RECENCY)).astype(np.int64)
+        indices, favour = WindowIndex(series, ends[series] - 1 - back), np.ones(most)
     count = min(horizon, rows // len(indices))
     room = np.clip(ends[indices.series] - indices.origins, count, horizon)[:, None]
-    return indices, ((np.arange(count) + random.random((len(indices), 1))) * room / count).astype(np.int64)
+    steps = ((np.arange(count) + random.random((len(indices), 1))) * room / count).astype(np.int64)
+    return indices, steps, favour

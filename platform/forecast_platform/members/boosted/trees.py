@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from forecast_platform.data.panel import Floats
 
-MOST_LEAVES = 32
+MOST_LEAVES = 64
 _CHUNK_CELLS = 2**16
 """Rows times trees in one pass: few enough to stay in the cache."""
 
@@ -74,12 +74,13 @@ class Trees:
 
     @property
     def _mask_type(self) -> Any:
-        return np.uint16 if self.leaves.shape[1] <= 16 else np.uint32
+        width = self.leaves.shape[1]
+        return np.uint16 if width <= 16 else np.uint32 if width <= 32 else np.uint64
 
     @cached_property
     def _masks(self) -> dict[int, tuple[Floats, np.ndarray]]:
         """For each column, its thresholds, and [thresholds + 1, trees]: the leaves left above so many."""
-        tree, column, first, middle = self.splits.T.astype(np.int64)
+        tree, column, first, middle = self.splits.T.astype(np.uint64)
         kept = (~((1 << middle) - (1 << first))).astype(self._mask_type)
         tables = {}
         for one in np.unique(column).tolist():

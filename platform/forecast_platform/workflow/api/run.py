@@ -16,7 +16,7 @@ def run(data: Table | None = None, *, future: Table | None = None, **options: Un
     request = Request("run", checked(RunOptions, options), future)
     earlier = read_for_search(request, data)
     return request.start(
-        **plan_search(request, earlier, then_bags=True),
+        **plan_search(request, earlier, for_blend=True),
         **request.bagging(),
         pretrained=source_of(request.options.get("pretrained")),
     )

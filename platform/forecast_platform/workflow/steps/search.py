@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from forecast_platform.cluster import Cluster
 from forecast_platform.cluster.process_state import handlers_kept
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.experiment.experiment import Experiment
@@ -44,9 +43,8 @@ def search(session: Session) -> None:
         return
     plan, done = experiment.plan, experiment.attempts("trial")
     spaces = [Space.model_validate(space) for space in plan.spaces]
-    spent = sum(attempt.seconds for attempt in done) / cluster.workers
     title = f"Searching {', '.join(space.model for space in spaces)}"
-    trials = _most_trials(session, cluster)
+    trials = session.round.trials or plan.trials
     session.listener.stage(title, None if budget.limited else trials, len(done))
     observer = _TrialRecords(session, done)
     try:
@@ -56,7 +54,7 @@ def search(session: Session) -> None:
             spaces,
             observer,
             trials=trials,
-            deadline=budget.search_deadline(alone=not plan.replicas, spent=spent),
+            deadline=session.search_deadline(),
             seed=plan.seed,
             done=done,
             sampler=_strategy(session, "sampler"),
@@ -68,17 +66,6 @@ def search(session: Session) -> None:
             observer.write_journals()
         raise
     observer.write_journals()
-
-
-def _most_trials(session: Session, cluster: Cluster) -> int | None:
-    plan = session.experiment.plan
-    if not plan.opening_trials or cluster.gpus_per_worker or not session.budget.is_small(cluster.workers):
-        return plan.trials
-    session.note(
-        f"With many series and a small budget, the search ends after {plan.opening_trials} trials, and "
-        "replicas get its time. --trials searches further."
-    )
-    return plan.opening_trials
 
 
 def _strategy(session: Session, key: str) -> Any:
