@@ -63,13 +63,26 @@ def test_a_covariate_whose_effect_begins_after_training_is_learnt_from_the_histo
 
 
 def test_where_scoring_would_be_slow_it_keeps_the_kernels_that_explain_the_training_part(monkeypatch):
-    monkeypatch.setattr(gaussian_process, "_SCORING_SECONDS", 0)
+    monkeypatch.setattr(gaussian_process, "_MOST_PRODUCTS", 0)
     steps = np.arange(400)
     table = daily(50 + 10 * (steps % 7 == 0) + 0.2 * reverting(400))
     fitted = fitted_of(problem_of(table[:-HORIZON], HORIZON), "gaussian_process", warp=False)
     (bag,) = fitted.blend.bags
     assert len(bag.member.kernels) == 3 and any(kernel.seasonal > 1 for kernel in bag.member.kernels)
     np.testing.assert_allclose(fp.Forecaster(fitted).predict()["forecast"], table["y"][-HORIZON:], atol=1)
+
+
+def test_a_weekly_season_of_fine_data_keeps_its_days():
+    steps = np.arange(2000)
+    days = np.maximum(np.sin(2 * np.pi * steps / 48), -0.3) * np.where(steps // 48 % 7 < 5, 10, 6)
+    values = 50 + days + 0.1 * reverting(2000)
+    table = pd.DataFrame({"ds": pd.date_range("2020-01-06", periods=2000, freq="30min"), "y": values})
+    problem, windows = problem_of(table, 48, season=336), WindowIndex(np.zeros(4, int), steps[1500:1900:100])
+    recipe, dataset = recipe_of("gaussian_process", {"history": 400}), WindowDataset(problem)
+    member = GaussianProcessMember.fit(recipe, dataset, None)
+    loaded = GaussianProcessMember.load(member.recipe, member.shape, member.save())
+    errors = loaded.predict(dataset, windows)[0, :, 0] - dataset.to_learn(windows)[0]
+    assert errors.square().mean() < 0.02
 
 
 def test_a_history_past_its_limit_is_refused():

@@ -24,6 +24,7 @@ from forecast_platform.members.lookbacks import (
     is_mostly_sparse,
     is_squared,
     scored_windows,
+    seasons_of,
 )
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
@@ -37,8 +38,10 @@ _PENALTY = 12.0
 _TEMPERATURE = 4.0
 """The weights by marginal likelihood are flattened by this, since no kernel is the true one."""
 _FEWEST_KERNELS = 3
-_SCORING_SECONDS = 4.0
-"""Fewer kernels are kept where scoring with them all would take longer."""
+_MOST_PRODUCTS = 10**11
+"""Fewer kernels are kept where scoring with them all would multiply more numbers."""
+_PADDING = 128
+"""Steps that are counted on top of a window's own, since small matrices multiply less efficiently."""
 _MOST_HISTORY = 1024
 _CHUNK_VALUES = 2**18
 
@@ -54,20 +57,31 @@ class Kernel(NamedTuple):
     trend: float
     """Of a smooth curve, whose slope carries on and fades: Matérn 3/2."""
     seasonal: float
+    day: float = 0
+    """Its steps, where the season is several days of finer data."""
 
     def at(self, lags: Tensor, season: int) -> Tensor:
         covariance = (-lags / self.reversion).exp() + self.noise * (lags == 0)
         covariance += self.level * (-lags / 500).exp() + self.trend * (1 + lags / 60) * (-lags / 60).exp()
         if season > 1:
-            smooth = (-12.5 * (torch.pi * lags / season).sin().square()).exp()
-            pattern = 0.85 * smooth + 0.15 * (lags % season == 0)
-            covariance += self.seasonal * pattern * (-lags / (25 * season)).exp()
+            covariance += self.seasonal * self._pattern(lags, season) * (-lags / (25 * season)).exp()
         return covariance / (1.5 + self.noise + self.seasonal * (season > 1))
 
+    def _pattern(self, lags: Tensor, season: int) -> Tensor:
+        if not self.day:
+            smooth = (-12.5 * (torch.pi * lags / season).sin().square()).exp()
+            return 0.85 * smooth + 0.15 * (lags % season == 0)
+        # A curve that is smooth over the week has no days. Half repeats daily, and all moves within hours.
+        daily, whole = ((torch.pi * lags / one).sin().abs() * one / self.day for one in (self.day, season))
+        return ((-0.8 * daily).exp() + (-0.8 * whole).exp()) / 2
 
-def _grid(season: int) -> list[Kernel]:
-    seasonal = (0.03, 0.5, 6.0) if season > 1 else (0.0,)
+
+def _grid(problem: Problem) -> list[Kernel]:
+    seasonal = (0.03, 0.5, 6.0) if problem.season > 1 else (0.0,)
     levels = itertools.product((2.0, 12.0), (0.03, 1.0), (0.5, 15.0), (0.0,), seasonal)
+    if (day := min(seasons_of(problem), default=1)) < problem.season:
+        # A trend would carry the morning's slope on into the night.
+        return [Kernel(*values, day) for values in levels]
     trends = itertools.product((3.0,), (0.2,), (0.0,), (30.0, 1000.0), seasonal)
     return [Kernel(*values) for values in (*levels, *trends)]
 
@@ -104,8 +118,8 @@ class GaussianProcessMember(HistoryMember):
             history=recipe.settings["history"] or default,
             warp=not is_squared(problem) if warp is None else warp,
         )
-        member = cls(recipe, cls.shape_for(recipe, problem), _grid(problem.season))
-        affordable = int(_SCORING_SECONDS / _kernel_seconds(problem, member.shape.lookback))
+        member = cls(recipe, cls.shape_for(recipe, problem), _grid(problem))
+        affordable = int(_affordable_kernels(problem, member.shape.lookback))
         if affordable >= len(member.kernels):
             return member
         return cls(recipe, member.shape, member._likeliest(dataset, max(affordable, _FEWEST_KERNELS)))
@@ -202,15 +216,15 @@ class GaussianProcessMember(HistoryMember):
 def _default_history(problem: Problem) -> int:
     """A year of days or three seasons; half of that where there are very many windows to score."""
     history = max(364, min(3 * problem.season, 728))
-    slow = _FEWEST_KERNELS * _kernel_seconds(problem, history) > 2 * _SCORING_SECONDS
+    slow = 2 * _affordable_kernels(problem, history) < _FEWEST_KERNELS
     return history // 2 if slow and history >= 6 * problem.season else history
 
 
-def _kernel_seconds(problem: Problem, history: int) -> float:
-    length = min(history, int(problem.panel.lengths.max()))
-    columns = 2 + _columns(problem.width("known"))
-    steps = length * columns * (length + problem.horizon + 200)
-    return max(1, scored_windows(problem)) * (4e-6 + 4e-11 * steps)
+def _affordable_kernels(problem: Problem, history: int) -> float:
+    """By sizes and not by the clock, so that the same data gives the same model on any machine."""
+    length = min(history, int(problem.panel.lengths.max())) + _PADDING
+    products = (2 + _columns(problem.width("known"))) * length * (length + problem.horizon)
+    return _MOST_PRODUCTS / (max(1, scored_windows(problem)) * products)
 
 
 @dataclass(frozen=True)
