@@ -29,6 +29,8 @@ from forecast_platform.training.dataset import WindowDataset
 _ALPHAS = (0.03, 0.1, 0.2, 0.35, 0.55, 0.8, 1.0)
 _CYCLE_DECAY = 0.8
 """In the seasonal indices, a cycle counts for this much of the next."""
+_LEAST_REPEATED = 3
+"""The steps beyond one season that it takes to tell a seasonal pattern from noise."""
 _TEMPERATURE = 2.0
 """Akaike weights are flattened by this, since no candidate is the true model."""
 _CHUNK_VALUES = 2**18
@@ -47,8 +49,13 @@ class _Trend:
     """What it adds to the count in Akaike's criterion."""
 
 
+class SmoothingConfig(HistoryConfig):
+    one_cycle: bool = False
+    """Take seasonal indices from a history of one season and a few steps, and not only from two seasons."""
+
+
 class _SmoothingMember(HistoryMember):
-    Config = HistoryConfig
+    Config = SmoothingConfig
     learns = False
 
     @staticmethod
@@ -58,7 +65,11 @@ class _SmoothingMember(HistoryMember):
 
     @classmethod
     def settings_for(cls, problem: Problem) -> list[dict[str, Any]]:
-        return [] if is_mostly_sparse(problem) or has_second_season(problem) else [{}]
+        """With under two seasons before validation, it would be judged with no season, and deliver one."""
+        if is_mostly_sparse(problem) or has_second_season(problem):
+            return []
+        ends = problem.parts.train[problem.parts.train > 0]
+        return [{}, {"one_cycle": True}] if problem.season < np.median(ends) < 2 * problem.season else [{}]
 
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:
@@ -84,7 +95,9 @@ class _SmoothingMember(HistoryMember):
         base = torch.where(multiplies, zero, last)
         values = (history - base).where(inside > 0, last - base)
 
-        indexes = _seasonal_indices(values, inside, multiplies, self.shape.season)
+        season = self.shape.season
+        least = min(season + _LEAST_REPEATED, 2 * season) if self.recipe.settings["one_cycle"] else 2 * season
+        indexes = _seasonal_indices(values, inside, multiplies, season, least)
         phases = torch.arange(-length, self.shape.horizon, device=values.device) % indexes.shape[1]
         before, ahead = indexes[:, phases].tensor_split([length], 1)
         adjusted = torch.where(multiplies, values / (1 + before), values - before)
@@ -128,13 +141,13 @@ def _slope(values: Tensor, inside: Tensor) -> Tensor:
     return _mean(time * (values - values[:, -1:]), inside) / _mean(time.square(), inside).clamp(min=1e-9)
 
 
-def _seasonal_indices(values: Tensor, inside: Tensor, multiplies: Tensor, season: int) -> Tensor:
-    """[windows, season] around 0, from the first step ahead on. All 0 with fewer than two cycles.
+def _seasonal_indices(values: Tensor, inside: Tensor, multiplies: Tensor, season: int, least: int) -> Tensor:
+    """[windows, season] around 0, from the first step ahead on. All 0 with fewer than `least` steps.
 
     This is the classical decomposition, with the indices shrunk by the share of them that noise explains.
     """
     length, age = values.shape[1], inside.sum(-1, keepdim=True).long()
-    if season < 2 or length < 2 * season:
+    if season < 2 or length < least:
         return torch.zeros_like(values[:, :1])
     # Near the ends, the moving average is of the nearest whole season, carried along the slope.
     time = torch.arange(length, device=values.device)
@@ -154,10 +167,12 @@ def _seasonal_indices(values: Tensor, inside: Tensor, multiplies: Tensor, season
     indexes = (cycles * weights).sum(1)
     overlap = weights.square().sum(1)
     spread = ((cycles - indexes.unsqueeze(1)).square() * weights).sum(1)
-    noise = (spread * overlap / (1 - overlap).clamp(min=1e-3)).mean(-1, keepdim=True)
+    variances, repeated = spread / (1 - overlap).clamp(min=1e-3), by_cycle(inside).sum(1) > 1
+    # A step of the season that was seen once is taken to be as noisy as those that were seen again.
+    noise = (variances.where(repeated, _mean(variances, repeated.float())) * overlap).mean(-1, keepdim=True)
     indexes = indexes - indexes.mean(-1, keepdim=True)
     kept = 1 - noise / indexes.var(-1, keepdim=True).clamp(min=1e-12)
-    return (indexes * kept.clamp(min=0) * (age >= 2 * season)).where(~multiplies | (indexes > -0.95), -0.95)
+    return (indexes * kept.clamp(min=0) * (age >= least)).where(~multiplies | (indexes > -0.95), -0.95)
 
 
 def _smoothed(values: Tensor, inside: Tensor, horizon: int, trends: Sequence[_Trend]) -> Tensor:
