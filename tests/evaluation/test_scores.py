@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -51,20 +53,37 @@ def test_scores_follow_their_definitions(seed):
         "wape": np.nansum(error) / np.nansum(size),
         "mase": np.mean([np.nanmean(error[series == s]) / NAIVE[s] for s in (0, 2)]),
         "mase_left_out": 1,
+        "bias": np.nansum(forecast - actual) / np.nansum(size),
     }
     expected |= {
         f"{m}_left_out": n for m, n in (("mape", (size == 0).sum()), ("smape", (both == 0).sum())) if n
     }
-    assert sums.scores() == pytest.approx(expected, rel=1e-5)
+    assert sums.scores() == pytest.approx(expected, rel=1e-5, abs=1e-6)
     np.testing.assert_allclose(
         sums.by_series()["mae"], [np.nanmean(error[series == s]) for s in range(3)], 1e-5
     )
     np.testing.assert_allclose(steps.by_step()["rmse"], np.sqrt(np.nanmean(error**2, 0)), 1e-5)
 
 
+@given(st.integers(0, 10_000))
+def test_a_weight_of_two_counts_as_a_series_twice(seed):
+    series, _, forecast, actuals, scaled = case(seed)
+    weighted, doubled = ScoreSums(SCALES), ScoreSums(SCALES)
+    weights = actuals.observed * torch.tensor(1 + (series == 0))[:, None]
+    weighted.add(replace(actuals, weights=weights), scaled(forecast))
+    doubled.add(actuals, scaled(forecast))
+    doubled = doubled.take(np.array([0, 0, 1, 2]))
+    for metric in POINT_METRICS:
+        assert weighted.score(metric) == pytest.approx(doubled.score(metric), rel=1e-5)
+        assert weighted.shares(metric)[0] == pytest.approx(2 * doubled.shares(metric)[0], 1e-5, nan_ok=True)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("metric", [metric for metric in POINT_METRICS if metric != "smape"])
-def test_term_weights_are_in_proportion_to_the_metric(metric):
+def test_term_weights_are_in_proportion_to_the_metric(metric, weighted):
     _, _, forecast, actuals, scaled = case(1)
+    if weighted:
+        actuals = replace(actuals, weights=actuals.observed * torch.arange(1.0, 81).view(20, 4))
     weights, power = term_weights(metric, actuals, SCALES)
     ratios = []
     for candidate in (scaled(forecast), scaled(forecast[::-1] * 2)):

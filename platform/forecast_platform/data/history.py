@@ -57,11 +57,70 @@ def select(panel: Panel, index: Ints) -> Panel:
         starts=panel.starts[index],
         lengths=lengths,
         ahead=ahead,
-        values=panel.values[rows],
         past=panel.past.take(rows),
         known=panel.known.take(known_rows),
         static=panel.static.take(index),
+        unstarted=None,
+        **panel.by_row(lambda array: array[rows]),
     )
+
+
+def with_unstarted(panel: Panel) -> Panel:
+    """With its `unstarted` series after the others, for work that allows a length of 0."""
+    if (new := panel.unstarted) is None:
+        return panel
+
+    def stacked(role: str) -> Covariates:
+        own: Covariates = getattr(panel, role)
+        return replace(own, values=np.concatenate([own.values, getattr(new, role).values]))
+
+    return replace(
+        panel,
+        ids=panel.ids + new.ids,
+        keys={name: parts + new.keys[name] for name, parts in panel.keys.items()},
+        starts=np.append(panel.starts, new.starts),
+        lengths=np.append(panel.lengths, new.lengths),
+        ahead=np.append(panel.ahead, new.ahead),
+        known=stacked("known"),
+        static=stacked("static"),
+        unstarted=None,
+    )
+
+
+def unstarted_apart(panel: Panel) -> Panel:
+    """The reverse of `with_unstarted`."""
+    if panel.lengths.all():
+        return panel
+    started, new = (select(panel, np.flatnonzero(which)) for which in (panel.lengths, panel.lengths == 0))
+    return replace(started, unstarted=new)
+
+
+def from_first_values(panel: Panel) -> Panel:
+    """Each series from its first observed value. One that has none becomes `unstarted`."""
+    whole = with_unstarted(panel)
+    firsts, leading = whole.offsets[:-1], np.zeros(len(whole), np.int64)
+    begun = np.flatnonzero(whole.lengths)
+    for series in begun[np.isnan(whole.values[firsts[begun]])]:
+        leading[series] = np.argmin(np.append(np.isnan(whole.series(series)), False))
+    return unstarted_apart(whole.tail(whole.lengths - leading)) if leading.any() else panel
+
+
+def with_weights(panel: Panel, earlier: Panel | None = None) -> Panel:
+    """A row with no weight takes its series' last one, or else its next.
+
+    A series with none takes its last in `earlier`, or else the median of those.
+    """
+    stored = None if earlier is None or earlier.weights is None else earlier.weights[earlier.offsets[1:] - 1]
+    if panel.weights is None and stored is None:
+        return panel
+    weights = np.full(len(panel.values), np.nan) if panel.weights is None else panel.weights
+    weights = fill_forward(weights, panel.offsets)
+    weights = fill_forward(weights[::-1], len(weights) - panel.offsets[::-1])[::-1]
+    if earlier is not None:
+        index = pd.Index(earlier.ids).get_indexer(pd.Index(panel.ids))
+        last = np.ones(len(panel)) if stored is None else np.append(stored, np.median(stored))[index]
+        weights = np.where(np.isnan(weights), np.repeat(last, panel.lengths), weights)
+    return replace(panel, weights=np.ascontiguousarray(weights))
 
 
 def extended(panel: Panel, steps: Ints) -> Panel:
@@ -78,7 +137,7 @@ def extended(panel: Panel, steps: Ints) -> Panel:
         panel,
         lengths=lengths,
         ahead=ahead,
-        values=padded(panel.values, panel.lengths, lengths),
+        **panel.by_row(lambda array: padded(array, panel.lengths, lengths)),
         past=panel.past.take(np.minimum(ranges(panel.offsets[:-1], lengths), last)),
         known=replace(
             panel.known, values=padded(panel.known.values, panel.lengths + panel.ahead, lengths + ahead)
@@ -91,11 +150,12 @@ def continued(earlier: Panel, newer: Panel, reach: int) -> Panel:
 
     Both count positions on the same calendar.
     """
+    newer = with_unstarted(newer)
     index = pd.Index(earlier.ids).get_indexer(pd.Index(newer.ids))
     lead = newer.starts - earlier.starts[index]
     lead = np.where((index >= 0) & (lead > 0) & (newer.starts - earlier.ends[index] < reach), lead, 0)
     if not lead.any():
-        return newer
+        return unstarted_apart(newer)
     kept = np.minimum(lead, earlier.lengths[index])
 
     def join(old: Floats, old_offsets: Ints, new: Floats, new_lengths: Ints) -> Floats:
@@ -109,14 +169,19 @@ def continued(earlier: Panel, newer: Panel, reach: int) -> Panel:
         old = recoded(old, new)
         return replace(old, values=join(old.values, old_offsets, new.values, new_lengths))
 
-    return replace(
+    unweighed = np.full(len(earlier.values), np.nan)
+    led = replace(
         newer,
         starts=newer.starts - lead,
         lengths=newer.lengths + lead,
         values=join(earlier.values, earlier.offsets, newer.values, newer.lengths),
+        weights=None
+        if newer.weights is None
+        else join(unweighed, earlier.offsets, newer.weights, newer.lengths),
         past=join_covariates(earlier.past, earlier.offsets, newer.past, newer.lengths),
         known=join_covariates(earlier.known, earlier.known_offsets, newer.known, newer.lengths + newer.ahead),
     )
+    return unstarted_apart(led)
 
 
 def recoded(old: Covariates, new: Covariates) -> Covariates:

@@ -1,5 +1,6 @@
 """The panel: ragged series on one calendar, with their covariates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -50,7 +51,7 @@ class Covariates:
 
 @dataclass(frozen=True)
 class Panel:
-    """Series laid end to end. Each runs from its first observed target to its last."""
+    """Series laid end to end. Each runs from its first observed target to its last, or to a later exclusion."""
 
     ids: tuple[str, ...]
     calendar: Calendar
@@ -70,6 +71,12 @@ class Panel:
     """One row for each series."""
     keys: dict[str, tuple[str, ...]] = field(default_factory=dict)
     """The parts of each id, by column, where several id columns or targets were joined."""
+    weights: Floats | None = None
+    """For each of `values`, how much its error counts. None if all count alike."""
+    typical: Floats | None = None
+    """For each of `values` that a new item borrows, what the members read in its place. NaN elsewhere."""
+    unstarted: "Panel | None" = None
+    """New items with no value yet, each of length 0. Only forecasts look at them."""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -105,6 +112,11 @@ class Panel:
     def series(self, index: int) -> Floats:
         return self.values[self.offsets[index] : self.offsets[index + 1]]
 
+    def by_row(self, change: Callable[[Floats], Floats]) -> dict[str, Any]:
+        """The fields that have an entry for each of `values`, changed alike."""
+        fields = {"values": self.values, "weights": self.weights, "typical": self.typical}
+        return {name: change(array) for name, array in fields.items() if array is not None}
+
     def tail(self, steps: int | Ints) -> Self:
         """The last steps of each series, with its known future."""
         lengths = np.minimum(self.lengths, steps)
@@ -115,7 +127,7 @@ class Panel:
             self,
             starts=self.starts + dropped,
             lengths=lengths,
-            values=self.values[rows],
             past=self.past.take(rows),
             known=self.known.take(known_rows),
+            **self.by_row(lambda array: array[rows]),
         )

@@ -353,9 +353,14 @@ class Problem:
         panel, metric = self.panel, self.task.metric
         last = self.parts.validation[self.sample.series, None] - 1
         steps = np.minimum(self.sample.origins[:, None] + np.arange(self.horizon), last)
-        actual = panel.values[panel.offsets[self.sample.series, None] + steps]
+        rows = panel.offsets[self.sample.series, None] + steps
+        actual = panel.values[rows]
         if np.isnan(actual).all():
             raise InputError("The validation part holds no observed value. Choose another --split.")
+        if panel.weights is not None and not panel.weights[rows][~np.isnan(actual)].any():
+            raise InputError(
+                "--weight is 0 throughout the validation part. Weigh it, or choose another --split."
+            )
         undefined = (metric in ("mape", "wape", "wql") and not np.nansum(np.abs(actual))) or (
             metric in ("mase", "sql") and not self.naive_error(self.parts.train)[self.sample.series].any()
         )

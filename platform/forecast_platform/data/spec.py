@@ -24,6 +24,10 @@ class DataSpec(BaseModel):
     """Each entry lists, with commas, the id or static columns of one grouping."""
     ignore: tuple[str, ...] = ()
     """Columns to leave out."""
+    weight: str | None = None
+    """The column that says how much each row's error counts."""
+    exclude: str | None = None
+    """The column that marks the rows to take as missing."""
 
     freq: str | None = None
     timezone: str | None = None
@@ -49,3 +53,8 @@ class DataSpec(BaseModel):
     """No flag: pairs of a column and the unit that it was read in, to which newer rows are converted."""
     codes: tuple[tuple[str, float], ...] = ()
     """No flag: pairs of a column and a number that was found to mean missing in it."""
+
+    @property
+    def marks(self) -> tuple[str, ...]:
+        """The columns that say how much each row counts."""
+        return tuple(filter(None, (self.weight, self.exclude)))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from safetensors import numpy as safetensors
 
 from forecast_platform.data.calendar import Calendar
+from forecast_platform.data.history import unstarted_apart, with_unstarted
 from forecast_platform.data.panel import Covariates, Panel
 
 _ROLES = ("past", "known", "static")
@@ -18,7 +19,8 @@ _HASHED_AT_ONCE = 2**16
 
 def dump_panel(panel: Panel) -> tuple[dict[str, Any], bytes]:
     """A description that JSON can hold, and the arrays as safetensors."""
-    return _describe(panel), safetensors.save(_arrays(panel))
+    whole = with_unstarted(panel)
+    return _describe(whole), safetensors.save(_arrays(whole))
 
 
 def load_panel(description: dict[str, Any], content: bytes) -> Panel:
@@ -29,7 +31,7 @@ def load_panel(description: dict[str, Any], content: bytes) -> Panel:
         categories = {name: tuple(labels) for name, labels in saved["categories"].items()}
         return Covariates(arrays[role], tuple(saved["names"]), categories)
 
-    return Panel(
+    whole = Panel(
         ids=tuple(description["ids"]),
         calendar=Calendar.from_json(description["calendar"]),
         starts=arrays["starts"],
@@ -40,7 +42,9 @@ def load_panel(description: dict[str, Any], content: bytes) -> Panel:
         ahead=arrays["ahead"],
         static=covariates("static"),
         keys={name: tuple(parts) for name, parts in description["keys"]},
+        weights=arrays.get("weights"),
     )
+    return unstarted_apart(whole)
 
 
 def fingerprint(panel: Panel) -> str:
@@ -71,4 +75,5 @@ def _describe(panel: Panel) -> dict[str, Any]:
 def _arrays(panel: Panel) -> dict[str, NDArray[Any]]:
     arrays = {name: getattr(panel, name) for name in _ARRAYS}
     arrays |= {role: getattr(panel, role).values for role in _ROLES}
+    arrays |= {} if panel.weights is None else {"weights": panel.weights}
     return {name: np.ascontiguousarray(array) for name, array in arrays.items()}

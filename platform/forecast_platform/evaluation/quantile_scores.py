@@ -67,7 +67,7 @@ class QuantileErrors:
         self._sums: dict[float, tuple[Tensor, float]] = {}
 
     def pinball(self, level: float) -> Tensor:
-        """[windows] Twice the pinball loss, standardised, summed over the observed steps."""
+        """[windows] Twice the pinball loss, standardised, summed over the weighted steps."""
         return self._compared(level)[0]
 
     def over_deciles(self) -> Tensor:
@@ -80,7 +80,7 @@ class QuantileErrors:
 
     def _compared(self, level: float) -> tuple[Tensor, float]:
         if level not in self._sums:
-            error = (self.actuals.scaled - self._quantile(level)).mul_(self.actuals.observed)
+            error = (self.actuals.scaled - self._quantile(level)).mul_(self.actuals.weighted)
             total = error.sum(-1)
             beyond = error.clamp_(max=0) if level < 0.5 else error.clamp_(min=0)
             loss = level * total - beyond.sum(-1) if level < 0.5 else beyond.sum(-1) - (1 - level) * total
@@ -115,7 +115,7 @@ class QuantileSums:
         """`errors` are of the distribution, and `columns` of the table's quantiles."""
         actuals = errors.actuals
         self._sums["count"] += float(actuals.observed.sum())
-        self._sums["size"] += float(actuals.raw.abs().sum())
+        self._sums["size"] += float((actuals.raw.abs() * actuals.weighted).sum())
         for level in self._outside:
             self._outside[level] += errors.outside(level)
         for name, (low, high) in self._losses.items():

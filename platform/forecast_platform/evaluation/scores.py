@@ -1,6 +1,7 @@
 """The protocol's scores, summed chunk by chunk so that no part is ever held whole.
 
 Forecasts and actuals are [windows, H], standardised with each series' training mean and deviation.
+A row's weight multiplies its term and its divisor, so a weight of 2 counts as the same row twice.
 """
 
 import math
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from forecast_platform.data.panel import Floats
+from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.data.task import POINT_METRICS, Metric
 from forecast_platform.errors import WorkError
 
@@ -33,9 +34,22 @@ class Actuals:
     """In the data's units; 0 where not observed."""
     observed: Tensor
     """1.0 or 0.0."""
+    weights: Tensor | None = None
+    """Those of `--weight`; 0 exactly where not observed. None if all count alike."""
+
+    @property
+    def weighted(self) -> Tensor:
+        """How much each step counts."""
+        return self.observed if self.weights is None else self.weights
 
     def take(self, rows: Tensor) -> "Actuals":
-        return Actuals(*(getattr(self, field.name)[rows] for field in fields(self)))
+        weights = None if self.weights is None else self.weights[rows]
+        return Actuals(self.series[rows], self.scaled[rows], self.raw[rows], self.observed[rows], weights)
+
+    def only(self, steps: Tensor) -> "Actuals":
+        """With the others not observed. `steps` is [windows, H], 1.0 or 0.0."""
+        weights = None if self.weights is None else self.weights * steps
+        return Actuals(self.series, self.scaled * steps, self.raw * steps, self.observed * steps, weights)
 
 
 @dataclass(frozen=True)
@@ -43,7 +57,7 @@ class DecileLoss:
     """For each window, standardised."""
 
     pinball: Tensor
-    """Twice the pinball loss, averaged over the deciles and summed over the observed steps."""
+    """Twice the pinball loss, averaged over the deciles and summed over the weighted steps."""
     naive_error: Floats
     """The seasonal-naive error over the history before the window."""
 
@@ -81,10 +95,9 @@ class ScoreSums:
     def __init__(self, error_scales: ErrorScales, metrics: Sequence[Metric] = POINT_METRICS) -> None:
         self.error_scales, self.metrics = error_scales, metrics
         needed = {_SUMS[metric] for metric in metrics}
-        extras = [f"{m}_count" for m in _COUNTED if m in needed] + ["size"] * bool(
-            {"wape", "wql"} & {*metrics}
-        )
-        self._names = ["count", *sorted(needed), *extras]
+        extras = [f"{m}_{kind}" for m in _COUNTED if m in needed for kind in ("count", "weight")]
+        extras += ["size"] * bool({"wape", "wql"} & {*metrics}) + ["signed"] * ("wape" in metrics)
+        self._names = ["count", "weight", *sorted(needed), *extras]
         self.sums = torch.zeros(len(error_scales.std), len(self._names), dtype=torch.float64)
 
     @classmethod
@@ -99,16 +112,24 @@ class ScoreSums:
         whole.sums = torch.cat([shard.sums for shard in shards])
         return whole
 
+    def take(self, series: Ints) -> Self:
+        scales = {name: array[series] for name, array in vars(self.error_scales).items() if array is not None}
+        part = type(self)(ErrorScales(**scales), self.metrics)
+        part.sums = self.sums[torch.from_numpy(series)]
+        return part
+
     def add(self, actuals: Actuals, forecast: Tensor, deciles: DecileLoss | None = None) -> None:
         """`sql` and `wql` need `deciles`."""
         signed = (forecast - actuals.scaled).mul_(actuals.observed)
         error = signed.abs()
-        terms = {"count": actuals.observed, "absolute": error}
+        terms = {"weight": actuals.observed, "absolute": error, "signed": signed}
+        totals = {"count": actuals.observed.sum(-1)}
         if deciles is not None:
-            naive = torch.from_numpy(deciles.naive_error).to(error).unsqueeze(-1)
-            terms["pinball"] = deciles.pinball.unsqueeze(-1)
-            terms["sql"] = (terms["pinball"] / naive).where(naive > 0, 0.0)
-            terms["sql_count"] = actuals.observed.sum(-1, keepdim=True) * (naive > 0)
+            naive = torch.from_numpy(deciles.naive_error).to(error)
+            totals["pinball"] = deciles.pinball
+            totals["sql"] = (deciles.pinball / naive).where(naive > 0, 0.0)
+            totals["sql_count"] = totals["count"] * (naive > 0)
+            totals["sql_weight"] = actuals.weighted.sum(-1) * (naive > 0)
         if "square" in self._names:
             terms["square"] = error.square()
         if {"mape", "smape", "size"} & set(self._names):
@@ -118,24 +139,33 @@ class ScoreSums:
             # The forecast is rebuilt from its error, so that one equal to an actual of 0 is exactly 0.
             divisors = {"mape": size, "smape": (size + torch.addcmul(actuals.raw, signed, std).abs_()) / 2}
             for name, divisor in divisors.items():
-                terms[f"{name}_count"] = divisor.sign()
+                terms[f"{name}_weight"] = divisor.sign()
+                totals[f"{name}_count"] = terms[f"{name}_weight"].sum(-1)
                 terms[name] = (error * std).div_(divisor).nan_to_num_(0.0, 0.0)
-        rows = torch.stack([terms[name].sum(-1) for name in self._names], -1).cpu().double()
+        for name in terms.keys() & self._names:
+            totals[name] = (terms[name] if actuals.weights is None else terms[name] * actuals.weights).sum(-1)
+        rows = torch.stack([totals[name] for name in self._names], -1).cpu().double()
         if not (rows.isfinite().all() and error.sum().isfinite()):
             raise NotFinite("The forecast is not finite.")
         self.sums.index_add_(0, actuals.series.cpu(), rows)
 
     def score(self, metric: Metric) -> float:
         """NaN where it is undefined."""
-        above, below = self._ratio(metric)
-        if metric == "mase":
-            above, below = above[below > 0] / below[below > 0], np.ones(int((below > 0).sum()))
+        above, below = self._pooled(metric)
         value = float(above.sum() / below.sum()) if below.sum() else math.nan
         return math.sqrt(value) if metric == "rmse" else value
 
+    def shares(self, metric: Metric) -> Floats:
+        """Each series' share of the metric, or under `rmse` of its square. NaN where it has no part in it."""
+        above, below = self._pooled(metric)
+        return np.where((above > 0) | (below > 0), above / (above.sum() or 1), np.nan)
+
     def scores(self) -> Scores:
-        """Every metric, and how many terms were left out of any for a divisor of 0."""
+        """Every metric, the bias, and how many terms were left out of any for a divisor of 0."""
         scores: Scores = {m: None if math.isnan(value := self.score(m)) else value for m in self.metrics}
+        if "wape" in self.metrics:
+            excess, size = (float(sums.sum()) for sums in self._bias())
+            scores["bias"] = excess / size if size else None
         count = self._sum("count")
         left_out = {m: (count - self._sum(f"{m}_count")).sum() for m in _COUNTED if m in self.metrics}
         if (flat := self._flat()) is not None:
@@ -151,7 +181,22 @@ class ScoreSums:
             above, below = self._ratio(metric)
             value = above / np.where(below > 0, below, np.nan)
             table[metric] = np.sqrt(value) if metric == "rmse" else value
+        if "wape" in self.metrics:
+            excess, size = self._bias()
+            table["bias"] = excess / np.where(size > 0, size, np.nan)
         return table
+
+    def _bias(self) -> tuple[Floats, Floats]:
+        """The forecasts less the actual values, and the size of those: above 0, forecasts are too high."""
+        return self._sum("signed") * self.error_scales.std, self._sum("size")
+
+    def _pooled(self, metric: Metric) -> tuple[Floats, Floats]:
+        """What each series adds to the metric and its divisor. In `mase`, it counts by its mean weight."""
+        above, below = self._ratio(metric)
+        if metric != "mase":
+            return above, below
+        weights = (below > 0) * self._sum("weight") / np.maximum(self._sum("count"), 1)
+        return weights * above / np.where(below > 0, below, 1), weights
 
     def _sum(self, name: str) -> Floats:
         return self.sums[:, self._names.index(name)].numpy()
@@ -162,9 +207,9 @@ class ScoreSums:
         return None if flat is None or flat[self._sum("count") > 0].all() else flat
 
     def _ratio(self, metric: Metric) -> tuple[Floats, Floats]:
-        above, below, std = self._sum(_SUMS[metric]), self._sum("count"), self.error_scales.std
+        above, below, std = self._sum(_SUMS[metric]), self._sum("weight"), self.error_scales.std
         if metric in _COUNTED:
-            return above, self._sum(f"{metric}_count")
+            return above, self._sum(f"{metric}_weight")
         if metric in ("wape", "wql"):
             return above * std, self._sum("size")
         if metric == "mase":
@@ -182,9 +227,10 @@ class StepSums:
         self._sums = torch.zeros(5, horizon, dtype=torch.float64)
 
     def add(self, actuals: Actuals, forecast: Tensor) -> None:
-        error = (forecast - actuals.scaled).mul_(actuals.observed).abs_()
-        square, std = error.square(), self._std[actuals.series.cpu()].to(error)
-        sums = [actuals.observed.sum(0), square.sum(0), error.sum(0), std @ error, std.square() @ square]
+        plain = (forecast - actuals.scaled).abs_()
+        error = plain * actuals.weighted
+        square, std = plain.mul_(error), self._std[actuals.series.cpu()].to(error)
+        sums = [actuals.weighted.sum(0), square.sum(0), error.sum(0), std @ error, std.square() @ square]
         self._sums += torch.stack(sums).cpu()
 
     def merge(self, other: "StepSums") -> None:
@@ -205,13 +251,13 @@ def term_weights(metric: Metric, actuals: Actuals, error_scales: ErrorScales) ->
         torch.from_numpy(array)[actuals.series, None]
         for array in (error_scales.std, error_scales.naive_error)
     )
-    weights = actuals.observed.double()
+    weights = actuals.weighted.double()
     if metric in ("mae", "wape", "wql", "rmse"):
         weights = weights * std ** (2 if metric == "rmse" else 1)
     elif metric == "sql":
         weights = weights * std / naive
     elif metric == "mase":
-        counts = torch.bincount(actuals.series, weights.sum(-1))[actuals.series, None]
+        counts = torch.bincount(actuals.series, actuals.observed.double().sum(-1))[actuals.series, None]
         weights = weights * std / (naive * counts)
     elif metric in ("mape", "smape"):
         weights = weights * std / actuals.raw.abs()

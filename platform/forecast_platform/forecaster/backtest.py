@@ -91,7 +91,7 @@ class Tally:
     def backtest(self, problem: Problem, series: Ints) -> Backtest:
         """`series` are the places in `problem` of those that were scored. The others get NaN."""
         metric, by_series = problem.task.metric, {}
-        for name, values in self.sums.by_series().items():
+        for name, values in (self.sums.by_series() | {"share": self.sums.shares(metric)}).items():
             by_series[name] = np.full(len(problem.panel), 0.0 if name == "observed" else np.nan)
             by_series[name][series] = values
         curve = {1: float(np.mean([s.score(point_metric(metric)) for s in self.alone]))} if self.alone else {}

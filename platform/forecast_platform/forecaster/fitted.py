@@ -8,7 +8,15 @@ import pandas as pd
 
 from forecast_platform.data.encoding import Encoding, Role
 from forecast_platform.data.ends import aligned_after, delays, forecast_together
-from forecast_platform.data.history import continued, extended, recent, select, steps_to_keep
+from forecast_platform.data.history import (
+    continued,
+    extended,
+    from_first_values,
+    recent,
+    select,
+    steps_to_keep,
+    with_weights,
+)
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.spec import DataSpec
@@ -60,12 +68,18 @@ class Fitted:
             self.calibration.window, self.task.season or 1, *(b.shape.lookback for b in self.blend.bags)
         )
 
-    def read(self, data: Table, spec: DataSpec) -> tuple[Panel, list[str]]:
-        """Newer rows or other series, led by the stored history where they carry on from it."""
+    def read(self, data: Table, spec: DataSpec, *, scored: bool = True) -> tuple[Panel, list[str]]:
+        """Newer rows or other series, led by the stored history where they carry on from it.
+
+        Unless they are to be `scored`, they may be of new items alone.
+        """
         reading = read_panel(data, spec, like=self.history)
-        panel, notes = reading.panel, list(reading.notes)
+        panel, notes = reading.panel, [*reading.notes, *reading.notes_on_lacking(self.task.data) * scored]
         if panel.calendar.dated or reading.spec.time_col:
             panel = continued(self.history, panel, self.reach)
+        if not len(panel := from_first_values(panel)):
+            raise InputError("The data has no values that are not excluded. Give rows that have some.")
+        panel = with_weights(panel, self.history)
         index = self.index_of(panel)
         aligned = aligned_after(panel, self.delays(panel))
         if unseen := int((index < 0).sum()):
@@ -85,7 +99,7 @@ class Fitted:
 
     def given(self, data: Table | None, future: Table | None, spec: DataSpec) -> tuple[Panel, list[str]]:
         """The panel to forecast from: `data` or else the stored history, with the covariates of `future`."""
-        panel, notes = (self.history, []) if data is None else self.read(data, spec)
+        panel, notes = (self.history, []) if data is None else self.read(data, spec, scored=False)
         if future is not None:
             about: list[str] = []
             panel = with_future(panel, future, spec, about, self.delays(panel))

@@ -155,8 +155,8 @@ class _Products:
         if self.effects is not None:
             shape = Shape(self.lookback, self.dataset.problem.horizon, known=len(self.effects))
             rows -= effect_of(cast(Steps, self.dataset.batch(indices, shape).known), self.effects)[:, 0]
-        rows = (rows - rows[:, self.lookback - 1, None]) * target.weight
-        return rows, target.observed > 0, target.weight
+        weight = target.least_squares_weight
+        return (rows - rows[:, self.lookback - 1, None]) * weight, target.observed > 0, weight
 
     def _accumulate(self, rows: Tensor, weight: Tensor) -> None:
         self.sums += rows[:, : self.lookback].T @ rows

@@ -26,7 +26,7 @@ def known_effects(plain: Ridge, shape: Shape, dataset: WindowDataset, weighting:
     for batch, target in _batches(replace(shape, past=0, static=0), dataset, weighting):
         assert batch.known is not None
         before, ahead = batch.known.gather()[:, 0].mT.tensor_split([shape.lookback], -1)
-        weights = target.observed * target.weight
+        weights = target.observed.sqrt() * target.weight
         surprises = ((ahead - plain.extrapolate(before)) * weights).mT.flatten(0, 1).double()
         errors = (target.values - plain.extrapolate(batch.history)) * weights
         gram += surprises.T @ surprises
@@ -40,11 +40,12 @@ def offsets(network: Ridge, shape: Shape, dataset: WindowDataset, weighting: str
     gram = network.offsets.new_zeros(len(network.offsets), len(network.offsets), dtype=torch.float64)
     cross, total = torch.zeros_like(network.offsets, dtype=torch.float64), 1e-9
     for batch, target in _batches(shape, dataset, weighting):
-        columns = (network.summary(batch) * target.weight)[:, 0].double()
-        errors = (target.values - network(batch)) * target.observed * target.weight
+        weight = target.least_squares_weight
+        columns = (network.summary(batch) * weight)[:, 0].double()
+        errors = (target.values - network(batch)) * (target.observed > 0) * weight
         gram += columns.T @ columns
         cross += columns.T @ errors[:, 0].double()
-        total += float(target.weight.square().sum())
+        total += float(weight.square().sum())
     return torch.linalg.solve(gram + torch.full_like(gram[0], _PENALTY * total).diag(), cross).float()
 
 

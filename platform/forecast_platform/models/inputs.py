@@ -96,9 +96,15 @@ class Target:
     values: Tensor
     """[B, N, H], 0 where not observed."""
     observed: Tensor
-    """[B, N, H], 1.0 or 0.0."""
+    """[B, N, H], 0.0 where not observed; else 1.0 or, under `--weight`, the row's weight."""
     weight: Tensor
     """[B, N, 1] Errors are multiplied by this before the loss."""
+
+    @property
+    def least_squares_weight(self) -> Tensor:
+        """[B, N, 1] `weight` times the root of the steps' mean weight, for a fit of whole windows."""
+        steps = (self.observed > 0).sum(-1, keepdim=True).clamp(min=1)
+        return self.weight * (self.observed.sum(-1, keepdim=True) / steps).sqrt()
 
     def mean(self, terms: Tensor, replica_axis: tuple[int, ...] = ()) -> Tensor:
         """The mean of [B, N, H] terms over the observed steps: for each replica, given that axis."""

@@ -7,6 +7,7 @@ import pandas as pd
 
 from forecast_platform.data.calendar import Calendar
 from forecast_platform.data.grids import DAY, WEEK, Sessions
+from forecast_platform.data.history import unstarted_apart, with_unstarted
 from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
@@ -36,6 +37,9 @@ def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes, dela
         raise InputError(
             "The model has no known covariates, so --future has no use. Leave it out, or fit with --known."
         )
+    if panel.unstarted is not None:
+        delays = np.append(np.broadcast_to(delays, len(panel)), np.zeros(len(panel.unstarted), np.int64))
+        return unstarted_apart(with_future(with_unstarted(panel), source, spec, notes, delays))
     spec = spec.model_copy(update=dict.fromkeys(("separator", "encoding", "sheet", "header_row")))
     table = load_table(source, spec, notes)
     if absent := [name for name in panel.known.names if not table.match(name)]:

@@ -28,7 +28,7 @@ def summary(reading: Reading) -> dict[str, Any]:
             "observed": int(np.count_nonzero(~np.isnan(values))),
             "missing": int(np.isnan(values).sum()),
             "first": float(values[0]),
-            "last": float(values[-1]),
+            "last": float(values[~np.isnan(values)][-1]),
             "mean": float(np.nansum(values / np.count_nonzero(~np.isnan(values)))),
         }
 
@@ -52,7 +52,8 @@ def summary(reading: Reading) -> dict[str, Any]:
             "past": list(panel.past.names),
             "static": list(panel.static.names),
             "unused": list(spec.ignore),
-        },
+        }
+        | {role: [name] for role in ("weight", "exclude") if (name := getattr(spec, role))},
         "first_series": [describe(series) for series in range(min(len(panel), _SERIES_SHOWN))],
         "fingerprint": fingerprint(panel),
         "notes": list(reading.notes),

@@ -5,8 +5,9 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from forecast_platform.data.panel import Panel
+from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.spec import DataSpec
+from forecast_platform.errors import InputError
 from forecast_platform.folder import Folder
 from forecast_platform.reading.assembly import assemble
 from forecast_platform.reading.columns import Columns, read_columns
@@ -18,6 +19,8 @@ from forecast_platform.reading.notes import Notes
 from forecast_platform.reading.table import COUNT
 from forecast_platform.reading.time import read_time
 
+_WITHOUT = {"weight": "each series keeps its last weight", "exclude": "none of its rows is excluded"}
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -26,6 +29,20 @@ class Reading:
     """With every column's role filled in, so that newer rows are read the same way."""
     notes: tuple[str, ...]
     """Each guess, gap and repeat. Those that need a look are a `WarningNote`."""
+    excluded: Ints
+    """Of newer rows: those of the panel that --exclude marks."""
+    lacking: dict[str, str]
+    """Of newer rows: by `weight` and `exclude`, the column that the table does not have."""
+
+    def notes_on_lacking(self, trained: DataSpec) -> list[str]:
+        """A column that the model was `trained` with may be left out. One that is newly named may not."""
+        for flag, name in self.lacking.items():
+            if name != getattr(trained, flag):
+                raise InputError(f"The data has no column {name!r} (--{flag}). Check the spelling.")
+        return [
+            f"The data has no column {name!r} (--{flag}), so {_WITHOUT[flag]}."
+            for flag, name in self.lacking.items()
+        ]
 
 
 def read_panel(source: Source, spec: DataSpec, *, like: Panel | None = None) -> Reading:
@@ -42,11 +59,12 @@ def read_panel(source: Source, spec: DataSpec, *, like: Panel | None = None) -> 
     timed = read_time(table, roles.time_col, roles.taken, spec, like, notes)
     del table
     columns = read_columns(timed, roles, spec, like, notes)
-    panel, zero = assemble(columns, spec, like, notes)
+    panel, zero, excluded = assemble(columns, spec, like, notes)
     spec = spec if like is not None else _filled(spec, columns, panel, zero)
     del timed, columns
     pa.default_memory_pool().release_unused()
-    return Reading(panel, spec, tuple(notes))
+    lacking = {flag: name for flag in _WITHOUT if (name := getattr(spec, flag)) and not getattr(roles, flag)}
+    return Reading(panel, spec, tuple(notes), excluded, lacking if like is not None else {})
 
 
 def _filled(spec: DataSpec, columns: Columns, panel: Panel, zero: bool) -> DataSpec:
@@ -54,6 +72,8 @@ def _filled(spec: DataSpec, columns: Columns, panel: Panel, zero: bool) -> DataS
     return spec.model_copy(
         update={
             **asdict(columns.roles),
+            "weight": next(iter(columns.roles.weight), spec.weight),
+            "exclude": next(iter(columns.roles.exclude), None),
             "static": panel.static.names,
             "static_file": static_file,
             "units": tuple(columns.numbers.units),

@@ -16,7 +16,7 @@ from forecast_platform.data.adjustment.outliers import with_gaps
 from forecast_platform.data.adjustment.shifts import LevelShifts
 from forecast_platform.data.bounds import Breaches
 from forecast_platform.data.holidays import holiday_features
-from forecast_platform.data.panel import Ints, offsets_of
+from forecast_platform.data.panel import Ints, offsets_of, ranges
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.window_steps import WindowSteps
 from forecast_platform.data.windows import WindowIndex
@@ -90,6 +90,7 @@ class WindowDataset:
     def to_learn(self, indices: WindowIndex) -> tuple[Tensor, Tensor]:
         """[windows, H] twice: the adjusted values on the origin's clock, 0 where masked; and the mask.
 
+        Under `--weight`, the mask holds the rows' weights, which average 1.
         In the training part, only the active stretch is learnt from, and no unforeseen level shift.
         """
         starts, horizon = self.panel.offsets[indices.series], self.problem.horizon
@@ -102,6 +103,8 @@ class WindowDataset:
         )
         if self._cut_off:
             observed *= self._observed_before(indices, self._part_ends(indices))
+        if self._weights is not None:
+            observed *= self._stretches(self._weights, rows, horizon)
         if (steps := self.window_steps.target_steps(indices)) is not None:
             values, observed = (tensor.gather(-1, self.tensor(steps)) for tensor in (values, observed))
         if self._shifts or not self._all_active:
@@ -111,7 +114,7 @@ class WindowDataset:
                 end = self._shifts.unforeseen(rows, starts + end) - starts
             training = indices.origins < self.problem.parts.train[indices.series]
             observed *= self._observed_before(indices, np.where(training, end, self._part_ends(indices)))
-        return values.mul_(observed), observed
+        return values.mul_(observed if self._weights is None else observed.sign()), observed
 
     def ages(self, indices: WindowIndex) -> Ints:
         """[windows] How many steps before each origin are the series' own, and not padding."""
@@ -152,7 +155,7 @@ class WindowDataset:
         return Target(values, observed, weight)
 
     def actuals(self, indices: WindowIndex) -> Actuals:
-        """As recorded. None is observed that is wild, or lies past the end of the origin's part."""
+        """As recorded. None is observed that is wild, weighs 0, or lies past the end of the origin's part."""
         series, steps = indices.series[:, None], indices.origins[:, None] + np.arange(self.problem.horizon)
         ends = self._part_ends(indices)[:, None]
         rows, wild = self.panel.offsets[series] + np.minimum(steps, ends - 1), self.problem.wild_rows
@@ -160,11 +163,16 @@ class WindowDataset:
         missing = np.isnan(raw) | (steps >= ends)
         hit = np.searchsorted(wild, rows[:, -1], side="right") > np.searchsorted(wild, rows[:, 0])
         missing[hit] |= np.isin(rows[hit], wild)
+        weights = None if self.panel.weights is None else self.panel.weights[rows].astype(np.float32)
+        if weights is not None:
+            missing |= ~(weights > 0)
+            weights[missing] = 0
         scaled = (raw - self._scales["mean"][series]) / self._scales["std"][series]
         scaled[missing] = raw[missing] = 0
         return Actuals(
             self.tensor(indices.series),
             *(self.tensor(one.astype(np.float32)) for one in (scaled, raw, ~missing)),
+            None if weights is None else self.tensor(weights),
         )
 
     def zero(self, indices: WindowIndex) -> Tensor:
@@ -284,6 +292,14 @@ class WindowDataset:
         # Room after the last row, for a horizon that is cut off.
         room = (0, self.problem.horizon)
         return self.tensor(np.pad(values, room)), None if seen.all() else np.pad(seen, room)
+
+    @cached_property
+    def _weights(self) -> Tensor | None:
+        """For each row, over the mean of the training part's."""
+        if (weights := self.panel.weights) is None:
+            return None
+        mean = weights[ranges(self.panel.offsets[:-1], self.problem.parts.train)].mean() or 1.0
+        return self.tensor(np.pad((weights / mean).astype(np.float32), (0, self.problem.horizon)))
 
     @cached_property
     def _shifts(self) -> LevelShifts | None:

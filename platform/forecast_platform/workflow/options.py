@@ -32,6 +32,7 @@ class ReadingOptions(TypedDict, total=False):
     id_col: Annotated[Names, Flag("COLUMNS", "The columns that name a series, in a long table.", True)]
     target: Annotated[Names, Flag("COLUMNS", "What to forecast.", True)]
     ignore: Annotated[Names, Flag("COLUMNS", "Columns to leave out.", True)]
+    exclude: Annotated[str, Flag("COLUMN", "Marks rows, such as stock-outs, never to learn from or score.")]
     static_file: Annotated[Location, Flag("FILE", "A table of static covariates, one row a series.")]
     freq: Annotated[str, Flag("FREQ", "Such as 15min, h, D, B or MS; 'rows' takes rows as equally spaced.")]
     timezone: Annotated[str, Flag("ZONE", "The zone of the clock times, such as Europe/Berlin.")]
@@ -50,7 +51,11 @@ class ReadingOptions(TypedDict, total=False):
     header_row: Annotated[int, Flag("N", "The line of the column names; 0 if there is none.", least=0)]
 
 
-class DataOptions(ReadingOptions, total=False):
+class WeightOptions(TypedDict, total=False):
+    weight: Annotated[str, Flag("COLUMN", "How much each row's or series' error counts, such as a price.")]
+
+
+class DataOptions(ReadingOptions, WeightOptions, total=False):
     known: Annotated[Names, Flag("COLUMNS", "Covariates that are known ahead.", True)]
     past: Annotated[Names, Flag("COLUMNS", "Covariates that are known only up to the present.", True)]
     static: Annotated[Names, Flag("COLUMNS", "Covariates that are fixed for a series.", True)]
@@ -226,7 +231,7 @@ class ForecastOptions(UsingOptions, ClusterOptions, total=False):
     out: Annotated[Location, Flag("FILE", "Write the table to a .csv or .parquet file.")]
 
 
-class EvaluateOptions(UsingOptions, ClusterOptions, total=False):
+class EvaluateOptions(UsingOptions, WeightOptions, ClusterOptions, total=False):
     out: Annotated[Location, Flag("FILE", "Write every past forecast, with its cutoff and the actual value.")]
     every: Annotated[int, Flag("N", "Write only every Nth cutoff. The scores still use all.", least=1)]
 

@@ -230,16 +230,14 @@ class _Booster:
         ]
         centre, scale = torch.cat([f.centre for f in chunks]), torch.cat([f.scale for f in chunks])
         series, times = indices.series[:, None], indices.origins[:, None] + steps
-        learnt = map(dataset.to_learn, indices.chunks(size))
-        actual = torch.cat(
-            [
-                values.where(observed > 0, torch.nan).cpu().gather(1, ahead)
-                for (values, observed), ahead in zip(learnt, torch.from_numpy(steps).split(size), strict=True)
-            ]
-        )
+        learnt = [
+            [one.cpu().gather(1, ahead) for one in dataset.to_learn(chunk)]
+            for chunk, ahead in zip(indices.chunks(size), torch.from_numpy(steps).split(size), strict=True)
+        ]
+        actual, observed = map(torch.cat, zip(*learnt, strict=True))
         actual[torch.from_numpy(times >= dataset.problem.active[1][series])] = torch.nan
         targets = (actual - centre) / scale
-        weights = (scale * dataset.metric_weights.cpu()[torch.from_numpy(series)]).expand_as(targets) ** power
+        weights = observed * (scale * dataset.metric_weights.cpu()[torch.from_numpy(series)]) ** power
         weights = weights * torch.from_numpy(favour).float()[:, None]
         kept = targets.isfinite() & (weights > 0)
 

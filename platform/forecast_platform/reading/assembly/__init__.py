@@ -7,38 +7,43 @@ import pandas as pd
 import pyarrow as pa
 
 from forecast_platform.data.grids import Sessions
-from forecast_platform.data.panel import Covariates, Floats, Panel
+from forecast_platform.data.history import from_first_values, unstarted_apart
+from forecast_platform.data.panel import Covariates, Floats, Ints, Panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 from forecast_platform.notes import WarningNote
 from forecast_platform.reading.assembly.absences import means_zero, resumptions, with_zeros
 from forecast_platform.reading.assembly.duplicates import merge_duplicates
 from forecast_platform.reading.assembly.holidays import weekdays_differ, with_every_working_day
+from forecast_platform.reading.assembly.marks import counting_excluded, marked, with_every_weight
 from forecast_platform.reading.assembly.positions import Positions, place
-from forecast_platform.reading.assembly.series import lay_out, reach_ahead, spread
-from forecast_platform.reading.assembly.statics import read_statics
+from forecast_platform.reading.assembly.series import lay_out, reach_ahead, spread, with_new_items
+from forecast_platform.reading.assembly.statics import read_statics, weights_from_file
 from forecast_platform.reading.columns import Columns
 from forecast_platform.reading.columns.groups import name_series
 from forecast_platform.reading.notes import Notes, counted, listed
 from forecast_platform.reading.parsing.names import is_amount_name
 
 
-def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes) -> tuple[Panel, bool]:
-    """The panel, and whether a step with no row means zero in it."""
+def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes) -> tuple[Panel, bool, Ints]:
+    """The panel, whether a step with no row means zero in it and, in newer rows, those that are excluded.
+
+    A series of newer rows may begin with excluded ones, which the stored history is still to lead.
+    """
     table, roles, groups = columns.table, columns.roles, columns.groups
     # Arrow keeps the memory that parsing freed, which NumPy cannot use.
     pa.default_memory_pool().release_unused()
     observed = np.logical_or.reduce(~np.isnan(columns.targets))
     placed = place(columns.times, groups.codes, observed, spec, like, notes, declared=table.freq)
-    placed, targets, (past, known) = merge_duplicates(
+    placed, targets, (past, known, marks) = merge_duplicates(
         placed,
         columns.targets,
-        [columns.past, columns.known],
+        [columns.past, columns.known, columns.marks],
         spec,
         notes,
         amounts=any(map(is_amount_name, roles.target[:20])),
     )
-    if np.isnan(targets).all():
+    if np.isnan(targets).all() and observed.any():
         raise InputError(
             f"{table.name} has no values on the steps of its calendar. Check the dates and --freq."
         )
@@ -50,8 +55,22 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
         index = pd.Index(like.ids).get_indexer(every_id[:: len(roles.target)])
         begins = resumptions(like, index, placed.positions.min())
     if zero:
-        placed, targets, (past, known) = with_zeros(placed, targets, [past, known], begins, notes)
-    layout = lay_out(placed, targets, notes)
+        placed, targets, (past, known, marks) = with_zeros(
+            placed, targets, [past, known, marks], begins, notes
+        )
+    layout = lay_out(placed, counting_excluded(placed, targets, marks), notes)
+    has_statics = bool(roles.static or spec.static_file or (like is not None and like.static.names))
+    if (
+        len(layout.kept) < len(every_id)
+        and columns.times is not None
+        and (has_statics or len(groups.parts) > 1)
+    ):
+        stored = pd.Index(every_id[:: len(roles.target)]).isin(like.ids if like is not None else ())
+        layout = with_new_items(layout, placed, len(roles.target), stored)
+    if not len(layout.kept):
+        raise InputError(
+            f"{table.name} has no values in {listed(roles.target)}. Check --target and --missing-value."
+        )
     ids = tuple(every_id[index] for index in layout.kept)
     if len(ids) < len(every_id):
         empty = [every_id[index] for index in np.setdiff1d(np.arange(len(every_id)), layout.kept)]
@@ -64,7 +83,7 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
         calendar = replace(calendar, phases={id_: phase for id_, phase in phases if phase})
     ahead = reach_ahead(placed, known, layout)
     static = Covariates.none(len(ids))
-    if roles.static or spec.static_file or (like is not None and like.static.names):
+    if has_statics:
         static = read_statics(columns, ids, layout.owners, spec, like, notes)
     panel = Panel(
         ids=ids,
@@ -80,7 +99,19 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
     )
     if calendar.dated and like is None and not spec.freq:
         notes.append(f"The frequency is {calendar.freq} (--freq).")
-    return panel, zero
+    if spec.weight and not roles.weight and like is None:
+        weights = weights_from_file(columns, ids, layout.owners, spec)
+        panel = replace(panel, weights=np.repeat(weights, layout.lengths))
+    panel, excluded = marked(
+        panel, spread(marks, placed, layout.owners, layout.starts, layout.lengths), spec, notes
+    )
+    if like is not None:
+        return unstarted_apart(panel), zero, excluded
+    if not len(panel := from_first_values(unstarted_apart(panel))):
+        raise InputError(
+            f"The column {spec.exclude!r} (--exclude) marks every value. Mark only those to leave out."
+        )
+    return with_every_weight(panel, spec, notes), zero, excluded[:0]
 
 
 def _settle_absences(

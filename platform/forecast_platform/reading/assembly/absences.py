@@ -85,7 +85,7 @@ def with_zeros(
     firsts = np.flatnonzero(np.diff(placed.groups, prepend=-1))
     counts, starts = np.diff(firsts, append=len(placed.groups)), placed.positions[firsts]
     starts = starts if begins is None else np.minimum(starts, begins[placed.groups[firsts]])
-    end = placed.positions[~np.isnan(targets).all(axis=0)].max()
+    end = placed.positions[~np.isnan(targets).all(axis=0)].max(initial=placed.positions.min() - 1)
     lengths = np.maximum(placed.positions[firsts + counts - 1], end) - starts + 1
     limits.check_steps(lengths.sum(dtype=float), len(placed.rows), placed.calendar.freq)
     if not (added := int(lengths.sum()) - len(placed.rows)):

@@ -24,7 +24,7 @@ _BLOCK = 1 << 20
 
 @dataclass(frozen=True)
 class Series:
-    """The series that have values, by group and then by target."""
+    """The series that have values, by group and then by target; then any new items, which have none."""
 
     kept: Ints
     """Each one's number among all pairs of a group and a target."""
@@ -58,6 +58,23 @@ def lay_out(placed: Positions, targets: Floats, notes: Notes) -> Series:
         values[places] = targets[np.repeat(target[block], sizes[block]), source]
     _note_gaps(placed, int(offsets[-1]), int(sizes.sum()), seen, len(starts), notes)
     return Series(owners * count + target, owners, starts, lengths, values)
+
+
+def with_new_items(layout: Series, placed: Positions, targets: int, known: np.ndarray) -> Series:
+    """With the groups that have no value and are not `known`, if their rows reach the end of the others'."""
+    firsts = np.flatnonzero(np.diff(placed.groups, prepend=-1))
+    groups, lasts = placed.groups[firsts], placed.positions[np.append(firsts[1:], len(placed.groups)) - 1]
+    ends = np.sort(layout.starts + layout.lengths)
+    end = ends[len(ends) // 2] if len(ends) else placed.positions.min()
+    new = ~np.isin(groups, layout.owners) & ~known[groups] & (lasts >= end - 1)
+    owners = np.repeat(groups[new], targets)
+    return Series(
+        np.append(layout.kept, owners * targets + np.arange(len(owners)) % targets),
+        np.append(layout.owners, owners),
+        np.append(layout.starts, np.repeat(np.maximum(placed.positions[firsts[new]], end), targets)),
+        np.append(layout.lengths, np.zeros_like(owners)),
+        layout.values,
+    )
 
 
 def _note_gaps(placed: Positions, steps: int, rows: int, seen: int, series: int, notes: Notes) -> None:

@@ -4,14 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from forecast_platform.data.panel import Covariates, Ints, Panel
+from forecast_platform.data.panel import Covariates, Floats, Ints, Panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.errors import InputError
 from forecast_platform.notes import WarningNote
 from forecast_platform.reading.columns import Columns
 from forecast_platform.reading.columns.covariates import read_covariates
 from forecast_platform.reading.columns.groups import Groups, group_rows
+from forecast_platform.reading.columns.marks import read_weights
 from forecast_platform.reading.columns.roles import Roles
 from forecast_platform.reading.columns.values import Numbers
 from forecast_platform.reading.layout import load_table
@@ -30,7 +32,8 @@ def read_statics(
     unseen = like is None or not set(ids) <= set(like.ids)
     if spec.static_file and unseen:
         try:
-            parts.append(_from_file(table, roles, groups, ids, owners, spec, known, notes))
+            file = load_table(spec.static_file, DataSpec(), [])
+            parts.append(_from_file(file, table, roles, groups, ids, owners, spec, known, notes))
         except InputError as error:
             if like is None:
                 raise
@@ -41,6 +44,19 @@ def read_statics(
         {name: labels for part in parts for name, labels in part.categories.items()},
     )
     return statics if like is None else _completed(statics, ids, like, notes)
+
+
+def weights_from_file(columns: Columns, ids: tuple[str, ...], owners: Ints, spec: DataSpec) -> Floats:
+    """[series] Where the column of --weight is in the static file."""
+    table = load_table(spec.static_file or "", DataSpec(), [])
+    (name,) = table.find([spec.weight or ""], "--weight")[:1]
+    weights = read_weights(table, name, spec, np.arange(len(table)), [], newer=True)
+    table = replace(table, columns=table.columns | {name: pa.array(weights)})
+    roles, only = (
+        replace(columns.roles, static=()),
+        spec.model_copy(update={"static": (name,), "keep_codes": True}),
+    )
+    return _from_file(table, columns.table, roles, columns.groups, ids, owners, only, None, []).values[:, 0]
 
 
 def _by_group(
@@ -84,6 +100,7 @@ def _by_group(
 
 
 def _from_file(
+    table: Table,
     data: Table,
     roles: Roles,
     groups: Groups,
@@ -93,7 +110,6 @@ def _from_file(
     like: Covariates | None,
     notes: Notes,
 ) -> Covariates:
-    table = load_table(spec.static_file or "", DataSpec(), [])
     shared = {name: column for name in roles.id_col if (column := table.match(name))}
     named = next(filter(None, map(table.match, CONVENTIONAL_IDS)), next(iter(table.columns)))
     keys = tuple(shared.values()) or (named,)
@@ -118,12 +134,9 @@ def _from_file(
             "series, such as "
             f"{ids[0]!r}. Give the static file the data's id columns."
         )
+    names = rows.names
+    spare = [names[row] for row in np.setdiff1d(np.arange(len(names)), places)]
     if (places < 0).any() and like is None:
-        spare = (
-            sorted(set(index) - {rows.names[place] for place in set(places) if place >= 0})
-            if len(index) < 1000
-            else []
-        )
         notes.append(
             WarningNote(
                 f"{table.name} has no row for {listed(np.array(ids)[places < 0])}, whose static "
@@ -131,6 +144,11 @@ def _from_file(
                 "missing."
             )
             + (f" Its rows for {listed(spare)} match no series." if spare else "")
+        )
+    elif spare and like is None:
+        notes.append(
+            f"The rows of {table.name} for {listed(spare)} match no series. To forecast a new item, give it "
+            "a row with an empty target in the data."
         )
     return replace(found, values=np.where(places[:, None] < 0, np.nan, found.values[places]))
 

@@ -11,6 +11,7 @@ from forecast_platform.errors import InputError
 from forecast_platform.reading.columns.conversion import check_unit_columns
 from forecast_platform.reading.columns.covariates import read_covariates
 from forecast_platform.reading.columns.groups import Groups, group_rows, subtotal_rows
+from forecast_platform.reading.columns.marks import read_marks
 from forecast_platform.reading.columns.roles import Roles, complete_roles
 from forecast_platform.reading.columns.values import Numbers
 from forecast_platform.reading.notes import Notes, listed
@@ -33,6 +34,8 @@ class Columns:
     """[targets, rows]"""
     past: Covariates
     known: Covariates
+    marks: Covariates
+    """`weight` and `exclude`, where the table has them."""
 
 
 def read_columns(timed: TimedRows, roles: Roles, spec: DataSpec, like: Panel | None, notes: Notes) -> Columns:
@@ -53,14 +56,15 @@ def read_columns(timed: TimedRows, roles: Roles, spec: DataSpec, like: Panel | N
     targets = numbers.read(roles.target, notes, groups.codes, alone=alone, history=history, target=True)
     if spec.total:
         targets[:, subtotal_rows(table, roles, notes)] = 0
-    if np.isnan(targets).all():
+    if np.isnan(targets).all() and not (like is not None and (like.static.names or like.keys)):
         raise InputError(
             f"{table.name} has no values in {listed(roles.target)}. Check --target and --missing-value."
         )
     past = read_covariates(table, numbers, roles.past, like.past if like else None, notes, groups.codes)
     known = read_covariates(table, numbers, roles.known, like.known if like else None, notes, groups.codes)
+    marks = read_marks(table, roles, spec, groups.codes, notes, newer=like is not None)
     # The typed columns of a large table take as much memory as the panel that is still to be made.
     for name, cells in table.columns.items():
         if name not in roles.static and not is_text(cells):
             table.columns[name] = pa.nulls(len(table))
-    return Columns(table, numbers, roles, timed.times, groups, targets, past, known)
+    return Columns(table, numbers, roles, timed.times, groups, targets, past, known, marks)

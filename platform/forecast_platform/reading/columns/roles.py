@@ -19,6 +19,8 @@ from forecast_platform.reading.time.frequency import takes_rows
 from forecast_platform.reading.time.timestamps import Times
 
 _MOST_CANDIDATES = 30
+_BOTH = {("id_col", "static"), ("time_col", "known")} | {(r, "weight") for r in ("known", "past", "static")}
+"""An id, or a part of the time such as the month, can be a covariate too; a covariate can be the weight."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Roles:
     past: tuple[str, ...]
     static: tuple[str, ...]
     ignore: tuple[str, ...]
+    weight: tuple[str, ...]
+    exclude: tuple[str, ...]
 
     @property
     def taken(self) -> set[str]:
@@ -42,12 +46,20 @@ def given_roles(table: Table, spec: DataSpec, like: Panel | None) -> Roles:
     """What the flags say. Newer data need not repeat the layout of the data that a model was fitted on."""
 
     def find(role: str, *, optional: bool) -> tuple[str, ...]:
-        entries = getattr(spec, role)
+        entries = getattr(spec, role) or ()
+        entries = (entries,) if isinstance(entries, str) else entries
         if optional:
             return table.find_present(entries)
         return table.find(entries, f"--{role.replace('_', '-')}")
 
     newer = like is not None
+    weight = find("weight", optional=newer or spec.static_file is not None)
+    exclude = find("exclude", optional=newer)
+    for flag, columns in (("--weight", weight), ("--exclude", exclude)):
+        if len(columns) > 1:
+            raise InputError(
+                f"{flag} takes one column, and was given {listed(columns)}. Combine them in one."
+            )
     roles = Roles(
         time_col=find("time_col", optional=newer and not find("time_col", optional=True)),
         id_col=find("id_col", optional=newer and not find("id_col", optional=True)),
@@ -55,13 +67,14 @@ def given_roles(table: Table, spec: DataSpec, like: Panel | None) -> Roles:
         known=find("known", optional=False),
         past=find("past", optional=False),
         static=find("static", optional=newer or spec.static_file is not None),
-        ignore=find("ignore", optional=newer),
+        ignore=tuple(n for n in find("ignore", optional=newer) if not (newer and n in weight + exclude)),
+        weight=weight,
+        exclude=exclude,
     )
     seen: dict[str, str] = {}
     for role, columns in vars(roles).items():
         for name in columns:
-            # An id, or a part of the time such as the month, can be a covariate too.
-            if name in seen and (seen[name], role) not in (("id_col", "static"), ("time_col", "known")):
+            if name in seen and (seen[name], role) not in _BOTH:
                 first, second = (each.replace("_", "-") for each in (seen[name], role))
                 raise InputError(
                     f"The column {name!r} is given as both --{first} and --{second}. Give it one role."

@@ -21,7 +21,7 @@ class Projection:
 def project(names: Sequence[str], spec: DataSpec) -> Projection:
     """While the time, the id or the target is still to be guessed, only what --ignore names is left out."""
     header = Table("", dict.fromkeys(names), np.empty(0, np.int64))
-    covariates = header.find_present(spec.known + spec.past + spec.static + spec.group)
+    covariates = header.find_present(spec.known + spec.past + spec.static + spec.group + spec.marks)
     ignored = header.find_present(spec.ignore)
     ids, time, target = (
         [name for name in header.find_present(given or (usual,)) if given or name not in covariates + ignored]

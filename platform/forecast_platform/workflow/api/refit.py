@@ -89,8 +89,9 @@ def _panel(request: Request, earlier: Experiment, data: Table | None, future: Ta
         notes = [f"No --data was given, so this refits on the rows that {earlier.name!r} holds."]
     else:
         reading = read_panel(data, spec, like=panel)
-        panel, notes = merged(panel, reading.panel, timed=panel.calendar.dated or bool(spec.time_col))
-        notes = [*reading.notes, *notes]
+        timed = panel.calendar.dated or bool(spec.time_col)
+        panel, notes = merged(panel, reading.panel, timed=timed, excluded=reading.excluded)
+        notes = [*reading.notes, *reading.notes_on_lacking(earlier.plan.task.data), *notes]
     if future is not None:
         panel = with_future(panel, future, spec, notes, delays_in_training(panel, earlier.plan.task))
     for note in notes:
