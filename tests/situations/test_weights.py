@@ -100,7 +100,6 @@ def test_the_scores_are_those_of_the_weighted_past_forecasts():
     [
         ("ridge", {"penalty": 1e-3}),
         ("dlinear", {"max_steps": 100, "learning_rate": 0.02, "averaging": 0.5, "check_every": 100}),
-        ("lightgbm", {}),
     ],
 )
 def test_a_member_follows_the_series_that_weigh_most(model, settings):
@@ -119,6 +118,12 @@ def test_a_member_follows_the_series_that_weigh_most(model, settings):
         scored = backtest(fitted.blend, WindowDataset(problem), "test", fitted.calibration)
         errors.append(scored.by_series["scaled_mse"].reshape(2, 4).mean(1))
     assert errors[0][0] < 0.9 * errors[1][0] and errors[1][1] < 0.9 * errors[0][1]
+
+
+def test_lightgbm_follows_the_rows_that_weigh_most():
+    table = sales(200).assign(y=np.random.default_rng(0).choice([10.0, 20.0], 600))
+    problem = problem_of(table.assign(price=np.where(table["y"] > 15, 100, 1)), 1, {"weight": "price"})
+    assert fp.Forecaster(fitted_of(problem, "lightgbm")).predict()["forecast"].mean() > 18
 
 
 @pytest.fixture(scope="module")

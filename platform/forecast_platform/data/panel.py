@@ -51,7 +51,7 @@ class Covariates:
 
 @dataclass(frozen=True)
 class Panel:
-    """Series laid end to end. Each runs from its first observed target to its last, or to a later exclusion."""
+    """Series laid end to end. Each runs from its first observed target to its last, excluded or not."""
 
     ids: tuple[str, ...]
     calendar: Calendar

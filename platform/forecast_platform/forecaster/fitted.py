@@ -17,6 +17,7 @@ from forecast_platform.data.history import (
     steps_to_keep,
     with_weights,
 )
+from forecast_platform.data.new_items import borrowers, with_borrowed_histories, without_new_items
 from forecast_platform.data.panel import Ints, Panel
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.spec import DataSpec
@@ -78,7 +79,9 @@ class Fitted:
         if panel.calendar.dated or reading.spec.time_col:
             panel = continued(self.history, panel, self.reach)
         if not len(panel := from_first_values(panel)):
-            raise InputError("The data has no values that are not excluded. Give rows that have some.")
+            if scored:
+                raise InputError("The data has no values to score. Give rows that have some.")
+            return panel, notes
         panel = with_weights(panel, self.history)
         index = self.index_of(panel)
         aligned = aligned_after(panel, self.delays(panel))
@@ -102,9 +105,18 @@ class Fitted:
         panel, notes = (self.history, []) if data is None else self.read(data, spec, scored=False)
         if future is not None:
             about: list[str] = []
-            panel = with_future(panel, future, spec, about, self.delays(panel))
+            panel = with_future(panel, future, spec, about, self.delays(panel) if len(panel) else 0)
             notes += [f"{note} (In the future's table.)" for note in about]
-        return panel, notes
+        panel, about = self._with_new_items(panel)
+        if not len(panel):
+            raise InputError(f"The data has no values to forecast from. {' '.join(about)}")
+        return panel, notes + about
+
+    def _with_new_items(self, panel: Panel) -> tuple[Panel, list[str]]:
+        if not self.shares_dates or any(bag.recipe.joint == "required" for bag in self.blend.bags):
+            return without_new_items(panel, "This model cannot start a new item from the others.")
+        together = self.blend.joint and len(panel) and panel.aligned
+        return with_borrowed_histories(panel, self.history, self.task, None if together else self.reach)
 
     def index_of(self, panel: Panel) -> Ints:
         """Each series' place in training, or -1."""
@@ -214,7 +226,12 @@ class Fitted:
         return Problem(panel, self.task, Parts(start, start, panel.lengths), self._adapted(panel, start))
 
     def _adapted(self, panel: Panel, ends: Ints) -> Encoding:
-        return self.encoding.adapted(self.history.ids, panel, ends, self.task)
+        """A new item's few rows in training say nothing of the scale of the history that it borrows."""
+        ids = list(self.history.ids)
+        for place in self.index_of(panel)[borrowers(panel)]:
+            if place >= 0:
+                ids[place] += "\0"
+        return self.encoding.adapted(tuple(ids), panel, ends, self.task)
 
     def _recent(self, panel: Panel, encoding: Encoding, more: int = 0) -> Panel:
         if self.task.preprocessing == 1:

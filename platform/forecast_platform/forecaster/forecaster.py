@@ -134,7 +134,7 @@ def _table(
     calibration = adapted(calibration, blend, observed, since - observed.panel.starts, latest.indices)
     tables = []
     for chunk in in_chunks(blend, latest.indices):
-        late = (observed, latest.leads(chunk)) if latest.delays.any() else None
+        late = (observed, latest.leads(chunk)) if observed is not dataset else None
         with torch.inference_mode():
             prediction = Prediction.of(blend, dataset, chunk, calibration, levels, quantiles, late)
         check_finite(prediction.point)

@@ -1,13 +1,14 @@
 """The windows of a delivered forecast, which the forecast and its explanation share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from forecast_platform.data.adjustment.outliers import wild_notes
+from forecast_platform.data.new_items import borrowers
 from forecast_platform.data.panel import Ints, Panel, ranges
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.forecaster.bags import Blend
@@ -26,9 +27,11 @@ class LatestWindows:
     indices: WindowIndex
     """In order: one for each series that is not withheld, after any that bridge its missing steps."""
     dataset: WindowDataset
-    """What the members read: a series that reports late is bridged to the common end."""
+    """What the members read: a series that reports late is bridged to the common end, and a new item has
+    its `typical` history.
+    """
     observed: WindowDataset
-    """The same with gaps in place of the bridged steps, which say nothing of the size of errors."""
+    """What the size of errors is judged from: gaps for the bridged steps, and a new item's drawn history."""
     delays: Ints
     """[series] The steps that are bridged."""
 
@@ -75,7 +78,16 @@ def _on_shard(
     series = np.repeat(np.arange(len(delays)), counts)
     leads = np.minimum(horizon * ranges(np.zeros_like(counts), counts), delays[series])
     indices = WindowIndex(series, (observed.panel.lengths - delays)[series] + leads)
-    return work(blend, LatestWindows(indices, bridged(blend, observed, delays * ~withheld), observed, delays))
+    dataset = bridged(blend, _with_typical(observed), delays * ~withheld)
+    return work(blend, LatestWindows(indices, dataset, observed, delays))
+
+
+def _with_typical(dataset: WindowDataset) -> WindowDataset:
+    panel = dataset.panel
+    if panel.typical is None or not borrowers(panel).any():
+        return dataset
+    panel = replace(panel, values=np.where(np.isnan(panel.typical), panel.values, panel.typical))
+    return WindowDataset(replace(dataset.problem, panel=panel), dataset.device)
 
 
 def _wild_values(fitted: Fitted, dataset: WindowDataset) -> list[str]:
@@ -86,4 +98,6 @@ def _wild_values(fitted: Fitted, dataset: WindowDataset) -> list[str]:
     series, steps = panel.locate(rows)
     index = fitted.index_of(panel)[series]
     newer = (index < 0) | (panel.starts[series] + steps >= fitted.history.ends[index])
-    return wild_notes(panel, rows[newer], "The third in a short while is believed.")
+    return wild_notes(
+        panel, rows[newer & ~borrowers(panel)[series]], "The third in a short while is believed."
+    )

@@ -77,6 +77,8 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
         notes.append(
             WarningNote(f"left out {counted(len(empty), 'series')} with no values: {listed(empty)}.")
         )
+    if like is None and (new := [id_ for id_, length in zip(ids, layout.lengths, strict=True) if not length]):
+        notes.append(WarningNote(f"took {counted(len(new), 'series')} with no values as new: {listed(new)}."))
     calendar = placed.calendar
     if placed.phases is not None:
         phases = zip(ids, placed.phases[layout.owners].tolist(), strict=True)

@@ -43,7 +43,8 @@ def unpivot(table: Table, spec: DataSpec, notes: Notes) -> Table:
     sums = [
         name
         for name in sums
-        if name not in table.split(spec.id_col + spec.static + spec.group + spec.marks) and not is_time_name(name)
+        if name not in table.split(spec.id_col + spec.static + spec.group + spec.marks)
+        and not is_time_name(name)
     ]
     values = [table.columns[name] for name in across]
     if len({cells.type for cells in values}) > 1:
