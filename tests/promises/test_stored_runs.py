@@ -16,8 +16,8 @@ HERE = Path(__file__).parent
 LEVELS = {"level": [50, 95]}
 
 
-def each(pattern):
-    found = sorted(HERE.glob(pattern))
+def each(*patterns):
+    found = sorted(path for pattern in patterns for path in HERE.glob(pattern))
     assert found
     return pytest.mark.parametrize("stored", found, ids=lambda path: f"{path.parent.name}/{path.name}")
 
@@ -33,7 +33,7 @@ def attempts(experiment, kind):
     return [json.loads(file.read_text()) for file in sorted(experiment.glob(f"{kind}s/*.json"))]
 
 
-@each("format-*/interrupted-*")
+@each("format-*/interrupted-*", "format-2-late/many-series")
 def test_an_interrupted_run_is_listed(stored, tmp_path):
     shutil.copytree(stored, tmp_path / "run")
     assert fp.list(workspace=tmp_path)[["name", "status"]].to_numpy().tolist() == [["run", "interrupted"]]
@@ -93,3 +93,14 @@ def test_a_logged_model_is_served(stored, tmp_path):
             assert_as_stored(pd.DataFrame(json.load(answer)["predictions"]), stored)
     finally:
         service.stop()
+
+
+@pytest.mark.slow
+def test_a_run_with_opening_trials_and_two_lightgbms_is_finished_from_its_records(tmp_path):
+    stored = HERE / "format-2-late/many-series"
+    experiment = shutil.copytree(stored, tmp_path / "run")
+    result = fp.resume(workspace=tmp_path, trials=1)
+    assert records(stored).items() <= records(experiment).items()
+    assert len(result.forecast) == 300 and np.isfinite(result.forecast["forecast"]).all()
+    best = min(attempt["score"] for attempt in attempts(stored, "baseline"))
+    assert result.validation["mae"] < 1.05 * best
