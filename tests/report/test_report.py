@@ -222,7 +222,11 @@ def test_the_verdict_compares_and_keeps_the_refit_and_the_routine_notes_apart(ba
     verdict, _, rest = text_of(page).partition("The next 6 steps")
     ratio = result.test["scaled_mse"] / min(b["test"]["scaled_mse"] for b in result.baselines.values())
     assert f"{1 - ratio:.1%} less error than the best baseline" in verdict
-    assert f"80% interval held {result.test['coverage_80']:.1%}" in verdict
+    assert f"80% interval held {result.test['coverage_80']:.1%}" in rest
+    opening = verdict.partition("scores")[0]
+    assert f"WAPE {result.test['wape']:.1%}" in opening and f"baseline {1 - ratio:+.1%}" in opening
+    shown = float(re.search(r"Bias (\S+)%", opening)[1].replace("−", "-"))
+    assert shown == pytest.approx(100 * result.test["bias"], abs=0.051)
     assert "165 past forecasts of 6 steps, for 3 series" in verdict and "comes from a refit" in verdict
     assert "looks odd" in verdict and "separator" not in verdict and "separator" in rest
     assert set(data_of(page)["figures"]) == {"coverage", "steps", "replicas", "components-0"}
@@ -284,7 +288,7 @@ def test_past_the_cap_the_worst_and_a_spread_are_kept_and_it_says_so(tmp_path, m
     monkeypatch.setattr(segments, "MOST_SERIES", 10)
     monkeypatch.setattr(segments, "MOST_VALUES", 700)
     page = written(made).read_text()
-    latest, ranked = data_of(page)["viewers"]["latest"], np.argsort(-made[2]["test"].by_series["scaled_mse"])
+    latest, ranked = data_of(page)["viewers"]["latest"], np.argsort(-made[2]["test"].by_series["share"])
     assert len(latest["series"]) == 10 and set(ranked[:5]) <= set(latest["series"])
     assert sum(seen + 7 * ahead for _, seen, ahead, *_ in latest["index"]) <= 700
     assert "it holds 10 of the 60 series" in text_of(page)

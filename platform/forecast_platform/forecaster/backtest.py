@@ -61,6 +61,8 @@ class Tally:
     """The sums of a backtest of some series."""
 
     sums: ScoreSums
+    means: ScoreSums
+    """Of the expected value, where `sums` are of the point forecast."""
     steps: StepSums
     intervals: QuantileSums
     alone: list[ScoreSums]
@@ -80,6 +82,7 @@ class Tally:
             first.intervals.merge(shard.intervals)
         return cls(
             ScoreSums.joined([shard.sums for shard in shards]),
+            ScoreSums.joined([shard.means for shard in shards]),
             first.steps,
             first.intervals,
             [ScoreSums.joined(sums) for sums in zip(*(shard.alone for shard in shards), strict=True)],
@@ -98,7 +101,7 @@ class Tally:
         curve |= {size: sums.score(point_metric(metric)) for size, sums in self.together.items()}
         folds = [score for sums in self.folds if math.isfinite(score := sums.score(metric))]
         return Backtest(
-            self.sums.scores() | self.intervals.scores(),
+            self.sums.scores() | {"mean_bias": self.means.scores()["bias"]} | self.intervals.scores(),
             by_series,
             self.steps.by_step(),
             {size: score for size, score in curve.items() if np.isfinite(score)},
@@ -173,7 +176,7 @@ def tally(
     quantiles: Sequence[float] = (),
     sample: Sample = _ALL,
 ) -> Tally:
-    problem, error_scales = dataset.problem, _error_scales(dataset, part)
+    problem, error_scales = dataset.problem, error_scales_of(dataset, part)
     windows, naive_errors = problem.windows(part), NaiveErrors(problem)
     scored = np.flatnonzero(windows.count)
     ends = np.concatenate([windows.first[scored], (windows.first + windows.count - 1)[scored]])
@@ -182,6 +185,7 @@ def tally(
     curve = _ReplicaCurve(blend, error_scales, point_metric(problem.task.metric))
     total = Tally(
         ScoreSums(error_scales, METRICS),
+        ScoreSums(error_scales, ["wape"]),
         StepSums(error_scales, problem.horizon),
         QuantileSums(error_scales, levels, sorted({*quantiles, *blend.quantiles})),
         curve.alone,
@@ -194,6 +198,7 @@ def tally(
         errors, own = QuantileErrors(actuals, prediction.quantile), prediction.uncalibrated
         deciles = DecileLoss(errors.over_deciles(), naive_errors(indices))
         total.sums.add(actuals, prediction.point, deciles)
+        total.means.add(actuals, prediction.mean)
         total.steps.add(actuals, prediction.point)
         total.intervals.add(errors, QuantileErrors(actuals, own.__getitem__) if own else errors)
         total.windows += len(indices)
@@ -224,7 +229,7 @@ def for_part(
 @torch.no_grad()
 def point_sums(blend: Blend, dataset: WindowDataset, part: Part, sample: Sample = _ALL) -> ScoreSums:
     """Of the point scores alone, which need no calibration."""
-    sums = ScoreSums(_error_scales(dataset, part))
+    sums = ScoreSums(error_scales_of(dataset, part))
     for indices, _ in sample.chunks(dataset.problem, part, blend.chunk_size(dataset)):
         sums.add(dataset.actuals(indices), blend.forecast(blend.members(dataset, indices)))
     return sums
@@ -234,7 +239,7 @@ def scores_of(blend: Blend, dataset: WindowDataset, part: Part) -> Scores:
     return point_sums(blend, dataset, part).scores()
 
 
-def _error_scales(dataset: WindowDataset, part: Part) -> ErrorScales:
+def error_scales_of(dataset: WindowDataset, part: Part) -> ErrorScales:
     """A shard marks its flat series even if it has no others."""
     return replace(dataset.error_scales(part), flat=dataset.problem.encoding.series.get("flat"))
 

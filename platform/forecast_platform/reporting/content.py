@@ -74,6 +74,16 @@ class Content:
         return self.backtest.by_series[self.metric]
 
     @property
+    def shares(self) -> Floats:
+        """Each series' share of the metric, by which the worst are ranked; NaN where it has none."""
+        return self.backtest.by_series["share"]
+
+    @property
+    def weighted(self) -> str:
+        """To follow the name of a score."""
+        return f", weighted by {weight}" if (weight := self.problem.task.data.weight) else ""
+
+    @property
     def scored_series(self) -> NDArray[np.bool_]:
         """Those with a window that was scored: under a time budget, a sample."""
         windows = self.problem.windows(self.part)

@@ -48,6 +48,7 @@ def render(content: Content) -> bytes:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters |= {"number": formatting.number, "counted": formatting.counted, "setting": _setting}
+    environment.filters["percent"] = formatting.percent
     environment.policies["json.dumps_kwargs"] = {"allow_nan": False, "separators": (",", ":")}
     page = environment.from_string(_asset("report.html.jinja")).render(
         content=content,
@@ -55,7 +56,7 @@ def render(content: Content) -> bytes:
         facts=_facts(content),
         metrics=formatting.METRICS,
         step_metric=charts.step_metric(content),
-        columns=list(dict.fromkeys([content.metric, "scaled_mse", "mae", "smape", "mase", "sql"])),
+        columns=list(dict.fromkeys([content.metric, "wape", "scaled_mse", "mae", "smape", "mase", "sql"])),
         series=len(problem.panel),
         shown={"latest": len(latest), "past": len(past), "scored": int(np.isfinite(content.errors).sum())},
         worst=_worst(content, past),
@@ -111,14 +112,15 @@ def _facts(content: Content) -> dict[str, str]:
     for role in ("known", "past", "static"):
         if names := getattr(panel, role).names:
             facts[f"{role.capitalize()} covariates"] = ", ".join(names)
-    return facts
+    spec = problem.task.data
+    return facts | {k: name for k, name in (("Weights", spec.weight), ("Excluded by", spec.exclude)) if name}
 
 
 def _worst(content: Content, past: Sequence[Segment]) -> list[dict[str, Any]]:
     """The worst of `past`, whose first half holds the worst of all."""
     panel, table = content.problem.panel, content.backtest.by_series
-    scored = [segment.series for segment in past if np.isfinite(content.errors[segment.series])]
-    whole = len(scored) == np.isfinite(content.errors).sum()
+    scored = [segment.series for segment in past if np.isfinite(content.shares[segment.series])]
+    whole = len(scored) == np.isfinite(content.shares).sum()
     top = scored[: min(_WORST, len(scored) if whole else (len(past) + 1) // 2)]
     rows = [{"series": i, "name": panel.ids[i]} | {key: table[key][i] for key in table} for i in top]
     return rows if len(panel) > 1 else []

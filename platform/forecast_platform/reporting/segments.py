@@ -83,7 +83,7 @@ def latest(content: Content) -> list[Segment]:
     ahead, least = len(columns) * horizon * bool(rows), min(max(2 * horizon, 48), int(panel.lengths.max()))
     most = int(np.clip(MOST_VALUES // (least + ahead), 1, MOST_SERIES))
     ends = problem.parts.validation if content.sealed else panel.lengths
-    ranked = worst_first(content.errors)
+    ranked = worst_first(content.shares)
     series = np.sort(kept(ranked[ends[ranked] > 0], most))
     steps = max(least, min(MOST_VALUES // len(series) - ahead, _LONGEST_HISTORY))
     none = np.full((len(columns), horizon * bool(rows)), np.nan)
@@ -98,7 +98,7 @@ def past(content: Content) -> list[Segment]:
     panel, horizon, windows = problem.panel, problem.horizon, problem.windows(content.part)
     passes = max(1, _MOST_PASSES // sum(bag.replicas for bag in blend.bags))
     room = max(1, _MOST_PAST_VALUES // (horizon * (len(columns_of(fan_levels(content.levels))) + 2)))
-    ranked = worst_first(content.errors)
+    ranked = worst_first(content.shares)
     series = kept(ranked[content.scored_series[ranked]], min(_MOST_PAST_SERIES, room, max(10, passes // 4)))
     # A joint model forecasts every series to forecast one.
     forecast_together = len(panel) if any(bag.shape.group > 1 for bag in blend.bags) else len(series)

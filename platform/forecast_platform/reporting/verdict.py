@@ -5,24 +5,30 @@ from typing import Literal
 
 import numpy as np
 
+from forecast_platform.forecaster.prediction import interval_columns
 from forecast_platform.notes import WarningNote
 from forecast_platform.reporting.content import Content
-from forecast_platform.reporting.formatting import METRICS, counted, number, span
+from forecast_platform.reporting.formatting import METRICS, counted, number, percent, span
+from forecast_platform.reporting.segments import fan_levels
 
 Tone = Literal["good", "level", "bad"]
+Tile = tuple[str, str, str]
+"""A title, a value and a line beneath."""
 _LEVEL = 5e-4
 """A smaller relative difference is none."""
 _COVERAGE_SLACK = 0.1
 _FEW_HORIZONS = 5
+_BIASED = 0.1
 
 
 @dataclass(frozen=True)
 class Verdict:
     tone: Tone
     headline: str
+    answers: list[Tile]
+    """What a manager asks first."""
     paragraphs: list[str]
-    figures: list[tuple[str, str, str]]
-    """Each has a title, a value and a line beneath."""
+    figures: list[Tile]
     warnings: list[str]
     remarks: list[str]
 
@@ -33,6 +39,7 @@ def verdict_of(content: Content) -> Verdict:
     return Verdict(
         tone,
         headline,
+        [*_total(content), *_record(content)],
         [text for text in (comparison, _evidence(content), content.search_gain, _delivered(content)) if text],
         _figures(content),
         [*_doubts(content), *(note[:1].upper() + note[1:] for note in given)],
@@ -46,7 +53,8 @@ def _comparison(content: Content) -> tuple[Tone, str, str]:
     if ours is None:
         sentence = f"{title} is undefined on the {part} part, which has no observed value or no divisor."
         return "level", "This forecast could not be scored", sentence
-    sentence = f"{content.label} scores {number(ours)} ({title}, lower is better) on the {part} part"
+    about = f"{title}{content.weighted}, lower is better"
+    sentence = f"{content.label} scores {number(ours)} ({about}) on the {part} part"
     names = list(dict.fromkeys(member.model for member in content.members))
     alone = not content.scored.blend.replicas
     if not rivals:
@@ -126,7 +134,37 @@ def _coverages(content: Content) -> dict[float, float]:
     return {level: share for level, share in shares.items() if share is not None}
 
 
-def _figures(content: Content) -> list[tuple[str, str, str]]:
+def _total(content: Content) -> list[Tile]:
+    """None of a sealed search, nor of several targets, whose units differ."""
+    spec, horizon = content.problem.task.data, content.problem.horizon
+    total = None if content.forecast is None else content.forecast.attrs.get("total")
+    if total is None or content.sealed or (spec.id_col and len(spec.target) > 1):
+        return []
+    level = min(fan_levels(content.levels), key=lambda level: (level not in content.levels, abs(level - 80)))
+    low, high = (number(total[name]) for name in interval_columns(level))
+    title = f"Total of the next {counted(horizon, 'step') if horizon > 1 else 'step'}"
+    return [(title, number(total["mean"]), f"{level:g}% range: {low} to {high}")]
+
+
+def _record(content: Content) -> list[Tile]:
+    """How the past forecasts did."""
+    scores, rivals = content.scores[content.part], _rivals(content)
+    # An earlier release stored no bias, and the backtest is of the same windows.
+    bias, of_mean = (content.backtest.scores.get(key) for key in ("bias", "mean_bias"))
+    tiles = [
+        ("WAPE", percent(scores.get("wape")), f"error as a share of the actual values{content.weighted}")
+    ]
+    if bias is not None:
+        side = "too high" if bias >= _LEVEL else "too low" if bias <= -_LEVEL else "right"
+        tiles.append(("Bias", percent(bias, True), f"{side} on average; the mean: {percent(of_mean, True)}"))
+    name, theirs = next(iter(rivals.items()), ("", 0.0))
+    if theirs and (ours := scores.get(content.metric)) is not None:
+        beneath = f"in {METRICS[content.metric][0]}, against {name}"
+        tiles.append(("Gain over the baseline", percent(1 - ours / theirs, True), beneath))
+    return tiles
+
+
+def _figures(content: Content) -> list[Tile]:
     scores, title = content.scores[content.part], METRICS[content.metric][0]
     figures = [(f"{title} on {content.part}", number(scores.get(content.metric)), content.label)]
     if rivals := _rivals(content):
@@ -153,6 +191,11 @@ def _doubts(content: Content) -> list[str]:
                 f"The {level:g}% interval held {share:.0%} of the actual values, "
                 f"so it was too {'narrow' if share < level / 100 else 'wide'} there."
             )
+    bias, of_mean = (content.backtest.scores.get(key) or 0.0 for key in ("bias", "mean_bias"))
+    if abs(bias) > _BIASED:
+        advice = " To add forecasts up, take the mean, with --mean." * (2 * abs(of_mean) < abs(bias))
+        side = "more" if bias > 0 else "less"
+        doubts.append(f"The forecasts added up to {abs(bias):.0%} {side} than the actual values.{advice}")
     horizon = content.problem.horizon
     apart = int(((content.problem.windows(content.part).count + horizon - 1) // horizon).sum())
     if apart < _FEW_HORIZONS:
