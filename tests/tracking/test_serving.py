@@ -106,6 +106,23 @@ def test_every_series_is_answered_with_its_notes_or_the_request_fails(shops):
     )
 
 
+@pytest.mark.slow
+def test_a_request_needs_no_weights_and_may_exclude_rows_or_bring_a_new_item(workspace):
+    from mlflow.pyfunc import load_model
+
+    table = sales(("a", "b", "c")).assign(out=0, worth=2.0, kind="toys").astype({"sold": float})
+    roles = {"id_col": "shop", "target": "sold", "static": "kind", "weight": "worth", "exclude": "out"}
+    result = fp.fit(table, model="naive", horizon=HORIZON, workspace=workspace, **roles)
+    model, request = load_model(str(folder_of(result))), table[["shop", "day", "sold", "kind"]].dropna()
+    np.testing.assert_array_equal(model.predict(request)["forecast"], result.forecast["forecast"])
+    last = request["day"] == request["day"].max()
+    for out in (last, last.astype(int), last.map({True: "yes", False: None})):
+        answer = model.predict(request.assign(out=out, sold=request["sold"].mask(last, 0)))
+        assert answer["forecast"].min() > 20 and list(answer["ds"]) == list(result.forecast["ds"])
+    answer = model.predict(request.tail(1).assign(shop="new", sold=np.nan))
+    assert list(answer["unique_id"]) == ["new"] * HORIZON and answer["forecast"].between(20, 100).all()
+
+
 def test_a_new_column_of_a_wide_table_is_answered_and_an_empty_one_fails(workspace):
     from mlflow import MlflowException
     from mlflow.pyfunc import load_model

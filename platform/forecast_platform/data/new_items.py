@@ -15,7 +15,7 @@ from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
 from forecast_platform.data.task import Task
 from forecast_platform.notes import WarningNote
 
-_FEW_ROWS = (8, 24)
+_FEW_ROWS = (14, 24)
 """An item is new until it has a season of rows, within these bounds."""
 _LEAST_STEPS = 48
 _LEAST_LENDERS = 3

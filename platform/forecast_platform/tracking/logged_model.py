@@ -10,6 +10,7 @@ from mlflow.entities import LoggedModelOutput
 from mlflow.models import Model, ModelSignature
 from mlflow.pyfunc import save_model
 from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
+from mlflow.types.schema import AnyType
 
 from forecast_platform.folder import Folder
 from forecast_platform.tracking import store
@@ -75,4 +76,7 @@ def _save(folder: Path, description: Message, record: Model) -> Path:
 
 
 def _schema(columns: list[dict[str, Any]]) -> Schema | None:
-    return Schema([ColSpec(c["type"], c["name"], c["required"]) for c in columns]) if columns else None
+    specs = [
+        ColSpec(AnyType() if c["type"] == "any" else c["type"], c["name"], c["required"]) for c in columns
+    ]
+    return Schema([*specs]) if specs else None

@@ -46,6 +46,8 @@ def describe(folder: Folder) -> Message:
     text = [name for name, dtype in example.dtypes.items() if dtype.kind != "f"]
     example = example.astype(dict.fromkeys(text, "str"))
     forecast = forecaster.predict(example).assign(notes="")
+    inputs = [_column(example[name], name in required) for name in example.columns]
+    inputs += [{"name": spec.exclude, "type": "any", "required": False}] * bool(spec.exclude)
     wide = len(spec.target) > 1 and not spec.id_col
 
     used = {model.removeprefix(registry.WRAPPER) for model in forecaster.models}
@@ -64,7 +66,7 @@ def describe(folder: Folder) -> Message:
             f"{d}=={version(d).partition('+')[0]}" for d in {*REQUIREMENTS, *distributions}
         ),
         # MLflow drops the columns that a signature lacks, and in a wide table those are series.
-        "inputs": [] if wide else [_column(example[name], name in required) for name in example.columns],
+        "inputs": [] if wide else inputs,
         "outputs": [_column(forecast[n], not n.startswith(("lo-", "hi-", "notes"))) for n in forecast],
         "example": example.to_dict("split", index=False),
         "config": {
