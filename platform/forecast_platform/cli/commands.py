@@ -43,6 +43,7 @@ _MODEL = ("NAME|BUNDLE", "An experiment, or a bundle's folder. Default: the late
 _TABLES = {
     "data": Flag("FILE", "Newer rows or other series, in the columns of the training table."),
     "future": Flag("FILE", "The known covariates over the horizon."),
+    "compare": Flag("FILE", "An existing forecast, to score on the same rows as ours."),
 }
 COMMANDS = {
     "run": _Command(
@@ -95,7 +96,7 @@ COMMANDS = {
         "evaluation",
         kinds.EvaluateOptions,
         _MODEL,
-        tables=("data",),
+        tables=("data", "compare"),
     ),
     "explain": _Command(
         "Split a forecast into components, and measure each covariate's importance.",

@@ -15,13 +15,14 @@ from rich.table import Table
 from forecast_platform.cli.display import printable
 from forecast_platform.data.export import csv_bytes
 from forecast_platform.data.task import point_metric
-from forecast_platform.workflow.results import PARTS, Evaluation, Result, Scored
+from forecast_platform.workflow.results import PARTS, Comparison, Evaluation, Result, Scored
 
 if TYPE_CHECKING:
     from forecast_platform.forecaster.explanation import Explanation
 
 Options = dict[str, Any]
 _LEADERS = 10
+_MOST_GROUPS = 40
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,14 @@ def _scores(scored: Scored) -> None:
     table = scored.scores
     parts = [part for part in PARTS if getattr(scored, part)]
     others = [
-        m for m in ("scaled_mse", "scaled_mae", "mae", "smape", "mase", "sql", "wql") if m != scored.metric
+        m
+        for m in ("scaled_mse", "scaled_mae", "mae", "smape", "mase", "wape", "sql", "wql")
+        if m != scored.metric
     ]
     others += [
-        key for key in getattr(scored, parts[-1]) if key.startswith("coverage_") or key.endswith("_loss")
+        key
+        for key in getattr(scored, parts[-1])
+        if key.startswith(("bias", "mean_bias", "coverage_")) or key.endswith("_loss")
     ]
     columns = [(part, scored.metric) for part in parts] + [(parts[-1], metric) for metric in others]
     rows = ([name, *row] for name, row in zip(table.index, table[columns].to_numpy().tolist(), strict=True))
@@ -140,17 +145,31 @@ def _result(result: Result, _: Options) -> None:
 
 
 def _evaluation(evaluation: Evaluation, _: Options) -> None:
-    metrics = list(dict.fromkeys([evaluation.metric, "scaled_mse", "mae", "mase"]))
-    series = evaluation.by_series.sort_values(evaluation.metric, ascending=False)[metrics]
+    metrics = list(dict.fromkeys(["share", evaluation.metric, "scaled_mse", "mae", "mase", "bias"]))
+    series = evaluation.by_series.sort_values("share", ascending=False)[metrics]
     title = "By series" if len(series) <= _LEADERS else f"The worst {_LEADERS} of {len(series):,} series"
-    _table(title, ["", *metrics], series.head(_LEADERS).itertuples())
+    _table(f"{title}, with each one's share of the error", ["", *metrics], series.head(_LEADERS).itertuples())
     steps = evaluation.by_step
     shown = np.unique(np.linspace(0, len(steps) - 1, 8).round().astype(int))
     _table("By step ahead", ["", *steps.columns], steps.iloc[shown].itertuples())
     _scores(evaluation)
+    if evaluation.comparison:
+        _comparison(evaluation.comparison)
     _say(f"\n{evaluation.verdict}")
     if evaluation.forecasts_file:
         _say(f"The past forecasts are in {evaluation.forecasts_file}")
+
+
+def _comparison(comparison: Comparison) -> None:
+    keys = list(dict.fromkeys([comparison.metric, "wape", "bias"]))
+    columns = {f"{side}_{key}": getattr(comparison, side)[key] for key in keys for side in ("ours", "theirs")}
+    overall = {"unique_id": "all", "series": comparison.series, "series_won": comparison.series_won} | columns
+    shown = [overall, *comparison.groups[:_MOST_GROUPS]]
+    rows = ([r["unique_id"], r["series"], *map(r.get, columns), f"{r['series_won']:.0%}"] for r in shown)
+    header = ["", "series", *(name.replace("_", "\n", 1) for name in columns), "series\nwon"]
+    _table(f"Ours against {printable(comparison.name)}, on the same rows", header, rows)
+    if (more := len(comparison.groups) - _MOST_GROUPS) > 0:
+        _say(f"--json has the {more:,} other groups too.")
 
 
 def _forecast(table: pd.DataFrame, options: Options) -> None:

@@ -11,10 +11,15 @@ from forecast_platform.workflow.lookup import Located
 
 
 def protect_inputs(
-    outputs: Iterable[str | os.PathLike[str]], found: Located, spec: DataSpec, data: object, future: object
+    outputs: Iterable[str | os.PathLike[str]],
+    found: Located,
+    spec: DataSpec,
+    data: object,
+    future: object,
+    compare: object = None,
 ) -> None:
     """Refuses `outputs` among the files of a command that applies a model to `data` and `future`."""
-    given = {"--data": data, "--future": future, "the static file": spec.static_file}
+    given = {"--data": data, "--future": future, "--compare": compare, "the static file": spec.static_file}
     inputs = {
         Folder.at(source): role for role, source in given.items() if isinstance(source, str | os.PathLike)
     }

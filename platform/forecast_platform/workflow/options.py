@@ -233,6 +233,8 @@ class ForecastOptions(UsingOptions, ClusterOptions, total=False):
 
 class EvaluateOptions(UsingOptions, WeightOptions, ClusterOptions, total=False):
     out: Annotated[Location, Flag("FILE", "Write every past forecast, with its cutoff and the actual value.")]
+    compare_col: Annotated[str, Flag("COLUMN", "The forecast's column in --compare, where that is unclear.")]
+    group: Annotated[Names, Flag("COLUMNS", "Show the comparison by these id or static columns.", True)]
     every: Annotated[int, Flag("N", "Write only every Nth cutoff. The scores still use all.", least=1)]
 
 

@@ -1,8 +1,10 @@
 """What a command returns."""
 
+from collections.abc import Mapping
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
@@ -18,6 +20,13 @@ Scores = dict[str, int | float | None]
 PARTS = ("validation", "test")
 _LEVEL = 5e-4
 """A smaller relative difference is none."""
+
+
+def _against(ours: float, theirs: float) -> str:
+    if abs(ours - theirs) <= _LEVEL * theirs:
+        return "level with"
+    share = f"{abs(ours / theirs - 1):.1%} " if theirs else ""
+    return f"{share}{'better' if ours < theirs else 'worse'} than"
 
 
 class BlendEntry(BaseModel):
@@ -123,16 +132,14 @@ class Scored(BaseModel):
             return f"{self.metric} is undefined on the {part} part."
         name = min(theirs, key=theirs.__getitem__)
         best = theirs[name]
-        if abs(ours - best) <= _LEVEL * best:
-            comparison = "level with"
-        else:
-            share = f"{abs(ours / best - 1):.1%} " if best else ""
-            comparison = f"{share}{'better' if ours < best else 'worse'} than"
+        bias, of_mean = (getattr(self, part).get(key) for key in ("bias", "mean_bias"))
+        biases = "" if bias is None else f" Its bias is {bias:+.1%}"
+        biases += "" if of_mean is None else f", and that of its mean {of_mean:+.1%}"
         subject = "The blend" if len(self.members) > 1 else self.label
         return (
             f"{subject} has a {self.metric} of {ours:.4g} on the {part} part: "
-            f"{comparison} the best baseline, {name} ({best:.4g})."
-        )
+            f"{_against(ours, best)} the best baseline, {name} ({best:.4g})."
+        ) + (biases and f"{biases}.")
 
     def _headline(self) -> pd.DataFrame:
         return self.scores.loc[:, (slice(None), self.metric)].droplevel(1, axis=1)
@@ -227,12 +234,62 @@ def stored_result(experiment: Experiment) -> Result | None:
     )
 
 
+def plain(columns: Mapping[str, np.ndarray]) -> dict[str, list[Any]]:
+    """For JSON, which has no NaN."""
+    return {name: [float(v) if np.isfinite(v) else None for v in values] for name, values in columns.items()}
+
+
+class Comparison(BaseModel):
+    """An existing forecast, `theirs`, beside `ours`, on the rows that both have."""
+
+    model_config = ConfigDict(frozen=True)
+
+    name: str
+    metric: str
+    """The task's; for one of quantiles, that of their median."""
+    series: int
+    rows: int
+    ours: Scores
+    theirs: Scores
+    series_won: float
+    """The share of the series on which ours has less error."""
+    series_tied: float
+    groups: tuple[dict[str, Any], ...]
+    series_errors: dict[str, list[Any]]
+
+    @property
+    def by_group(self) -> pd.DataFrame:
+        table = pd.DataFrame(list(self.groups))
+        return table.set_index(["group", "unique_id"]) if self.groups else table
+
+    @property
+    def by_series(self) -> pd.DataFrame:
+        return pd.DataFrame(self.series_errors).set_index("unique_id")
+
+    @property
+    def verdict(self) -> str:
+        metric = self.metric if self.ours[self.metric] is not None else "mae"
+        ours, theirs = self.ours[metric] or 0.0, self.theirs[metric] or 0.0
+        tied = f", and ties on {self.series_tied:.0%}" if self.series_tied else ""
+        biases = (self.ours["bias"], self.theirs["bias"])
+        return (
+            f"On {self.rows:,} shared rows, ours has a {metric} of {ours:.4g}: {_against(ours, theirs)} "
+            f"{self.name} ({theirs:.4g}). "
+            f"It wins on {self.series_won:.0%} of the {self.series:,} series{tied}."
+        ) + ("" if None in biases else " Its bias is {:+.1%}, against {:+.1%}.".format(*biases))
+
+
 class Evaluation(Scored):
     """Of `evaluate`. The two breakdowns are of the test part, or of validation where there is none."""
 
     series_errors: dict[str, list[Any]]
     step_errors: dict[str, list[Any]]
     forecasts_file: str | None = None
+    comparison: Comparison | None = None
+
+    @property
+    def verdict(self) -> str:
+        return " ".join([super().verdict, *([self.comparison.verdict] if self.comparison else [])])
 
     @property
     def by_series(self) -> pd.DataFrame:
