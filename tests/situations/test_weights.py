@@ -39,6 +39,11 @@ def test_weights_come_from_a_column_a_covariate_or_the_static_file(tmp_path):
     spec = {"static_file": str(tmp_path / "items.csv"), "static": ("kind",), "ignore": ("price",)}
     panel = read(tmp_path, weight="margin", **spec).panel
     assert panel.weights.tolist() == [3] * 4 + [0.5] * 4 and panel.static.names == ("kind",)
+    first = read(tmp_path, weight="margin", **spec)
+    (tmp_path / "items.csv").write_text("item,kind,margin\nc,x,7\n")
+    newer = pd.DataFrame({"item": ["a", "c"], "day": "2024-01-05", "sold": 1})
+    reading = read_panel(newer, first.spec, like=first.panel)
+    assert merged(first.panel, reading.panel, timed=True)[0].weights.tolist() == [3] * 5 + [0.5] * 4 + [7]
 
 
 @pytest.mark.parametrize(

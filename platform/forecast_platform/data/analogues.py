@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from forecast_platform.data.panel import Floats, Ints
 
-_SWEEPS = 4
+_SWEEPS = 3
 _NEAREST = 30
 """So many series of about its level lend a new item their noise."""
 _LEAST_PATTERN = 0.05
@@ -27,20 +28,20 @@ def additive_fit(codes: Ints, table: Floats, weights: Floats | None = None) -> F
     weights = np.ones(count) if weights is None else weights / weights.mean()
     mean = weights @ table / count
     residuals, effects = table - mean, [np.zeros((top + 2, table.shape[1])) for top in codes.max(0)]
+    members = [pd.Series(own).groupby(own).indices for own in codes[:count].T]
     for _ in range(_SWEEPS):
-        for own, effect in zip(codes[:count].T, effects, strict=True):
-            residuals += effect[own]
-            order = np.argsort(own, kind="stable")
-            values, firsts = np.unique(own[order], return_index=True)
-            if 1 < len(values) < count:
-                sizes = np.add.reduceat(weights[order], firsts)[:, None]
-                means = np.add.reduceat((residuals * weights[:, None])[order], firsts) / sizes
-                explained = (sizes * means**2).sum()
-                within = max((weights @ residuals**2).sum() - explained, 0) / (count - len(values))
-                between = max(explained - (len(values) - 1) * within, 0) / count
-                effect[values] = means * sizes * between / (sizes * between + within + 1e-300)
-                effect[-1] = 0
-            residuals -= effect[own]
+        for own, effect, rows in zip(codes[:count].T, effects, members, strict=True):
+            if not 1 < len(values := list(rows)) < count:
+                continue
+            sizes = np.array([[weights[some].sum()] for some in rows.values()])
+            means = np.stack([weights[some] @ residuals[some] for some in rows.values()]) / sizes
+            squares = weights @ np.einsum("ij,ij->i", residuals, residuals) - (sizes * means**2).sum()
+            within, before = max(squares, 0) / (count - len(values)), effect.copy()
+            means += effect[values]
+            between = max((sizes * means**2).sum() - (len(values) - 1) * within, 0) / count
+            effect[values] = means * sizes * between / (sizes * between + within + 1e-300)
+            effect[-1] = 0
+            residuals -= (effect - before)[own]
     return mean + sum(effect[own] for own, effect in zip(codes.T, effects, strict=True))
 
 
@@ -63,7 +64,8 @@ class Analogues:
         # As much is added to the level as makes the fitted ones add up to the established ones.
         smearing = self._levels.sum() / np.exp(self._log_levels[: len(self.table)]).sum()
         level = np.exp(log_level) * smearing ** min(variance / self._spread**2, 1)
-        nearest = np.argsort(np.abs(np.log(self._levels / level)), kind="stable")[:_NEAREST]
+        distances = np.abs(np.log(self._levels / level))
+        nearest = np.sort(np.argpartition(distances, min(_NEAREST, len(distances) - 1))[:_NEAREST])
         noise = self._noise[nearest] * random.lognormal(
             -variance / 2, variance**0.5, (len(nearest), len(pattern))
         )

@@ -86,7 +86,7 @@ class Fitted:
         index = self.index_of(panel)
         aligned = aligned_after(panel, self.delays(panel))
         if unseen := int((index < 0).sum()):
-            notes.append(f"{unseen:,} of {len(panel):,} series are new, and are scaled by their own rows.")
+            notes.append(f"{unseen:,} of {len(panel):,} series are new to the model.")
         for bag in self.blend.bags:
             model = bag.recipe.model
             if bag.recipe.joint == "required":

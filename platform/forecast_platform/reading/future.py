@@ -59,6 +59,11 @@ def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes, dela
     table, times = found.table, found.times
     groups = group_rows(table, ids, notes)
     owners = _owners(panel, table, groups, spec)
+    if panel.static.names and groups.parts and len(spare := np.setdiff1d(groups.codes, owners)):
+        notes.append(
+            f"The rows for {listed(np.array(groups.names)[spare])} match no series. To forecast a new item, "
+            "give it a row with an empty target in the data."
+        )
     given = read_covariates(table, Numbers(table, spec, newer=True), known, panel.known, notes, groups.codes)
     counted = times is None or (takes_rows(spec) and not times.dated)
     like = None if times is None else _with_next_holidays(panel, times)

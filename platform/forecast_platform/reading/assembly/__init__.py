@@ -101,9 +101,9 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
     )
     if calendar.dated and like is None and not spec.freq:
         notes.append(f"The frequency is {calendar.freq} (--freq).")
-    if spec.weight and not roles.weight and like is None:
-        weights = weights_from_file(columns, ids, layout.owners, spec)
-        panel = replace(panel, weights=np.repeat(weights, layout.lengths))
+    if spec.weight and not roles.weight:
+        weights = weights_from_file(columns, ids, layout.owners, spec, like)
+        panel = replace(panel, weights=None if weights is None else np.repeat(weights, layout.lengths))
     panel, excluded = marked(
         panel, spread(marks, placed, layout.owners, layout.starts, layout.lengths), spec, notes
     )

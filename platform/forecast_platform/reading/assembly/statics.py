@@ -46,17 +46,27 @@ def read_statics(
     return statics if like is None else _completed(statics, ids, like, notes)
 
 
-def weights_from_file(columns: Columns, ids: tuple[str, ...], owners: Ints, spec: DataSpec) -> Floats:
-    """[series] Where the column of --weight is in the static file."""
-    table = load_table(spec.static_file or "", DataSpec(), [])
-    (name,) = table.find([spec.weight or ""], "--weight")[:1]
+def weights_from_file(
+    columns: Columns, ids: tuple[str, ...], owners: Ints, spec: DataSpec, like: Panel | None
+) -> Floats | None:
+    """[series] Where the column of --weight is in the static file. A model asks it only about new series."""
+    if not spec.static_file or (like is not None and set(ids) <= set(like.ids)):
+        return None
+    try:
+        table = load_table(spec.static_file, DataSpec(), [])
+        (name,) = table.find([spec.weight or ""], "--weight")[:1]
+    except InputError:
+        if like is None:
+            raise
+        return None
     weights = read_weights(table, name, spec, np.arange(len(table)), [], newer=True)
     table = replace(table, columns=table.columns | {name: pa.array(weights)})
     roles, only = (
         replace(columns.roles, static=()),
         spec.model_copy(update={"static": (name,), "keep_codes": True}),
     )
-    return _from_file(table, columns.table, roles, columns.groups, ids, owners, only, None, []).values[:, 0]
+    known = None if like is None else Covariates(np.empty((0, 1)), (name,))
+    return _from_file(table, columns.table, roles, columns.groups, ids, owners, only, known, []).values[:, 0]
 
 
 def _by_group(
