@@ -138,7 +138,7 @@ class _Lenders:
             np.vstack([one.values[_rows(one, "past", positions[:-horizon], season)] for one in sources])
         )
         floor = min(float(table.min()), 0.0)
-        if (selling := (table > floor).any(1)).sum() < _LEAST_LENDERS:
+        if (selling := table.max(1) > floor).sum() < _LEAST_LENDERS:
             return None
         codes = _codes([*sources, new])[np.append(selling, np.ones(len(new), bool))]
         return cls(sources, positions, season, selling, floor, Analogues(codes, table[selling] - floor))

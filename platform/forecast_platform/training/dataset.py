@@ -1,6 +1,7 @@
 """A problem's tensors on one device, from which batches are gathered by index."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -169,11 +170,11 @@ class WindowDataset:
             weights[missing] = 0
         scaled = (raw - self._scales["mean"][series]) / self._scales["std"][series]
         scaled[missing] = raw[missing] = 0
-        return Actuals(
+        actuals = Actuals(
             self.tensor(indices.series),
             *(self.tensor(one.astype(np.float32)) for one in (scaled, raw, ~missing)),
-            None if weights is None else self.tensor(weights),
         )
+        return actuals if weights is None else replace(actuals, weights=self.tensor(weights))
 
     def zero(self, indices: WindowIndex) -> Tensor:
         """[windows, 1] What 0 is, standardised."""
