@@ -31,11 +31,26 @@ def test_with_no_budget_nothing_has_a_deadline():
     assert budget.left() == budget.fit_seconds() == budget.search_deadline(alone=False, spent=5) == math.inf
 
 
-@pytest.mark.parametrize(
-    ("seconds", "workers", "small"), [(360, 2, True), (361, 2, False), (120, 8, False), (None, 1, False)]
-)
-def test_a_budget_is_small_by_the_time_of_all_its_workers(seconds, workers, small):
-    assert Budget(seconds, 0.0).is_small(workers) is small
+def rounds_of(seconds):
+    """Their lengths, if each takes all that it may."""
+    clock, lengths, last = SimpleNamespace(now=0.0), [], False
+    budget = Budget(seconds, 0.0, lambda: clock.now, reserved=0)
+    while not last:
+        last = budget.start_round(sum(lengths))
+        lengths.append(budget.left())
+        clock.now += lengths[-1]
+    return lengths
+
+
+def test_a_short_budget_is_one_round_and_a_long_one_ends_in_its_longest():
+    assert (rounds_of(100), rounds_of(300), rounds_of(700)) == ([100], [300], [140, 560])
+
+
+def test_a_named_reserve_replaces_its_last():
+    budget = Budget(100, 0.0, lambda: 0.0, reserved=0)
+    for seconds, purpose in [(5, None), (5, None), (30, "replicas"), (20, "replicas"), (1, "trials")]:
+        budget.reserve(seconds, purpose)
+    assert budget.left() == 69
 
 
 @pytest.mark.parametrize(
@@ -92,6 +107,13 @@ def test_a_budget_too_short_for_one_replica_still_trains_one():
     assert [size for _, size, _ in packs] == [1] and end <= 20
 
 
+def test_replicas_are_cut_shorter_only_to_make_up_ten():
+    def trained(seconds):
+        return sum(size for _, size, _ in bag([0] * 40, {0: cost(12.0, 1)}, 2, seconds)[0])
+
+    assert (trained(25), trained(40), trained(80)) == (10, 10, 20)
+
+
 @given(
     st.lists(
         st.tuples(st.floats(1, 30), st.sampled_from([1, 5, 40]), st.floats(0, 0.3)), min_size=1, max_size=4
@@ -104,7 +126,7 @@ def test_packs_end_in_time_and_none_is_starved(kinds, workers, seconds):
     waiting = [number % len(bags) for number in range(40)]
     packs, end = bag(waiting, bags, workers, seconds)
     assert packs and end <= seconds + 1e-6
-    assert all(size <= bags[b].largest_pack and share >= 0.45 for b, size, share in packs)
+    assert all(size <= bags[b].largest_pack and share >= 0.22 for b, size, share in packs)
     if seconds > 1300:
         assert Counter(b for b, size, _ in packs for _ in range(size)) == Counter(waiting)
 

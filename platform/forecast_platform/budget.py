@@ -1,4 +1,4 @@
-"""All sharing of a time budget: among the steps, the members, and a bag's packs.
+"""All sharing of a time budget: among the rounds, the steps, the members, and a bag's packs.
 
 This is arithmetic on seconds that were measured elsewhere. It reads the time from a clock that it is given.
 """
@@ -7,7 +7,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from forecast_platform.data.selection import SHARD_VALUES
 from forecast_platform.members.planning import Limits
@@ -30,8 +30,15 @@ _SCORED_WINDOWS = 550
 _SCORED_STEPS = 32
 _LEAST_SCORED_WINDOWS = 2048
 _SEARCH_SHARE = 0.45
-_SMALL_SECONDS = 12 * 60
-"""Of all the workers together: the largest budget at which the search was compared with replicas."""
+_FIRST_ROUND_SECONDS = 120.0
+_FIRST_ROUND_SHARE = 0.2
+"""The first round may take the larger of these two."""
+_ROUND_GROWTH = 2
+"""A later round may take this many times as long as all those before it."""
+_LAST_ROUND = 2.5
+"""A round takes all the time where less than this many of its lengths are left."""
+_LEAST_SEARCHING_SECONDS = 60.0
+"""In a shorter round, the start of two stages would take too much of the time."""
 _MEMBERS_SHARE = 0.2
 _SCORING_SHARE = 0.15
 """The most of a budget that scoring and forecasting with one member may take."""
@@ -41,6 +48,8 @@ _UNLIMITED_SECONDS = 1800.0
 _SHORTEST_SECONDS = 2.0
 _SQUEEZE = 1.5
 """Replicas may be given two thirds of the time that they would take: the last third is mostly patience."""
+_LEAST_REPLICAS = 10
+"""To make up so many, they may be given half of that again."""
 _LEANINGS = (0, 1, 2, 4, 8)
 """Powers of a replica's price, by which its bag's weight is divided."""
 
@@ -96,6 +105,7 @@ class Round:
     number: int = 1
     trials: int | None = None
     """Its search ends once the experiment has so many in all; None leaves that to the plan."""
+    only_bags: bool = False
 
     @property
     def effort(self) -> float:
@@ -112,27 +122,50 @@ class Budget:
     clock: Clock = time.time
     reserved: float = _CLOSING_SECONDS
     """For what follows training."""
+    _reserves: dict[str, float] = field(default_factory=dict)
+    _round_end: float = math.inf
 
     @property
     def limited(self) -> bool:
         return self.seconds is not None
 
-    def is_small(self, workers: int) -> bool:
-        return (self.seconds or math.inf) * workers <= _SMALL_SECONDS
+    def left_in_all(self) -> float:
+        """Seconds that may go to training."""
+        reserved = self.reserved + sum(self._reserves.values())
+        return self.began + (self.seconds or math.inf) - self.clock() - reserved
 
     def left(self) -> float:
-        """Seconds that may go to training."""
-        return self.began + (self.seconds or math.inf) - self.clock() - self.reserved
+        """Those of this round."""
+        return min(self.left_in_all(), self._round_end - self.clock())
+
+    def start_round(self, earlier: float) -> bool:
+        """After rounds of so many seconds in all. Returns whether this one takes all the time."""
+        left = self.left_in_all()
+        first = max(_FIRST_ROUND_SECONDS, _FIRST_ROUND_SHARE * left)
+        length = max(_FIRST_ROUND_SECONDS, _ROUND_GROWTH * earlier) if earlier else first
+        last = left <= _LAST_ROUND * length
+        self._round_end = math.inf if last else self.clock() + length
+        return last
+
+    def end_round(self) -> None:
+        self._round_end = math.inf
 
     def postpone(self, seconds: float) -> None:
         """This time is not charged: the cluster had no worker yet."""
         self.began += seconds
 
-    def reserve(self, seconds: float) -> None:
-        self.reserved += seconds
+    def reserve(self, seconds: float, purpose: str | None = None) -> None:
+        """Keep time for the end. It replaces what was kept for the same `purpose`."""
+        if purpose:
+            self._reserves[purpose] = seconds
+        else:
+            self.reserved += seconds
 
     def allows_a_stage(self) -> bool:
         return self.left() > 2 * _STAGE_START_SECONDS
+
+    def repays_a_search(self) -> bool:
+        return self.left() > _LEAST_SEARCHING_SECONDS
 
     def member_limits(self, models: int, workers: int, workload: Workload) -> Limits:
         """For the models that are neither searched nor bagged. With no `workers`, the driver fits them."""
@@ -140,7 +173,9 @@ class Budget:
             return Limits()
         share = _MEMBERS_SHARE * min(1.0, 2 * workers / models) if workers else 0.8 / models
         window_seconds = _SCORING_SHARE * self.seconds / workload.by_member
-        return Limits(share * self.left(), window_seconds, self.clock() + self.left())
+        end = self.clock() + self.left_in_all()
+        further_end = self.search_deadline(alone=False, spent=0) if workers else end
+        return Limits(share * self.left(), window_seconds, end, further_end)
 
     def pretrained_seconds(self, purpose: str) -> float:
         return _PRETRAINED_SHARES[purpose] * (self.seconds or _UNLIMITED_SECONDS)
@@ -173,10 +208,19 @@ class BagCost:
     def of_pack(self, size: int) -> float:
         return (self.seconds or 1.0) * self.pack(size)
 
+    def in_variants(self, replicas: float) -> float:
+        """A replica's share of a pack, where this many are divided among the variants of one trial."""
+        return self.each(math.ceil(replicas), variants_among(replicas))
+
     def each(self, replicas: int, workers: int) -> float:
         """A replica's share of a pack, where this many are divided among the workers."""
         size = min(self.largest_pack, math.ceil(replicas / workers))
         return self.of_pack(size) / size
+
+
+def variants_among(replicas: float) -> int:
+    """A variant is a pack of its own, so more of them make a replica dearer."""
+    return max(1, min(4, round(math.sqrt(replicas))))
 
 
 def share_out(weights: Sequence[float], total: int) -> list[int]:
@@ -194,7 +238,7 @@ def share_within(
 
     Where no leaning is enough, the shares are those that lower the blend's variance most for a second.
     """
-    prices = [bag.each(total, workers * len(bags)) + workers * bag.scoring for bag in bags]
+    prices = [bag.in_variants(total / len(bags)) + workers * bag.scoring for bag in bags]
     seconds = workers * (left - _STAGE_START_SECONDS / 2)
 
     def leaning(power: float) -> list[int]:
@@ -207,17 +251,26 @@ def share_within(
     return shares if cost / _SQUEEZE <= seconds else leaning(1)
 
 
+def affordable_replicas(shares: Sequence[int], bags: Sequence[BagCost], workers: int, left: float) -> float:
+    """How many could be trained and scored in the proportions of these `shares`. It may be more than all."""
+    prices = [bag.in_variants(max(1, n)) + workers * bag.scoring for n, bag in zip(shares, bags, strict=True)]
+    cost = sum(count * price for count, price in zip(shares, prices, strict=True))
+    return sum(shares) * workers * max(0.0, left - _STAGE_START_SECONDS / 2) / cost
+
+
 def plan_pack(
     waiting: Sequence[int],
     running: Sequence[tuple[int, int, float]],
     bags: Mapping[int, BagCost],
     workers: int,
     left: float,
+    earlier: int = 0,
 ) -> tuple[int, int, float] | None:
     """The next pack's bag, size and seconds; or None if there is no time to train one and then score it.
 
     `waiting` has the bag of each replica to come, in the order that keeps the bags in proportion wherever
-    time cuts it. `running` has the bag, size and age of each pack in training.
+    time cuts it. `running` has the bag, size and age of each pack in training. The blend has
+    `earlier` replicas in other bags.
     """
     left -= sum(bag.scoring * bag.trained for bag in bags.values())
     left -= sum(bags[bag].scoring * size for bag, size, _ in running)
@@ -241,11 +294,15 @@ def plan_pack(
     def spare() -> float:
         return left - sum(bags[bag].scoring * count for bag, count in counts.items())
 
-    while kept and work() > _SQUEEZE * workers * spare():
+    begun = earlier + packed.total() + sum(bag.trained for bag in bags.values())
+
+    def squeeze() -> float:
+        return _SQUEEZE * (1 if begun + len(kept) > _LEAST_REPLICAS else 2)
+
+    while kept and work() > squeeze() * workers * spare():
         counts[kept.pop()] -= 1
     if not kept:
-        first = not running and not any(bag.trained for bag in bags.values())
-        return (waiting[0], 1, max(left - bags[waiting[0]].scoring, _SHORTEST_SECONDS)) if first else None
+        return None if begun else (waiting[0], 1, max(left - bags[waiting[0]].scoring, _SHORTEST_SECONDS))
 
     bag, cost = kept[0], bags[kept[0]]
     fair = math.ceil(work() / workers / each(bag) - 1e-9)
@@ -253,6 +310,6 @@ def plan_pack(
     whole = min(cost.largest_pack, fair * (_SQUEEZE if math.isfinite(left) else 1.2))
     wanted = counts[bag] if counts[bag] <= max(fair, whole) else fair
     size = math.ceil(wanted / math.ceil(wanted / cost.largest_pack))
-    while size > 1 and cost.of_pack(size) > _SQUEEZE * spare():
+    while size > 1 and cost.of_pack(size) > squeeze() * spare():
         size -= 1
     return bag, size, spare() * min(1.0, workers * cost.of_pack(size) / work())

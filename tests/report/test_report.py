@@ -23,7 +23,7 @@ from forecast_platform.training.records import Job
 from forecast_platform.workflow import allocation, reporting
 from forecast_platform.workflow.results import stored_result
 from forecast_platform.workflow.session import Session, bag_of
-from forecast_platform.workflow.steps import blending, delivery, members
+from forecast_platform.workflow.steps import bagging, blending, delivery, members
 from forecast_platform.workflow.workers import Workers
 from made_up import COVARIATES, problem_of, ragged, shops, waves
 
@@ -70,7 +70,7 @@ def concluded(folder, problem, command="run", trials=(), **plan):
         )
         session.ended(session.trainer.run(job))
     if plan.replicas:
-        seats = allocation.allocation_of(session, allocation.weighted_trials(session))
+        seats = bagging.allocation_of(session)
         for seat in seats.seats:
             session.ended(session.trainer.run(allocation.job_of(plan, seats, seat, seat.numbers[0])))
     (blending.blend_members if command == "run" else blending.take_best)(session)

@@ -107,7 +107,7 @@ COMMANDS = {
         tables=("data", "future"),
     ),
     "resume": _Command(
-        "Finish an interrupted experiment, or extend a search.",
+        "Finish an interrupted experiment, or give one more trials or time.",
         "resume",
         "result",
         kinds.ResumeOptions,

@@ -1,12 +1,13 @@
 """Train replicas in packs, on the workers of one `TorchTrainer`."""
 
 import math
+import statistics
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 
-from forecast_platform.budget import BagCost, plan_pack, share_within
+from forecast_platform.budget import BagCost, plan_pack
 from forecast_platform.cluster.train.train_loop import Pack, Ready
 from forecast_platform.cluster.train.worker_group import Running
 from forecast_platform.data.problem import Problem
@@ -27,11 +28,25 @@ class PackPlanner:
     """How many windows' forecasts the final scoring takes the time of."""
     largest: int | None = None
     """The user's size of a pack."""
-    trials: Mapping[int, Attempt] = field(default_factory=dict)
-    """By bag, the trial that it repeats."""
+    earlier: int = 0
+    """How many replicas the blend has from earlier rounds."""
+    _expected: dict[int, BagCost] = field(default_factory=dict)
     _bags: dict[int, BagCost] = field(default_factory=dict)
     _sizes: dict[int, int] = field(default_factory=dict)
     _replicas: dict[int, list[Attempt]] = field(default_factory=dict)
+
+    def cost_of(self, fits: Sequence[Attempt]) -> BagCost:
+        """What a trial, or the replicas of one bag, have shown."""
+        cost = self._untimed(fits[0].job, math.inf)
+        size = min(len(fits), cost.largest_pack)
+        cost.seconds = statistics.mean(fit.seconds for fit in fits) * size / cost.pack(size)
+        cost.scoring = self.scoring_windows * min(fit.window_seconds for fit in fits)
+        return cost
+
+    def expect(self, bag: int, fits: Sequence[Attempt], factor: float) -> None:
+        """A replica of this bag should take so many times as long as those `fits`."""
+        self._expected[bag] = cost = self.cost_of(fits)
+        cost.seconds = factor * (cost.seconds or 0)
 
     def observe(self, replica: Attempt) -> None:
         if replica.status == "finished":
@@ -43,7 +58,7 @@ class PackPlanner:
             self._bags[bag] = self._cost(job, ready.memory)
         busy = [(r.pack.jobs[0].bag, len(r.left), time.time() - r.since) for r in running]
         planned = plan_pack(
-            [job.bag for job in waiting], busy, self._bags, ready.workers, self.seconds_left()
+            [job.bag for job in waiting], busy, self._bags, ready.workers, self.seconds_left(), self.earlier
         )
         if planned is None:
             return None
@@ -52,27 +67,24 @@ class PackPlanner:
         self._sizes |= {job.number: size for job in jobs}
         return Pack(jobs, None if math.isinf(seconds) else seconds)
 
-    def shares(self, weights: Mapping[int, float], total: int, workers: int) -> list[int]:
-        """`total` replicas among the bags of these trials."""
-        jobs = [self.trials[bag].job.model_copy(update={"bag": bag}) for bag in weights]
-        costs = [self._cost(job, math.inf) for job in jobs]
-        return share_within(list(weights.values()), total, costs, workers, self.seconds_left())
+    def _untimed(self, job: Job, memory: float) -> BagCost:
+        recipe = suited(recipe_of(job.model, job.settings), self.problem)
+        largest = self.largest or pack_size(recipe, self.problem, gpu=self.gpu, memory=memory)
+        return BagCost(largest, cache(partial(pack_cost, recipe, self.problem, gpu=self.gpu)))
 
     def _cost(self, job: Job, memory: float) -> BagCost:
-        if (cost := self._bags.get(job.bag)) is None:
-            recipe = suited(recipe_of(job.model, job.settings), self.problem)
-            largest = self.largest or pack_size(recipe, self.problem, gpu=self.gpu, memory=memory)
-            cost = BagCost(largest, cache(partial(pack_cost, recipe, self.problem, gpu=self.gpu)))
-        replicas, alone = self._replicas.get(job.bag, []), []
-        if trial := self.trials.get(job.bag):
-            # A trial of format 1 had no refit.
-            unmeasured = (job.refit and not trial.job.refit) * trial.best_step / max(trial.steps, 1)
-            alone.append(trial.seconds * (1 + unmeasured))
+        cost, expected = self._bags.get(job.bag) or self._untimed(job, memory), self._expected.get(job.bag)
+        replicas = self._replicas.get(job.bag, [])
+        cost.trained = len(replicas)
+        if not (replicas or expected):
+            # Another variant of the model is a better guess than none.
+            replicas = next((own for own in self._replicas.values() if own[0].job.model == job.model), [])
+        alone = [expected.seconds or 0] if expected else []
         for replica in replicas:
             size = self._sizes.get(replica.job.number, 1)
             if replica.reason != CUT_SHORT or not alone:
                 alone.append(replica.seconds * size / cost.pack(size))
-        measured = replicas or ([trial] if trial else [])
-        cost.seconds, cost.trained = sum(alone) / len(alone) if alone else None, len(replicas)
-        cost.scoring = self.scoring_windows * min((one.window_seconds for one in measured), default=0.0)
+        cost.seconds = statistics.mean(alone) if alone else None
+        scoring = (self.scoring_windows * replica.window_seconds for replica in replicas)
+        cost.scoring = min(scoring, default=expected.scoring if expected else 0.0)
         return cost

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from pydantic import BaseModel
@@ -15,6 +15,7 @@ from forecast_platform.data.problem import Problem
 from forecast_platform.data.selection import take, trained_on
 from forecast_platform.data.store import dump_panel, fingerprint, load_panel
 from forecast_platform.errors import InputError
+from forecast_platform.experiment.history import History
 from forecast_platform.experiment.lock import is_locked
 from forecast_platform.experiment.plan import Allocation, Plan
 from forecast_platform.folder import Folder
@@ -29,6 +30,7 @@ FORECAST = "forecast.csv"
 REPORT = "report.html"
 _RESULT = "result.json"
 _ALLOCATION = "roster.json"
+_HISTORY = "rounds.json"
 _FAILURE = "failure.txt"
 
 _Read = TypeVar("_Read")
@@ -38,6 +40,7 @@ class Experiment:
     def __init__(self, folder: Folder) -> None:
         self.folder, self.name = folder, folder.name
         self.plan = self._read(PLAN, self._plan)
+        self._remembered: dict[tuple[str, Callable[[bytes], Any]], Any] = {}
 
     @classmethod
     def create(cls, folder: Folder, plan: Plan, problem: Problem, files: Mapping[str, bytes] = {}) -> Self:
@@ -95,18 +98,23 @@ class Experiment:
 
     def attempts(self, kind: str) -> list[Attempt]:
         names = (name for name in (self.folder / f"{kind}s").names() if name.endswith(".json"))
-        attempts = [self._read(f"{kind}s/{name}", Attempt.model_validate_json) for name in names]
+        attempts = [self._remember(f"{kind}s/{name}", Attempt.model_validate_json) for name in names]
         return sorted(attempts, key=lambda attempt: attempt.job.number)
 
     def record(self, outcome: Outcome) -> None:
         """The attempt is written last, so an attempt that is there has its arrays."""
         stem = _stem(outcome.attempt.job)
+        self._remembered = {k: v for k, v in self._remembered.items() if not k[0].startswith(f"{stem}.")}
         if outcome.arrays:
             self.folder.write(f"{stem}.safetensors", outcome.arrays)
         self.folder.write(f"{stem}.json", outcome.attempt.model_dump_json(indent=1))
 
     def arrays(self, job: Job, unpack: Callable[[bytes], _Read]) -> _Read:
         return self._read(f"{_stem(job)}.safetensors", unpack)
+
+    def remembered(self, job: Job, unpack: Callable[[bytes], _Read]) -> _Read:
+        """As `arrays`, for something small that every round asks for. It is read once."""
+        return self._remember(f"{_stem(job)}.safetensors", unpack)
 
     def files_of(self, job: Job) -> dict[str, bytes]:
         """A finished attempt's, for another experiment to copy."""
@@ -132,12 +140,20 @@ class Experiment:
 
     @property
     def bags_chosen(self) -> bool:
-        """The search and the other members bear on that choice, so they end with it."""
-        allocation = self.allocation()
-        return allocation is not None and allocation.round == self.plan.round
+        """In this round. The search and the other members bear on that choice, so they end with it."""
+        allocation, history = self.allocation(), self.history()
+        if allocation is None or allocation.round != self.plan.round:
+            return False
+        return allocation.rounds_before == len(history.rounds) or bool(history.ending_of(self.plan))
 
     def record_allocation(self, allocation: Allocation) -> None:
         self.folder.write(_ALLOCATION, allocation.model_dump_json(indent=1))
+
+    def history(self) -> History:
+        return self._read(_HISTORY, History.model_validate_json) if self.folder.has(_HISTORY) else History()
+
+    def record_history(self, history: History) -> None:
+        self.folder.write(_HISTORY, history.model_dump_json(indent=1))
 
     def read_result(self, parse: Callable[[bytes], _Read]) -> _Read | None:
         return self._read(_RESULT, parse) if self.folder.has(_RESULT) else None
@@ -162,6 +178,12 @@ class Experiment:
     def _plan(self, content: bytes) -> Plan:
         refuse_newer(json.loads(content)["format"], f"The experiment {self.folder}")
         return Plan.model_validate_json(content)
+
+    def _remember(self, name: str, parse: Callable[[bytes], _Read]) -> _Read:
+        if (name, parse) not in self._remembered:
+            self._remembered[name, parse] = self._read(name, parse)
+        value: _Read = self._remembered[name, parse]
+        return value
 
     def _read(self, name: str, parse: Callable[[bytes], _Read]) -> _Read:
         try:

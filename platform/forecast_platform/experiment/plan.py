@@ -87,12 +87,16 @@ class Plan(_Stored):
     joint: bool = False
     """Whether any model forecasts the series together, so that they cannot be parted."""
     round: int = 0
-    """How many times the search has been extended."""
+    """How many times a resume has extended the experiment."""
+    in_rounds: bool = False
+    """Whether a `run` goes on until its budget ends or its gains stop."""
 
     spaces: tuple[dict[str, Any], ...] = ()
     trials: int | None = None
+    trials_given: bool = False
+    """Whether `trials` is known to be the user's, and not a ceiling that follows from the budget."""
     opening_trials: int | None = None
-    """Where the budget is small for the workers, the search ends after these, and replicas get its time."""
+    """Format 2 stored it. It has no effect."""
     workers_per_trial: int = 1
     sampler: str = "tpe"
     scheduler: str = "median"
@@ -133,13 +137,32 @@ class Seat(_Stored):
     numbers: tuple[int, ...]
 
 
+class PlannedBag(Configuration):
+    """The bags of one origin and one effort are a family, which the blend weighs as one."""
+
+    origin: int | None = None
+    """The number of the bag that it is a variant of, or that trial's; None where that is its own."""
+    variant: int = 0
+    effort: float = 1.0
+    """The time of a replica, as a multiple of one of its origin's."""
+
+
 class Allocation(_Stored):
     """The replicas to train, in order.
 
-    In a `run`, a bag has the number of the trial that it repeats; a negative one holds a model's defaults.
+    In a `run`, a bag that just repeats a trial has its number; a negative one holds a model's defaults.
     """
 
     round: int
-    bags: dict[int, Configuration]
+    rounds_before: int = 0
+    """How many rounds of training had ended when it was made."""
+    bags: dict[int, PlannedBag]
+    """With those of the earlier rounds."""
     seats: tuple[Seat, ...]
+    kept: tuple[Seat, ...] = ()
+    """The earlier rounds' replicas, which stay in the blend until this round has ended."""
     next_number: int
+
+    def origin_of(self, bag: int) -> int:
+        origin = self.bags[bag].origin
+        return bag if origin is None else origin

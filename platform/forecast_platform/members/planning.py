@@ -12,17 +12,22 @@ from forecast_platform.members.trainer import Trainer
 from forecast_platform.models.registry import BASELINES
 from forecast_platform.training.records import Attempt, Job, Outcome
 
+_HALVING_LAG = 0.1
+_LEAST_MERIT = 0.1
+
 
 @dataclass(frozen=True)
 class Limits:
     """What a time budget allows each model but the baselines, which are always fitted in full."""
 
     seconds: float = math.inf
-    """To fit it. A further configuration starts only while its model has used less."""
+    """To fit one configuration."""
     window_seconds: float = math.inf
     """To forecast one window."""
     end: float = math.inf
     """By `time.time`. None starts later."""
+    further_end: float = math.inf
+    """Further configurations end by then, as the next stage waits for them."""
 
 
 def planned_jobs(
@@ -65,10 +70,19 @@ def is_wanted(job: Job, earlier: Sequence[Attempt], limits: Limits) -> bool:
     """A further configuration is not, if it repeats one, or its model has failed or used up its time."""
     own = [attempt for attempt in earlier if attempt.job.model == job.model]
     return not job.searched or (
-        sum(attempt.seconds for attempt in own) < limits.seconds
-        and time.time() < limits.end
-        and all(a.status == "finished" and not job.settings.items() <= a.job.settings.items() for a in own)
+        all(a.status == "finished" and not job.settings.items() <= a.job.settings.items() for a in own)
+        and sum(attempt.seconds for attempt in own) < limits.seconds * _merit(own, earlier)
+        and time.time() + min((a.seconds for a in own), default=0) / 2 < min(limits.end, limits.further_end)
     )
+
+
+def _merit(own: Sequence[Attempt], everyone: Sequence[Attempt]) -> float:
+    """The leading model may use the time of two configurations, and half as much for each tenth behind."""
+    ours, best = (
+        min((a.score for a in some if a.status == "finished" and a.score), default=0)
+        for some in (own, everyone)
+    )
+    return max(_LEAST_MERIT, 2 * 0.5 ** ((ours / best - 1) / _HALVING_LAG)) if ours else 1.0
 
 
 def fit_in_turn(
@@ -83,7 +97,8 @@ def fit_in_turn(
         if is_baseline(job):
             outcome = trainer.run(job)
         elif (now := time.time()) < limits.end:
-            outcome = trainer.run(job, seconds=limits.seconds, window_seconds=limits.window_seconds)
+            seconds = min(limits.seconds, limits.further_end - now if job.searched else math.inf)
+            outcome = trainer.run(job, seconds=seconds, window_seconds=limits.window_seconds)
         else:
             outcome = Outcome(
                 Attempt(job=job, status="pruned", reason="No time was left for it.", started=now)

@@ -11,7 +11,7 @@ from forecast_platform.data.panel import Panel
 from forecast_platform.data.task import point_metric
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.reporting import style
-from forecast_platform.reporting.content import Content
+from forecast_platform.reporting.content import Content, MemberSummary
 from forecast_platform.reporting.formatting import METRICS, counted, number
 from forecast_platform.reporting.segments import columns_of, segments_of
 from forecast_platform.reporting.style import Figure, axis, figure, line, listed, literal
@@ -197,17 +197,22 @@ def by_replicas(content: Content) -> Figure | None:
 def weights(content: Content) -> Figure | None:
     if len(content.members) < 2:
         return None
-    palette, shares = colours(content), {}
+    palette, alike = colours(content), dict[tuple[str, str], list[MemberSummary]]()
     for member in content.members:
-        replicas = counted(member.replicas, "replica")
         if member.trial is not None:
-            about = f"trial {member.trial}, {replicas}"
-        elif not recipe_of(member.model).is_neural:
-            about = f"look-back {member.lookback}" if member.lookback else ""
+            about = f"trial {member.trial}"
+        elif recipe_of(member.model).is_neural:
+            about = "defaults"
         else:
-            about = f"defaults, {replicas}"
-        shares[f"{member.model} ({about})" if about else member.model] = member.weight
-    fills = [palette.get(member.model, style.BASELINE) for member in content.members]
+            about = f"look-back {member.lookback}" if member.lookback else ""
+        alike.setdefault((member.model, about), []).append(member)
+    shares, fills = {}, []
+    # One bar stands for all the variants of a trial.
+    for (model, about), own in sorted(alike.items(), key=lambda pair: -sum(one.weight for one in pair[1])):
+        replicas = counted(sum(one.replicas for one in own), "replica")
+        facts = f"{about}, {replicas}" if recipe_of(model).is_neural else about
+        shares[f"{model} ({facts})" if facts else model] = sum(one.weight for one in own)
+        fills.append(palette.get(model, style.BASELINE))
     return _shares(shares, fills, "Weight")
 
 

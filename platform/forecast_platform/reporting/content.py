@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.selection import take
+from forecast_platform.experiment.history import Point
 from forecast_platform.forecaster.backtest import Backtest
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.training.dataset import WindowDataset
@@ -63,6 +64,9 @@ class Content:
     search_gain: str = ""
     """What the search gained on the defaults, in a sentence."""
     default_score: float | None = None
+    error_by_compute: Sequence[Point] = ()
+    ending: str = ""
+    """Why training ended, in a sentence."""
 
     @property
     def metric(self) -> str:

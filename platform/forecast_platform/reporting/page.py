@@ -15,6 +15,7 @@ from plotly.offline import get_plotlyjs
 
 from forecast_platform.reporting import charts, explanations, formatting, segments
 from forecast_platform.reporting.compression import compress
+from forecast_platform.reporting.compute import error_by_compute
 from forecast_platform.reporting.content import Content
 from forecast_platform.reporting.segments import Segment
 from forecast_platform.reporting.verdict import verdict_of
@@ -33,6 +34,7 @@ def render(content: Content) -> bytes:
         "steps": charts.by_step(content),
         "spread": charts.spread(content),
         "progress": charts.progress(content),
+        "compute": error_by_compute(content),
         "replicas": charts.by_replicas(content),
         "weights": charts.weights(content),
         **{f"components-{place}": split.figure for place, split in enumerate(splits)},

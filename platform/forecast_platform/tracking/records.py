@@ -41,6 +41,7 @@ class ParentRun:
         default = f"{plan.first_label}, horizon {plan.task.horizon}"
         tags = {"fingerprint": plan.source.fingerprint, "version": plan.version, "directory": folder}
         files = {FORECAST: result.get("forecast_file"), REPORT: result.get("report_file")}
+        outcome = {k: result[k] for k in ("replicas", "rounds", "stopped_by") if result.get(k) is not None}
         return cls(
             key=plan.key,
             name=sanitize.text(experiment.name, sanitize.KEY_LENGTH),
@@ -48,9 +49,7 @@ class ParentRun:
             began=plan.created,
             experiment=plan.mlflow_experiment,
             default_experiment=sanitize.text(default, sanitize.KEY_LENGTH),
-            params=sanitize.params(
-                _options(experiment) | ({"replicas": result["replicas"]} if result else {})
-            ),
+            params=sanitize.params(_options(experiment) | outcome),
             tags=sanitize.tags(tags),
             points=_scores(result),
             files=[name for name, path in files.items() if path and folder.has(name)],
@@ -79,6 +78,8 @@ def _scores(result: dict[str, Any]) -> Points:
         points |= {(f"{part}_{name}", 0): value for name, value in (result.get(part) or {}).items()}
         for size, score in result.get("by_replicas", {}).get(part, {}).items():
             points[f"{part}_{point_metric(result['metric'])}_by_replicas", int(size)] = score
+    for point in result.get("error_by_compute") or ():
+        points["relative_error_by_compute", round(point["compute"])] = point["error"]
     return _fitted(points)
 
 

@@ -1,27 +1,22 @@
-"""Which replicas an experiment trains: the configurations to bag, and a seed for each replica."""
+"""Which replicas an experiment trains and keeps: the seats of its bags, and a seed for each replica."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import torch
 
-from forecast_platform.budget import share_out
-from forecast_platform.ensembling.weights import blend_weights
 from forecast_platform.experiment.experiment import Experiment
-from forecast_platform.experiment.plan import Allocation, Configuration, Plan, Seat
-from forecast_platform.forecaster.bags import combined
-from forecast_platform.members.arrays import unpack
-from forecast_platform.training.records import Attempt, Job
-from forecast_platform.tuning.space import Space
-from forecast_platform.workflow.session import Session, saved_forecast
+from forecast_platform.experiment.plan import Allocation, Plan, PlannedBag, Seat
+from forecast_platform.members.arrays import unpack, without_weights
+from forecast_platform.members.registry import recipe_of
+from forecast_platform.training.records import Attempt, Job, Outcome
 
 _TRIES = 3
-_SHORTLIST = 4
-_MOST_BAGS = 4
-
-Sharing = Callable[[Mapping[int, float], int], list[int]]
-"""Shares a number of replicas among trials, given their weights by their numbers."""
+_LEADERS = 4
+_STORED_PARAMETERS = 2**26
+"""Of the trials whose weights are stored: with their refits, 512 MiB."""
+_FIRST_VARIANT = 100_000
+"""No trial has so high a number."""
 
 
 def finished(attempts: Sequence[Attempt]) -> list[Attempt]:
@@ -29,36 +24,70 @@ def finished(attempts: Sequence[Attempt]) -> list[Attempt]:
     return sorted((a for a in attempts if a.status == "finished"), key=lambda a: (a.score, a.job.number))
 
 
+def is_network(model: str) -> bool:
+    return recipe_of(model).is_neural
+
+
 def shortlist(trials: Sequence[Attempt]) -> list[Attempt]:
-    """The best finished trials, and the best of each model. Best first."""
+    """The finished trials that may join a blend, best first: all, as far as their weights fit the storage
+    for them, and the leaders and the best of each model in any case."""
     ranked = finished(trials)
     best_of_each = {trial.job.model: trial.job.number for trial in reversed(ranked)}.values()
-    return [t for rank, t in enumerate(ranked) if rank < _SHORTLIST or t.job.number in best_of_each]
+    fitting = max(_LEADERS, (np.cumsum([t.parameters for t in ranked]) <= _STORED_PARAMETERS).sum())
+    return [t for rank, t in enumerate(ranked) if rank < fitting or t.job.number in best_of_each]
 
 
-def allocation_of(
-    session: Session, weighted: Sequence[tuple[Attempt, float]] = (), sharing: Sharing | None = None
-) -> Allocation:
-    """The stored allocation or, if there is none for this round, a new one among the `weighted_trials`."""
-    experiment = session.experiment
-    plan, earlier = experiment.plan, experiment.allocation()
-    if earlier and earlier.round == plan.round:
-        return earlier
-    best = [(trial, 1.0) for trial in finished(experiment.attempts("trial"))[:1]]
-    if plan.configuration:
-        bags, shares = {0: plan.configuration}, [plan.replicas]
-    elif weights := weighted[:_MOST_BAGS] or best:
-        bags = {t.job.number: Configuration(model=t.job.model, settings=t.job.settings) for t, _ in weights}
-        by_trial = {trial.job.number: weight for trial, weight in weights}
-        shares = (
-            sharing(by_trial, plan.replicas) if sharing else share_out([*by_trial.values()], plan.replicas)
-        )
-    else:
-        bags = _defaults(plan) if plan.trials == 0 else {}
-        shares = share_out([1.0] * len(bags), plan.replicas) if bags else []
-    allocation = _allocated(bags, shares, plan.round, earlier)
+def allocate(experiment: Experiment, shares: Sequence[tuple[PlannedBag, int]]) -> Allocation:
+    """Stores seats for so many replicas of each bag, in an order that keeps the bags in proportion wherever
+    time cuts it. A bag that an earlier round had keeps its replicas."""
+    earlier = experiment.allocation() or Allocation(round=0, bags={}, seats=(), next_number=0)
+    bags, order = dict(earlier.bags), []
+    for bag, share in shares:
+        bags[number := _number_for(bag, bags)] = bag
+        order += [((place + 0.5) / share, number) for place in range(share)]
+    done = {attempt.job.number for attempt in finished(experiment.attempts("replica"))}
+    spare = sorted([*earlier.seats, *earlier.kept], key=lambda seat: done.isdisjoint(seat.numbers))
+    seats, first, total = [], earlier.next_number, len(order)
+    for place, (_, number) in enumerate(sorted(order)):
+        if seat := next((seat for seat in spare if seat.bag == number), None):
+            spare.remove(seat)
+        numbers = tuple(first + place + total * tries for tries in range(_TRIES))
+        seats.append(seat or Seat(bag=number, numbers=numbers))
+    allocation = Allocation(
+        round=experiment.plan.round,
+        rounds_before=len(experiment.history().rounds),
+        bags=bags,
+        seats=tuple(seats),
+        kept=tuple(seat for seat in spare if not done.isdisjoint(seat.numbers)),
+        next_number=first + total * _TRIES,
+    )
     experiment.record_allocation(allocation)
     return allocation
+
+
+def _number_for(bag: PlannedBag, bags: Mapping[int, PlannedBag]) -> int:
+    if bag.origin is None or (bag.variant, bag.effort) == (0, 1):
+        return bag.origin or 0
+    same = (number for number, other in bags.items() if other == bag)
+    return next(same, max([_FIRST_VARIANT, *bags]) + 1)
+
+
+def keep_weightiest(experiment: Experiment, weights: Mapping[int, float]) -> None:
+    """Where the rounds have more replicas than the plan asks for, the bags share that number by the root of
+    their `weights`. The others' records and forecasts stay, and their weights are deleted."""
+    allocation = experiment.allocation()
+    assert allocation
+    filled = _filled([*allocation.seats, *allocation.kept], experiment.attempts("replica"))
+    if len(filled) <= (most := experiment.plan.replicas):
+        return
+    places, claims = Counter[int](), {}
+    for seat in filled:
+        claims[seat] = weights.get(seat.bag, 0.0) ** 0.5 / (places[seat.bag] + 0.5)
+        places[seat.bag] += 1
+    ranked = sorted(filled, key=lambda seat: -claims[seat])
+    experiment.record_allocation(allocation.model_copy(update={"seats": tuple(ranked[:most]), "kept": ()}))
+    for attempt in (filled[seat] for seat in ranked[most:]):
+        experiment.record(without_weights(Outcome(attempt, experiment.arrays(attempt.job, bytes))))
 
 
 def job_of(plan: Plan, allocation: Allocation, seat: Seat, number: int) -> Job:
@@ -75,82 +104,61 @@ def job_of(plan: Plan, allocation: Allocation, seat: Seat, number: int) -> Job:
     )
 
 
-def bagged_replicas(allocation: Allocation, attempts: Sequence[Attempt]) -> dict[int, list[Attempt]]:
-    """The finished replicas of each bag that has any, in the allocation's order."""
+def _filled(seats: Sequence[Seat], attempts: Sequence[Attempt]) -> dict[Seat, Attempt]:
     done = {attempt.job.number: attempt for attempt in finished(attempts)}
+    found = ((seat, next((done[n] for n in seat.numbers if n in done), None)) for seat in seats)
+    return {seat: attempt for seat, attempt in found if attempt}
+
+
+def bagged_replicas(seats: Sequence[Seat], attempts: Sequence[Attempt]) -> dict[int, list[Attempt]]:
+    """The finished replicas of each bag that has any, in the seats' order."""
     bags: dict[int, list[Attempt]] = {}
-    for seat in allocation.seats:
-        if filled := next((done[number] for number in seat.numbers if number in done), None):
-            bags.setdefault(seat.bag, []).append(filled)
+    for seat, attempt in _filled(seats, attempts).items():
+        bags.setdefault(seat.bag, []).append(attempt)
     return bags
 
 
-def stored_bags(experiment: Experiment) -> list[list[Attempt]]:
+def _all_seats(experiment: Experiment) -> list[Seat]:
     allocation = experiment.allocation()
-    return list(bagged_replicas(allocation, experiment.attempts("replica")).values()) if allocation else []
+    return [*allocation.seats, *allocation.kept] if allocation else []
+
+
+def stored_bags(experiment: Experiment) -> list[list[Attempt]]:
+    return list(bagged_replicas(_all_seats(experiment), experiment.attempts("replica")).values())
 
 
 def trained_networks(experiment: Experiment) -> list[list[Attempt]]:
-    """The bags that a `run` blends. A leading trial takes an empty seat in its bag, or is a bag of one."""
-    allocation = experiment.allocation()
-    bags = bagged_replicas(allocation, experiment.attempts("replica")) if allocation else {}
-    seats = Counter(seat.bag for seat in allocation.seats) if allocation else Counter()
-    for trial in shortlist(experiment.attempts("trial")):
+    """The bags that a `run` blends. A trial takes an empty seat in its bag, or is a bag of one."""
+    seats = _all_seats(experiment)
+    bags, sizes = bagged_replicas(seats, experiment.attempts("replica")), Counter(seat.bag for seat in seats)
+    for trial in _serving_trials(experiment):
         bag = bags.get(trial.job.number, [])
-        if len(bag) < max(seats[trial.job.number], 1) and can_serve(experiment, trial):
+        if is_network(trial.job.model) and len(bag) < max(sizes[trial.job.number], 1):
             bags[trial.job.number] = [*bag, trial]
     return list(bags.values())
 
 
-def weights_of(session: Session, bags: Sequence[Sequence[Attempt]]) -> list[float]:
-    """Each bag's weight in a blend of them all."""
-    experiment = session.experiment
-    forecasts = [
-        combined(
-            torch.stack([saved_forecast(experiment, attempt) for attempt in bag]), experiment.plan.combine
-        )
-        for bag in bags
-    ]
-    return blend_weights(forecasts, [bag[0].job.model for bag in bags], session.trainer.dataset)
+def other_members(experiment: Experiment) -> list[list[Attempt]]:
+    """All that is not a network, searched or not, as bags of one."""
+    trials = [trial for trial in _serving_trials(experiment) if not is_network(trial.job.model)]
+    return [[attempt] for attempt in [*trials, *finished(experiment.attempts("baseline"))]]
 
 
-def weighted_trials(session: Session) -> list[tuple[Attempt, float]]:
-    """Those that get weight in a blend with each other and the baselines, weightiest first."""
-    experiment = session.experiment
-    if not (trials := shortlist(experiment.attempts("trial"))):
-        return []
-    members = [*trials, *finished(experiment.attempts("baseline"))]
-    weights = weights_of(session, [[member] for member in members])
-    chosen = [(trial, weight) for trial, weight in zip(trials, weights, strict=False) if weight]
-    return sorted(chosen, key=lambda pair: -pair[1])
+def origin_of(experiment: Experiment, job: Job) -> int | None:
+    """The number of the trial that this is, or that it is a replica of."""
+    if job.kind != "replica" or not experiment.plan.spaces or not (allocation := experiment.allocation()):
+        return job.number if job.kind == "trial" else None
+    return origin if (origin := allocation.origin_of(job.bag)) >= 0 else None
+
+
+def _serving_trials(experiment: Experiment) -> list[Attempt]:
+    return [trial for trial in shortlist(experiment.attempts("trial")) if can_serve(experiment, trial)]
 
 
 def can_serve(experiment: Experiment, trial: Attempt) -> bool:
-    """In format 1, trials had no refit, and most kept no weights."""
-    has_weights = bool(experiment.arrays(trial.job, lambda arrays: unpack(arrays, "weights")))
-    return has_weights and trial.job.refit == experiment.plan.refit
+    """Before format 3, most trials kept no weights; in format 1, none had a refit."""
+    return experiment.remembered(trial.job, _has_weights) and trial.job.refit == experiment.plan.refit
 
 
-def _defaults(plan: Plan) -> dict[int, Configuration]:
-    spaces = (Space.model_validate(space) for space in plan.spaces)
-    return {
-        -1 - place: Configuration(model=space.model, settings=space.settings_at(space.start))
-        for place, space in enumerate(spaces)
-    }
-
-
-def _allocated(
-    bags: dict[int, Configuration], shares: list[int], round: int, earlier: Allocation | None
-) -> Allocation:
-    """Seats in an order that keeps the bags in proportion wherever time cuts it. Earlier seats are kept."""
-    order = sorted(
-        (place / share, bag) for bag, share in zip(bags, shares, strict=True) for place in range(share)
-    )
-    spare, first = (list(earlier.seats), earlier.next_number) if earlier else ([], 0)
-    seats, total = [], len(order)
-    for place, (_, bag) in enumerate(order):
-        seat = next((seat for seat in spare if seat.bag == bag), None)
-        if seat:
-            spare.remove(seat)
-        seats.append(seat or Seat(bag=bag, numbers=tuple(first + place + total * t for t in range(_TRIES))))
-    return Allocation(round=round, bags=bags, seats=tuple(seats), next_number=first + total * _TRIES)
+def _has_weights(arrays: bytes) -> bool:
+    return bool(unpack(arrays, "weights"))

@@ -215,6 +215,9 @@ class RunOptions(PretrainedOptions, SearchOptions, BaggingOptions, ModelOptions,
 
 class ResumeOptions(StrategyOptions, PackingOptions, SessionOptions, total=False):
     trials: Annotated[int, Flag("N", "Extend the search to this many trials in all.", least=1)]
+    time_budget: Annotated[
+        str | float, Flag("TIME", "Go on for this long, in place of its own budget. A run gets more rounds.")
+    ]
     stored_data: Annotated[bool, Flag("", "Go on with the stored copy of data that has since changed.")]
 
 

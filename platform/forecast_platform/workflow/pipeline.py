@@ -15,7 +15,7 @@ from forecast_platform.notes import WarningNote
 from forecast_platform.tracking import Tracker, redact
 from forecast_platform.workflow.results import Result, stored_result
 from forecast_platform.workflow.session import Session, log_folder
-from forecast_platform.workflow.steps.bagging import train_bags, train_one
+from forecast_platform.workflow.steps.bagging import release_workers, train_bags, train_one
 from forecast_platform.workflow.steps.blending import blend_members, take_best
 from forecast_platform.workflow.steps.connecting import (
     connect,
@@ -28,6 +28,7 @@ from forecast_platform.workflow.steps.members import await_members, start_baseli
 from forecast_platform.workflow.steps.pretrained import fit_pretrained
 from forecast_platform.workflow.steps.refit import deliver_refit, refit_members
 from forecast_platform.workflow.steps.rehearsal import rehearse
+from forecast_platform.workflow.steps.rounds import in_rounds
 from forecast_platform.workflow.steps.search import complete_journals, search
 from forecast_platform.workflow.validation import Options
 from forecast_platform.workflow.workers import Workers
@@ -41,10 +42,8 @@ STEPS: dict[Command, tuple[Step, ...]] = {
         connect,
         rehearse,
         fit_pretrained,
-        start_members,
-        search,
-        await_members,
-        train_bags,
+        in_rounds(start_members, search, await_members, then=train_bags),
+        release_workers,
         blend_members,
         *_FINISH,
         draw_report,
@@ -56,6 +55,7 @@ STEPS: dict[Command, tuple[Step, ...]] = {
         start_baselines,
         await_members,
         train_bags,
+        release_workers,
         take_best,
         *_FINISH,
         draw_report,

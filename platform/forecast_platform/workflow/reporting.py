@@ -71,6 +71,8 @@ def report_content(
             for m in result.members
         ],
         by_replicas=result.by_replicas,
+        error_by_compute=result.error_by_compute or (),
+        ending=result.ending,
         ranking=result.ranking,
         importances=_importances(experiment),
         notes=[note for note in result.notes if note not in routine],

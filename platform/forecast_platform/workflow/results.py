@@ -9,6 +9,7 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
 from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.history import Ending, Point
 from forecast_platform.experiment.plan import Note
 
 if TYPE_CHECKING:
@@ -20,6 +21,11 @@ Scores = dict[str, int | float | None]
 PARTS = ("validation", "test")
 _LEVEL = 5e-4
 """A smaller relative difference is none."""
+_ENDINGS = {
+    "budget": "the time budget was spent. 'platform resume --time-budget' buys more.",
+    "gains": "more compute had stopped lowering the error on validation.",
+    "counts": "the trials and replicas that were asked for are done.",
+}
 
 
 def _against(ours: float, theirs: float) -> str:
@@ -161,6 +167,11 @@ class Result(Scored):
 
     command: str
     round: int = 0
+    rounds: int | None = None
+    """For `run`: how many rounds of training it has had."""
+    stopped_by: Ending | None = None
+    error_by_compute: tuple[Point, ...] | None = None
+    """The blend's error on validation as it was trained."""
     sampled: dict[str, SampledScore] | None = None
     """By part, where a time budget left no room to score every window."""
     trials: dict[str, int] | None = None
@@ -187,8 +198,17 @@ class Result(Scored):
 
     @property
     def verdict(self) -> str:
-        """How the model compares with the best baseline, and what the search gained on the defaults."""
-        return " ".join([super().verdict, *([self.search_gain.sentence] if self.search_gain else [])])
+        """How the model compares with the best baseline, what the search gained, and why training ended."""
+        gain = self.search_gain.sentence if self.search_gain else ""
+        return " ".join(filter(None, [super().verdict, gain, self.ending]))
+
+    @property
+    def ending(self) -> str:
+        """Why a `run` stopped training, in a sentence."""
+        if not (self.stopped_by and self.rounds):
+            return ""
+        rounds = f"{self.rounds} round{'s' * (self.rounds > 1)}"
+        return f"Training ended after {rounds}: {_ENDINGS[self.stopped_by]}"
 
     @property
     def leaderboard(self) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 import contextlib
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ import torch
 
 from forecast_platform.budget import Budget, Round, Workload, threads_speed
 from forecast_platform.cluster import Cluster
+from forecast_platform.ensembling.weights import Cells
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.experiment.experiment import Experiment
@@ -50,6 +51,8 @@ class Session(Observer):
     round: Round = field(default=Round(), init=False)
     tasks: "JobTasks | None" = field(default=None, init=False)
     """The members that are being fitted beside the search."""
+    searched: tuple[list[list[Attempt]], list[float]] | None = field(default=None, init=False)
+    """The trials and the other members before the bags, and their weights."""
     members: list[tuple[list[Attempt], float]] = field(init=False)
     """The attempts of each bag that is delivered, and its weight. The weightiest comes first."""
     assessment: Assessment = field(init=False)
@@ -59,7 +62,9 @@ class Session(Observer):
 
     @cached_property
     def budget(self) -> Budget:
-        return Budget(self.experiment.plan.budget, self.listener.began)
+        """The rounds that ended before an interruption have used their part of it."""
+        plan = self.experiment.plan
+        return Budget(plan.budget, self.listener.began - self.experiment.history().seconds_of(plan))
 
     @property
     def cluster(self) -> Cluster | None:
@@ -87,11 +92,19 @@ class Session(Observer):
         """For what is worked out in the driver itself."""
         return Trainer(self.experiment.training, CPU)
 
+    @cached_property
+    def cells(self) -> Cells:
+        """Of validation, which the members' saved forecasts are of."""
+        return Cells.of(self.trainer.dataset)
+
     def search_deadline(self) -> float:
         """By `time.time`, for this round."""
         assert self.cluster
-        spent = sum(trial.seconds for trial in self.experiment.attempts("trial")) / self.cluster.workers
-        return self.budget.search_deadline(alone=not self.experiment.plan.replicas, spent=spent)
+        experiment, plan = self.experiment, self.experiment.plan
+        # The first round's search may have had some of its time before an interruption.
+        earlier = [] if plan.round or self.round.number > 1 else experiment.attempts("trial")
+        spent = compute_of(earlier) / self.cluster.workers
+        return self.budget.search_deadline(alone=not plan.replicas, spent=spent)
 
     @property
     def elapsed(self) -> float:
@@ -125,7 +138,16 @@ class Session(Observer):
 
 
 def saved_forecast(experiment: Experiment, attempt: Attempt) -> torch.Tensor:
-    return experiment.arrays(attempt.job, lambda arrays: unpack(arrays, "saved")["forecast"])
+    return experiment.remembered(attempt.job, _saved_forecast)
+
+
+def _saved_forecast(arrays: bytes) -> torch.Tensor:
+    return unpack(arrays, "saved")["forecast"]
+
+
+def compute_of(attempts: Iterable[Attempt]) -> float:
+    """In seconds of one worker."""
+    return sum(attempt.seconds for attempt in attempts)
 
 
 def bag_of(

@@ -5,7 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -21,6 +21,10 @@ from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.runner import Runner, T, Work
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.validation import Options
+
+if TYPE_CHECKING:
+    from forecast_platform.cluster.train.worker_group import WorkerGroup
+    from forecast_platform.cluster.worker import WorkerConfig
 
 _SMALL_VALUES = 2**16
 """Work on fewer is not worth timing, and stays in the driver."""
@@ -40,6 +44,9 @@ class Workers(Runner):
         self._options, self._listener, self._logs, self._eager = options, listener, logs, eager
         self._timeout = worker_timeout(options)
         self._connection = contextlib.ExitStack()
+        self._training = contextlib.ExitStack()
+        self._group: tuple[int, float, WorkerGroup] | None = None
+        """Ray Train's workers while they are held: how many, and each one's share of a GPU."""
         self._warm = False
         """Whether the workers' processes have been started."""
         self.cluster: Cluster | None = None
@@ -58,7 +65,10 @@ class Workers(Runner):
 
     def __exit__(self, *error: Any) -> None:
         self.cluster, self._warm = None, False
-        self._connection.__exit__(*error)
+        try:
+            self.release_group()
+        finally:
+            self._connection.__exit__(*error)
 
     def disconnect(self) -> None:
         self.__exit__(None, None, None)
@@ -80,6 +90,23 @@ class Workers(Runner):
         cluster.say, cluster.worker_timeout = self._listener.say, self._timeout
         self._listener.say(cluster.describe())
         return cluster.await_first_worker(wanted)
+
+    def group(self, cluster: Cluster, config: "WorkerConfig", size: int) -> "WorkerGroup":
+        """Ray Train's workers. They stay for the next round's bags, until `release_group`."""
+        from forecast_platform.cluster.train.torch_trainer import worker_group
+
+        if self._group is None or self._group[0] < size or self._group[1] != config.gpus:
+            self.release_group()
+            self._group = size, config.gpus, self._training.enter_context(worker_group(cluster, config, size))
+        return self._group[2]
+
+    @property
+    def holds_group(self) -> bool:
+        return self._group is not None
+
+    def release_group(self) -> None:
+        self._group = None
+        self._training.close()
 
     def expect(self, blend: Blend, problem: Problem) -> None:
         """For a large panel, the workers' processes start now, while the driver prepares their work."""

@@ -1,4 +1,4 @@
-"""Finish an interrupted experiment, or extend its search."""
+"""Finish an interrupted experiment, or give it more trials or more time."""
 
 import os
 from typing import Unpack
@@ -15,17 +15,22 @@ from forecast_platform.workflow.pipeline import execute
 from forecast_platform.workflow.request import check_lasting, has_changed
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.strategies import strategy_names
-from forecast_platform.workflow.validation import Options, checked
+from forecast_platform.workflow.validation import Options, checked, seconds
 from forecast_platform.workflow.workers import worker_timeout
 from forecast_platform.workflow.workspace import Workspace
 
 
 def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeOptions]) -> Result:
-    """Finish an interrupted experiment, by default the latest, or extend its search with `trials`."""
+    """Finish an interrupted experiment, by default the latest, or extend one with `trials` or a
+    `time_budget`."""
     given, heard = checked(ResumeOptions, options), listener()
     workspace = Workspace.of(given)
-    wanted = "trials" in given
-    folder = workspace.find(name, lambda one: bool(one.plan.spaces) if wanted else not one.finished).folder
+    trials, budget = given.get("trials"), seconds(given.get("time_budget"))
+
+    def suits(one: Experiment) -> bool:
+        return bool(one.plan.spaces) if trials else not one.finished or bool(budget and one.plan.spaces)
+
+    folder = workspace.find(name, suits).folder
     with locked(folder):
         experiment = Experiment(folder)
         plan = experiment.plan
@@ -41,7 +46,8 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
         changes: Options = {"mlflow_experiment": experiment_name(dict(plan) | given, uri)}
         changes |= {key: given[key] for key in ("workers", "gpus_per_worker", "pack_size") if key in given}
         plan = plan.model_copy(update=changes | strategy_names(given, plan.task.metric))
-        plan = _extended(experiment, plan, given["trials"]) if wanted else plan
+        plan = _with_trials(experiment, plan, trials) if trials else plan
+        plan = _with_budget(experiment, plan, budget) if budget else plan
         if not given.get("stored_data") and has_changed(experiment):
             raise InputError(
                 f"The data has changed: {plan.source.location} no longer holds what {experiment.name!r} "
@@ -66,7 +72,7 @@ def _uri_to_resume(plan: Plan, given: Options, workspace: Workspace) -> str:
     return tracking_uri(given.get("tracking_uri", stored), workspace.path)
 
 
-def _extended(experiment: Experiment, plan: Plan, trials: int) -> Plan:
+def _with_trials(experiment: Experiment, plan: Plan, trials: int) -> Plan:
     done = len(experiment.attempts("trial"))
     if not plan.spaces:
         raise InputError(f"{experiment.name!r} holds no search to extend. Leave out --trials.")
@@ -74,6 +80,22 @@ def _extended(experiment: Experiment, plan: Plan, trials: int) -> Plan:
         raise InputError(
             f"--trials is the total, and {experiment.name!r} has {done} already. Give more than that."
         )
+    plan = plan.model_copy(update={"trials": trials, "trials_given": True})
     if trials == done and experiment.finished:
         return plan
-    return plan.model_copy(update={"trials": trials, "budget": None, "round": plan.round + 1})
+    return plan.model_copy(update={"budget": None, "in_rounds": False, "round": plan.round + 1})
+
+
+def _with_budget(experiment: Experiment, plan: Plan, budget: float) -> Plan:
+    """A count of trials that the user gave stays a ceiling. One that followed from a budget is lifted."""
+    if plan.command == "refit" or (plan.command == "fit" and experiment.finished):
+        raise InputError(
+            f"{experiment.name!r} is a {plan.command}, which has no use for more time. Leave out "
+            "--time-budget, or start a 'platform run'."
+        )
+    trials = plan.trials if plan.trials_given or plan.budget is None or plan.trials == 0 else None
+    done = len(experiment.attempts("trial"))
+    if plan.command == "search" and experiment.finished and trials is not None and trials <= done:
+        raise InputError(f"{experiment.name!r} has all its {done} trials. Give --trials a higher total too.")
+    changes = {"trials": trials, "budget": budget, "in_rounds": plan.command == "run"}
+    return plan.model_copy(update=changes | {"round": experiment.plan.round + 1})

@@ -15,8 +15,11 @@ def run(data: Table | None = None, *, future: Table | None = None, **options: Un
     """Search, bag the most promising trials, blend them with the baselines, score, refit and forecast."""
     request = Request("run", checked(RunOptions, options), future)
     earlier = read_for_search(request, data)
+    search, given = plan_search(request, earlier, for_blend=True), request.options.keys()
     return request.start(
-        **plan_search(request, earlier, for_blend=True),
+        **search,
         **request.bagging(),
+        in_rounds=request.budget is not None and not {"trials", "n"} <= given,
+        trials_given="trials" in given,
         pretrained=source_of(request.options.get("pretrained")),
     )

@@ -19,4 +19,4 @@ def search(
     if request.options.get("trials") == 0:
         raise InputError("--trials cannot be 0 for a search. 'platform run --trials 0' bags the defaults.")
     earlier = read_for_search(request, data)
-    return request.start(**plan_search(request, earlier))
+    return request.start(**plan_search(request, earlier), trials_given="trials" in request.options)

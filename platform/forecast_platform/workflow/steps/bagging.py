@@ -1,30 +1,31 @@
 """The replicas: a bag's on Ray Train's workers, and the single one of a `fit`."""
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING
 
 from forecast_platform.cluster import Cluster
 from forecast_platform.errors import WorkError
 from forecast_platform.experiment.experiment import Experiment
-from forecast_platform.experiment.plan import Allocation
+from forecast_platform.experiment.plan import Allocation, PlannedBag
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.members.trainer import Trainer
 from forecast_platform.training.packing import pack_size
-from forecast_platform.training.records import Forwarding, Job, Outcome
+from forecast_platform.training.records import Attempt, Forwarding, Job, Outcome
 from forecast_platform.training.shapes import suited
 from forecast_platform.workflow.allocation import (
-    allocation_of,
+    allocate,
     bagged_replicas,
     finished,
     job_of,
-    weighted_trials,
+    other_members,
+    shortlist,
 )
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.failures import reasons
+from forecast_platform.workflow.variants import latest_fits, planned_bags
+from forecast_platform.workflow.weighing import weights_of
 
 if TYPE_CHECKING:
     from forecast_platform.ensembling.trainer import PackPlanner
@@ -32,35 +33,60 @@ if TYPE_CHECKING:
 
 def replicas_wanted(experiment: Experiment) -> int:
     plan, allocation = experiment.plan, experiment.allocation()
-    if allocation is None or allocation.round != plan.round:
+    ended = experiment.history().ending_of(plan)
+    if allocation is None or not experiment.bags_chosen or (plan.in_rounds and not ended):
         return plan.replicas
-    return len(allocation.seats) - sum(
-        map(len, bagged_replicas(allocation, experiment.attempts("replica")).values())
-    )
+    return 0 if ended else len(open_jobs(experiment, allocation))
 
 
 def train_bags(session: Session) -> None:
     """With no cluster or no time, the replicas are only allocated, for a resume to train."""
     experiment, budget, cluster = session.experiment, session.budget, session.cluster
-    weighted, workload = weighted_trials(session), session.workload
-    # These trials serve in the blend beside the replicas, and so are scored too.
-    budget.reserve(workload.by_member * sum(trial.window_seconds for trial, _ in weighted))
     if cluster is None:
-        allocation_of(session, weighted)
+        allocation_of(session)
         return
     from forecast_platform.ensembling.trainer import PackPlanner
 
-    trials, gpu = {t.job.number: t for t in experiment.attempts("trial")}, cluster.gpus_per_worker > 0
+    gpu = cluster.gpus_per_worker > 0
     planner = PackPlanner(
-        experiment.training, gpu, budget.left, workload.by_all, experiment.plan.pack_size, trials
+        experiment.training, gpu, budget.left, session.workload.by_all, experiment.plan.pack_size
     )
-    allocation = allocation_of(session, weighted, partial(planner.shares, workers=cluster.workers))
-    if (jobs := _open_jobs(experiment, allocation)) and budget.allows_a_stage():
+    allocation = allocation_of(session, planner)
+    if (jobs := open_jobs(experiment, allocation)) and (
+        budget.allows_a_stage() or session.workers.holds_group
+    ):
         _train(session, cluster, allocation, planner, jobs)
     _refuse_failure(experiment, "Every replica")
 
 
-def _open_jobs(experiment: Experiment, allocation: Allocation) -> list[Job]:
+def allocation_of(session: Session, planner: "PackPlanner | None" = None) -> Allocation:
+    """The stored one or, if there is none for this round, a new one."""
+    experiment, plan = session.experiment, session.experiment.plan
+    weighted = _weighted_trials(session)
+    if experiment.bags_chosen and (allocation := experiment.allocation()):
+        return allocation
+    if plan.configuration:
+        return allocate(experiment, [(PlannedBag(**dict(plan.configuration)), plan.replicas)])
+    return allocate(experiment, planned_bags(session, weighted, planner))
+
+
+def _weighted_trials(session: Session) -> list[tuple[Attempt, float]]:
+    """Those that get weight in a blend with each other and the other members, weightiest first."""
+    experiment = session.experiment
+    if not (trials := shortlist(experiment.attempts("trial"))):
+        return []
+    members = [[trial] for trial in trials]
+    members += [bag for bag in other_members(experiment) if bag[0].job.kind != "trial"]
+    weights = weights_of(session, members)
+    session.searched = members, weights
+    chosen = [(trial, weight) for trial, weight in zip(trials, weights, strict=False) if weight]
+    # These trials serve in the blend beside the replicas, and so are scored too.
+    scoring = session.workload.by_member * sum(trial.window_seconds for trial, _ in chosen)
+    session.budget.reserve(scoring, "trials")
+    return sorted(chosen, key=lambda pair: -pair[1])
+
+
+def open_jobs(experiment: Experiment, allocation: Allocation) -> list[Job]:
     """For each empty seat, the next replica to try."""
     statuses = {attempt.job.number: attempt.status for attempt in experiment.attempts("replica")}
     return [
@@ -74,14 +100,18 @@ def _open_jobs(experiment: Experiment, allocation: Allocation) -> list[Job]:
 def _train(
     session: Session, cluster: Cluster, allocation: Allocation, planner: "PackPlanner", jobs: list[Job]
 ) -> None:
-    from forecast_platform.cluster.train.torch_trainer import worker_group
-
     experiment = session.experiment
     plan, problem, gpu = experiment.plan, experiment.training, planner.gpu
-    recipes = [suited(recipe_of(bag.model, bag.settings), problem) for bag in allocation.bags.values()]
+    bags = {seat.bag: allocation.bags[seat.bag] for seat in allocation.seats}
+    recipes = [suited(recipe_of(bag.model, bag.settings), problem) for bag in bags.values()]
     if gpu and any((plan.pack_size or pack_size(r, problem, gpu=True, memory=2**33)) > 1 for r in recipes):
         cluster = cluster.with_whole_gpus()
-    for replicas in bagged_replicas(allocation, experiment.attempts("replica")).values():
+    planner.earlier = len(allocation.kept)
+    for number, bag in bags.items():
+        effort, fits = latest_fits(experiment, allocation.origin_of(number), bag.effort)
+        if fits and plan.spaces:
+            planner.expect(number, fits, bag.effort / effort)
+    for replicas in bagged_replicas(allocation.seats, experiment.attempts("replica")).values():
         for replica in replicas:
             planner.observe(replica)
     replacements = {
@@ -96,14 +126,31 @@ def _train(
         if attempt.status != "finished" and attempt.job.number in replacements:
             jobs.append(replacements[attempt.job.number])
 
-    bags = ", ".join(
-        f"{count} {allocation.bags[bag].model}" + ("" if plan.configuration or bag < 0 else f" (trial {bag})")
-        for bag, count in Counter(seat.bag for seat in allocation.seats).items()
+    total = len(allocation.seats)
+    session.listener.stage(f"Bagging {_described(allocation, bool(plan.spaces))}", total, total - len(jobs))
+    models = [space["model"] for space in plan.spaces] or [jobs[0].model]
+    group = session.workers.group(
+        cluster, cluster.worker_config(problem, models), min(cluster.workers, len(jobs))
     )
-    session.listener.stage(f"Bagging {bags}", len(allocation.seats), len(allocation.seats) - len(jobs))
-    config = cluster.worker_config(problem, {job.model for job in jobs})
-    with worker_group(cluster, config, min(cluster.workers, len(jobs))) as group:
-        group.train(jobs, planner, _Following(session, follow), cluster.watch())
+    group.train(jobs, planner, _Following(session, follow), cluster.watch())
+
+
+def _described(allocation: Allocation, searched: bool) -> str:
+    """Such as `24 weits (trial 3, 4 variants, 2.5 times as long)`."""
+    families: dict[int, list[int]] = {}
+    for seat in allocation.seats:
+        families.setdefault(allocation.origin_of(seat.bag), []).append(seat.bag)
+    parts = []
+    for origin, seats in families.items():
+        bag, variants = allocation.bags[seats[0]], len(set(seats))
+        facts = [f"trial {origin}"] * (searched and origin >= 0) + [f"{variants} variants"] * (variants > 1)
+        facts += [f"{bag.effort:g} times as long"] * (bag.effort > 1)
+        parts.append(f"{len(seats)} {bag.model}" + f" ({', '.join(facts)})" * bool(facts))
+    return ", ".join(parts)
+
+
+def release_workers(session: Session) -> None:
+    session.workers.release_group()
 
 
 @dataclass

@@ -6,15 +6,17 @@ from forecast_platform.training.records import Attempt
 from forecast_platform.workflow.allocation import (
     can_serve,
     finished,
+    is_network,
+    other_members,
     stored_bags,
     trained_networks,
-    weights_of,
 )
 from forecast_platform.workflow.session import Session
+from forecast_platform.workflow.weighing import weights_of
 
 
 def blend_members(session: Session) -> None:
-    """The bags, the leading trials and the other members, by their weights."""
+    """The bags, the trials and the other members, by their weights."""
     networks = trained_networks(session.experiment)
     candidates = _candidates(session, networks)
     weights = weights_of(session, candidates)
@@ -35,12 +37,13 @@ def take_best(session: Session) -> None:
 def _candidates(session: Session, networks: list[list[Attempt]]) -> list[list[Attempt]]:
     """The networks and then the other members, with notes on what is missing."""
     experiment, plan = session.experiment, session.experiment.plan
-    others = [[attempt] for attempt in finished(experiment.attempts("baseline"))]
-    if networks and (trained := sum(map(len, stored_bags(experiment)))) < plan.replicas:
+    others = other_members(experiment)
+    planned = bool(plan.configuration) or any(is_network(space["model"]) for space in plan.spaces)
+    if planned and networks and (trained := sum(map(len, stored_bags(experiment)))) < plan.replicas:
         failed = sum(attempt.status == "failed" for attempt in experiment.attempts("replica"))
         cause = f"{failed} failed" if failed and not plan.budget else "the time budget allowed no more"
         session.note(f"{trained} of {plan.replicas} replicas were trained: {cause}.")
-    if not networks and (plan.spaces or plan.configuration):
+    if planned and not networks:
         session.note(
             WarningNote("the time budget left no room to train a network, so simpler models stand in.")
         )

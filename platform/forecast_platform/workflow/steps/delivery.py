@@ -19,7 +19,7 @@ from forecast_platform.forecaster.prediction import interval_columns
 from forecast_platform.members.registry import kind_of
 from forecast_platform.reporting import fan_levels
 from forecast_platform.training.records import Attempt
-from forecast_platform.workflow.allocation import stored_bags
+from forecast_platform.workflow.allocation import origin_of, stored_bags
 from forecast_platform.workflow.baselines import baselines_for
 from forecast_platform.workflow.reporting import write_report
 from forecast_platform.workflow.results import BlendEntry, Result, SampledScore
@@ -75,11 +75,14 @@ def deliver(session: Session) -> None:
     if sampled:
         session.note(_note_on_sample(sampled, windows, plan.task.metric))
     trials, replicas = experiment.attempts("trial"), experiment.attempts("replica")
-    statuses = Counter(trial.status for trial in trials)
+    statuses, history = Counter(trial.status for trial in trials), experiment.history()
     session.result = Result(
         name=experiment.name,
         command=plan.command,
         round=plan.round,
+        rounds=len(history.rounds) or None,
+        stopped_by=history.ending_of(plan),
+        error_by_compute=history.curve or None,
         directory=str(folder),
         bundle=str(folder / BUNDLE),
         scored_bundle=str(folder / (SCORED_BUNDLE if _has_two_bundles(session) else BUNDLE)),
@@ -137,7 +140,13 @@ def _blend(session: Session, *, refit: bool = False) -> Blend:
 
 def _light_blend(session: Session) -> Blend:
     """One replica each of the members with the most weight for their time. It errs much as the whole."""
-    firsts = [(bag[0], weight) for bag, weight in session.members]
+    # The variants of a trial err alike, so the weightiest stands for them all.
+    alike: dict[object, list[tuple[Attempt, float]]] = {}
+    for bag, weight in session.members:
+        job = bag[0].job
+        key = (job.model, origin_of(session.experiment, job), job.number if job.kind == "baseline" else None)
+        alike.setdefault(key, []).append((bag[0], weight))
+    firsts = [(own[0][0], sum(weight for _, weight in own)) for own in alike.values()]
     quick = [pair for pair in firsts if not kind_of(pair[0].job.model).slow] or firsts
     chosen, total, wanted = [], 0.0, LIGHT_WEIGHT * sum(weight for _, weight in quick)
     for attempt, weight in sorted(quick, key=lambda pair: pair[0].window_seconds / pair[1]):
@@ -172,6 +181,5 @@ def _note_on_sample(sampled: Mapping[str, SampledScore], windows: Mapping[str, i
 
 def _entry(experiment: Experiment, bag: list[Attempt], weight: float) -> BlendEntry:
     job = bag[0].job
-    repeated = job.bag if experiment.plan.spaces and job.bag >= 0 else None
-    trial = {"trial": job.number, "replica": repeated}.get(job.kind)
+    trial = origin_of(experiment, job)
     return BlendEntry(model=job.model, weight=weight, replicas=len(bag), trial=trial, settings=job.settings)

@@ -1,18 +1,24 @@
 """The members that are neither searched nor bagged. They are fitted on the workers, beside the search."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from forecast_platform.data.selection import SHARD_VALUES
-from forecast_platform.members.planning import fit_in_turn, is_wanted, planned_jobs
+from forecast_platform.members.effort import enlarged
+from forecast_platform.members.planning import Limits, fit_in_turn, is_wanted, planned_jobs
 from forecast_platform.models.registry import BASELINES
 from forecast_platform.notes import WarningNote
-from forecast_platform.training.records import Job
+from forecast_platform.training.records import CUT_SHORT, Job
+from forecast_platform.workflow.allocation import finished
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.search import refuse_failed_search, trials_wanted
 
+_MOST_GROWTH = 8.0
+_SAFE_SHARE = 0.8
+
 
 def start_members(session: Session) -> None:
-    """Every member that suits the data. Once the bags are chosen, none is added."""
+    """Every member that suits the data. Once a round's bags are chosen, none is added."""
     _start(session, baselines_only=session.experiment.bags_chosen)
 
 
@@ -31,12 +37,17 @@ def await_members(session: Session) -> None:
         if attempt.job.model not in {one.job.model for one in fitted}:
             note = f"{attempt.job.model} is left out. {attempt.reason}"
             session.note(WarningNote(note) if attempt.status == "failed" else note)
-    session.budget.reserve(session.workload.by_member * sum(attempt.window_seconds for attempt in fitted))
+    session.budget.reserve(
+        session.workload.by_member * sum(attempt.window_seconds for attempt in fitted), "members"
+    )
 
 
 def _start(session: Session, *, baselines_only: bool) -> None:
     experiment, cluster = session.experiment, session.cluster
     plan, problem, done = experiment.plan, experiment.training, experiment.attempts("baseline")
+    if plan.round and not baselines_only:
+        # Those that an earlier budget had no time for get another turn.
+        done = [a for a in done if a.status != "pruned" or a.started > session.listener.began]
     jobs = planned_jobs(problem, seed=plan.seed, refit=plan.refit, baselines_only=baselines_only, done=done)
     # On small data, the baselines alone take less time than a worker's start.
     if baselines_only and len(problem.panel.values) < SHARD_VALUES / 2:
@@ -45,7 +56,11 @@ def _start(session: Session, *, baselines_only: bool) -> None:
     limits = session.budget.member_limits(
         len(others) or 1, cluster.workers if cluster else 0, session.workload
     )
-    if not (jobs := [job for job in jobs if is_wanted(job, done, limits)]):
+    jobs = [job for job in jobs if is_wanted(job, done, limits)]
+    # A search trains its good trials larger by itself.
+    if session.round.number > 1 and not (baselines_only or trials_wanted(experiment)):
+        jobs += [job for job in _larger_trees(session, jobs, limits) if is_wanted(job, done, limits)]
+    if not jobs:
         return
     session.listener.stage(f"Fitting {', '.join(dict.fromkeys(job.model for job in jobs))}")
     if cluster is None:
@@ -63,10 +78,35 @@ def _start(session: Session, *, baselines_only: bool) -> None:
     cluster.meanwhile = session.tasks.collect
 
 
+def _larger_trees(session: Session, planned: Sequence[Job], limits: Limits) -> list[Job]:
+    """The best LightGBM of each loss again, with a new seed, and as much larger as the round has time for."""
+    experiment, number, problem = session.experiment, session.round.number, session.experiment.training
+    members = experiment.attempts("baseline")
+    fits = [a for a in finished(members + experiment.attempts("trial")) if a.job.model == "lightgbm"]
+    if any(fit.job.searched.get("round") == number for fit in fits):
+        return []
+    best = {fit.job.settings["loss"]: fit for fit in reversed(fits)}
+    first = 1 + max(job.number for job in [*planned, *(member.job for member in members)])
+    jobs, rows = [], int(problem.parts.train.sum()) * problem.horizon
+    for place, (loss, fit) in enumerate(best.items()):
+        # One that was cut short needs its further time to finish.
+        effort = _SAFE_SHARE * limits.seconds / fit.seconds / (2 if fit.reason == CUT_SHORT else 1)
+        changes: dict[str, Any] = {
+            "kind": "baseline",
+            "number": first + place,
+            "settings": enlarged(fit.job.settings, min(max(effort, 1.0), _MOST_GROWTH), rows),
+            "searched": {"round": number, "loss": loss},
+            "seed": experiment.plan.seed + first + place,
+        }
+        jobs.append(Job(model=fit.job.model, refit=experiment.plan.refit, **changes))
+    return jobs
+
+
 def _divided(jobs: Sequence[Job], workers: int) -> list[list[Job]]:
-    """A model's jobs stay together, as later ones depend on the first. So do the baselines'."""
+    """A model's jobs stay together where later ones depend on the first. So do the baselines'."""
+    turns: dict[object, int] = dict.fromkeys(BASELINES, 0)
     lists: list[list[Job]] = [[] for _ in range(workers)]
-    others = list(dict.fromkeys(job.model for job in jobs if job.model not in BASELINES))
     for job in jobs:
-        lists[0 if job.model in BASELINES else (1 + others.index(job.model)) % workers].append(job)
+        key = job.number if "round" in job.searched else job.model
+        lists[turns.setdefault(key, 1 + max(turns.values())) % workers].append(job)
     return lists

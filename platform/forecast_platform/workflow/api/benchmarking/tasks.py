@@ -11,7 +11,7 @@ from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.bags import Blend
-from forecast_platform.workflow.allocation import trained_networks
+from forecast_platform.workflow.allocation import stored_bags, trained_networks
 from forecast_platform.workflow.api.benchmarking.experiments import result_of
 from forecast_platform.workflow.api.benchmarking.protocol import QUANTILES, HeldOutTask, Predict
 from forecast_platform.workflow.api.benchmarking.suite import TaskEntry
@@ -77,9 +77,9 @@ def _predicting(forecaster: Forecaster, entry: TaskEntry, quantiles: tuple[float
 
 
 def _networks_alone(result: Result) -> Forecaster | None:
-    """Every replica and leading trial with the same weight, whatever the blend made of them."""
+    """Every replica, or with none every trial, with the same weight, whatever the blend made of them."""
     experiment = Experiment(Folder.at(result.directory))
-    bags = trained_networks(experiment)
+    bags = stored_bags(experiment) or trained_networks(experiment)
     if not bags:
         return None
     total = sum(map(len, bags))

@@ -1,0 +1,93 @@
+"""Weighing an experiment's stored members by their saved forecasts, and measuring the blend that results."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from forecast_platform.ensembling.weights import Cells, blend_weights
+from forecast_platform.experiment.plan import Allocation
+from forecast_platform.forecaster.bags import combined
+from forecast_platform.training.records import Attempt
+from forecast_platform.workflow.session import Session, saved_forecast
+
+Bags = Sequence[Sequence[Attempt]]
+
+_NEAR = 0.08
+"""A variant whose replicas err this much more than the best variant's counts 1/e as much for each."""
+_FAR = 0.2
+"""And one this far behind, not at all."""
+
+
+@dataclass(frozen=True)
+class Family:
+    """One candidate for a blend: the variants of a trial that trained equally long, or a lone member."""
+
+    model: str
+    forecast: Tensor
+    shares: dict[int, float]
+    """By the places of its bags. They sum to 1."""
+
+
+def families_of(session: Session, bags: Bags) -> list[Family]:
+    """Validation would choose among near-equal variants by luck, so it only tones down those that lag."""
+    experiment, cells = session.experiment, session.cells
+    allocation, places = experiment.allocation(), defaultdict[Hashable, list[int]](list)
+    for place, bag in enumerate(bags):
+        places[_family_of(bag[0], allocation)].append(place)
+    families = []
+    for own in places.values():
+        forecasts = [torch.stack([saved_forecast(experiment, one) for one in bags[place]]) for place in own]
+        errors = [float(_terms(one, cells).sum(-1).mean()) ** (1 / cells.power) for one in forecasts]
+        lags = [error / min(errors) - 1 if min(errors) > 0 else 0.0 for error in errors]
+        counts = [
+            len(one) * math.exp(-lag / _NEAR) * (lag < _FAR) for one, lag in zip(forecasts, lags, strict=True)
+        ]
+        shares = [count / sum(counts) for count in counts]
+        parts = [
+            share * combined(one, experiment.plan.combine)
+            for share, one in zip(shares, forecasts, strict=True)
+        ]
+        model = bags[own[0]][0].job.model
+        families.append(Family(model, sum(parts[1:], parts[0]), dict(zip(own, shares, strict=True))))
+    return families
+
+
+def _family_of(attempt: Attempt, allocation: Allocation | None) -> Hashable:
+    job = attempt.job
+    if job.kind == "replica" and allocation:
+        return allocation.origin_of(job.bag), allocation.bags[job.bag].effort
+    return (job.number, 1.0) if job.kind == "trial" else (job.kind, job.number)
+
+
+def weights_of(session: Session, bags: Bags) -> list[float]:
+    """Each bag's weight in a blend of them all."""
+    families = families_of(session, bags)
+    forecasts, models = [one.forecast for one in families], [one.model for one in families]
+    weights = blend_weights(forecasts, models, session.trainer.dataset, session.cells)
+    by_place = {
+        place: weight * share
+        for family, weight in zip(families, weights, strict=True)
+        for place, share in family.shares.items()
+    }
+    return [by_place[place] for place in range(len(bags))]
+
+
+def losses_of(session: Session, bags: Bags, weights: Sequence[float]) -> Tensor:
+    """The blend's loss in each stretch of each series. Their sum ranks blends as the metric does."""
+    experiment, cells = session.experiment, session.cells
+    total, present = torch.zeros(1), torch.zeros(1)
+    for bag, weight in zip(bags, weights, strict=True):
+        if weight:
+            forecasts = torch.stack([saved_forecast(experiment, attempt) for attempt in bag])
+            # A slow member may have forecast only some of the windows.
+            forecast = combined(forecasts, experiment.plan.combine)
+            total, present = total + weight * forecast.nan_to_num(), present + weight * forecast.isfinite()
+    return torch.bincount(torch.from_numpy(cells.blocks), _terms(total / present, cells).double())
+
+
+def _terms(forecasts: Tensor, cells: Cells) -> Tensor:
+    return ((forecasts[..., cells.places] - cells.actuals).abs() ** cells.power * cells.weights).nan_to_num()
