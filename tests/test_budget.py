@@ -69,17 +69,17 @@ def bag(waiting, bags, workers, seconds=math.inf, true_seconds=None):
     """Each pack's bag, size and the share of its time that it got; and when training and scoring end."""
     now, running, packs, waiting = 0.0, [], [], list(waiting)
     while waiting or running:
-        busy = [(b, size, now - since) for _, b, size, since in running]
+        busy = [(b, size, now - since, limit) for _, b, size, since, limit in running]
         free = waiting and len(running) < workers
         if free and (planned := plan_pack(waiting, busy, bags, workers, seconds - now)):
             b, size, limit = planned
             needed = (true_seconds or bags[b].seconds) * bags[b].pack(size)
-            heapq.heappush(running, (now + min(limit, needed), b, size, now))
+            heapq.heappush(running, (now + min(limit, needed), b, size, now, limit))
             packs.append((b, size, min(1, limit / needed)))
             for _ in range(size):
                 waiting.remove(b)
         elif running:
-            now, b, size, _ = heapq.heappop(running)
+            now, b, size, *_ = heapq.heappop(running)
             bags[b].trained += size
             bags[b].seconds = true_seconds or bags[b].seconds
         else:

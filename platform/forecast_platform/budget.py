@@ -260,7 +260,7 @@ def affordable_replicas(shares: Sequence[int], bags: Sequence[BagCost], workers:
 
 def plan_pack(
     waiting: Sequence[int],
-    running: Sequence[tuple[int, int, float]],
+    running: Sequence[tuple[int, int, float, float]],
     bags: Mapping[int, BagCost],
     workers: int,
     left: float,
@@ -269,18 +269,26 @@ def plan_pack(
     """The next pack's bag, size and seconds; or None if there is no time to train one and then score it.
 
     `waiting` has the bag of each replica to come, in the order that keeps the bags in proportion wherever
-    time cuts it. `running` has the bag, size and age of each pack in training. The blend has
-    `earlier` replicas in other bags.
+    time cuts it. `running` has the bag, size, age and time limit of each pack in training. The blend
+    has `earlier` replicas in other bags.
     """
     left -= sum(bag.scoring * bag.trained for bag in bags.values())
-    left -= sum(bags[bag].scoring * size for bag, size, _ in running)
+    left -= sum(bags[bag].scoring * size for bag, size, *_ in running)
     if left < _SHORTEST_SECONDS:
         return None
     if math.isfinite(left) and bags[waiting[0]].seconds is None:
         return waiting[0], 1, left - bags[waiting[0]].scoring
-    busy = sum(max(0.0, bags[b].of_pack(size) - age * bool(bags[b].seconds)) for b, size, age in running)
-    packed = Counter(bag for bag, size, _ in running for _ in range(size))
-    kept = [bag for bag in waiting if bags[bag].of_pack(1) <= _SQUEEZE * (left - bags[bag].scoring)]
+    busy, packed = 0.0, Counter[int]()
+    for bag, size, age, limit in running:
+        whole = bags[bag].of_pack(size)
+        busy += whole * max(0.0, 1 - age * bool(bags[bag].seconds) / min(whole, limit))
+        packed[bag] += size
+    begun = earlier + packed.total() + sum(bag.trained for bag in bags.values())
+
+    def squeeze(more: int) -> float:
+        return _SQUEEZE * (1 if begun + more > _LEAST_REPLICAS else 2)
+
+    kept = [bag for bag in waiting if bags[bag].of_pack(1) <= squeeze(1) * (left - bags[bag].scoring)]
     counts = Counter(kept)
 
     def each(bag: int) -> float:
@@ -294,12 +302,7 @@ def plan_pack(
     def spare() -> float:
         return left - sum(bags[bag].scoring * count for bag, count in counts.items())
 
-    begun = earlier + packed.total() + sum(bag.trained for bag in bags.values())
-
-    def squeeze() -> float:
-        return _SQUEEZE * (1 if begun + len(kept) > _LEAST_REPLICAS else 2)
-
-    while kept and work() > squeeze() * workers * spare():
+    while kept and work() > squeeze(len(kept)) * workers * spare():
         counts[kept.pop()] -= 1
     if not kept:
         return None if begun else (waiting[0], 1, max(left - bags[waiting[0]].scoring, _SHORTEST_SECONDS))
@@ -310,6 +313,6 @@ def plan_pack(
     whole = min(cost.largest_pack, fair * (_SQUEEZE if math.isfinite(left) else 1.2))
     wanted = counts[bag] if counts[bag] <= max(fair, whole) else fair
     size = math.ceil(wanted / math.ceil(wanted / cost.largest_pack))
-    while size > 1 and cost.of_pack(size) > squeeze() * spare():
+    while size > 1 and cost.of_pack(size) > squeeze(len(kept)) * spare():
         size -= 1
     return bag, size, spare() * min(1.0, workers * cost.of_pack(size) / work())

@@ -56,7 +56,10 @@ class PackPlanner:
         known = [*waiting, *(replicas[0].job for replicas in self._replicas.values())]
         for bag, job in {job.bag: job for job in known}.items():
             self._bags[bag] = self._cost(job, ready.memory)
-        busy = [(r.pack.jobs[0].bag, len(r.left), time.time() - r.since) for r in running]
+        busy = [
+            (r.pack.jobs[0].bag, len(r.left), time.time() - r.since, r.pack.seconds or math.inf)
+            for r in running
+        ]
         planned = plan_pack(
             [job.bag for job in waiting], busy, self._bags, ready.workers, self.seconds_left(), self.earlier
         )
