@@ -37,7 +37,7 @@ _ROUND_GROWTH = 2
 """A later round may take this many times as long as all those before it."""
 _LAST_ROUND = 2.5
 """A round takes all the time where less than this many of its lengths are left."""
-_LEAST_SEARCHING_SECONDS = 60.0
+_LEAST_SEARCHING_SECONDS = 40.0
 """In a shorter round, the start of two stages would take too much of the time."""
 _MEMBERS_SHARE = 0.2
 _SCORING_SHARE = 0.15

@@ -5,9 +5,9 @@ import time
 import pytest
 import torch
 
-from forecast_platform.members.planning import Limits, fit_in_turn, planned_jobs
+from forecast_platform.members.planning import Limits, fit_in_turn, is_wanted, planned_jobs
 from forecast_platform.members.trainer import Trainer
-from forecast_platform.training.records import Outcome
+from forecast_platform.training.records import Attempt, Job, Outcome
 from made_up import problem_of, waves
 
 PROBLEM = problem_of(waves(200))
@@ -28,6 +28,19 @@ def test_ridge_is_fitted_once_at_each_lookback_and_a_resume_plans_only_the_rest(
         {"lookback": attempts[0].job.settings["lookback"]}
     ]
     assert not {job.number for job in rest} & {attempt.job.number for attempt in attempts}
+
+
+def test_a_further_configuration_goes_to_the_model_that_leads_while_the_next_stage_can_wait():
+    def first(model, score):
+        job = Job(kind="baseline", number=0, model=model, settings={}, seed=0)
+        return Attempt(job=job, status="finished", score=score, seconds=12)
+
+    def wanted(model, **limits):
+        job = Job(kind="baseline", number=2, model=model, settings={"a": 1}, searched={"a": 1}, seed=0)
+        return is_wanted(job, [first("lightgbm", 1.0), first("ridge", 1.4)], Limits(10, **limits))
+
+    assert wanted("lightgbm") and not wanted("ridge")
+    assert not wanted("lightgbm", further_end=time.time() + 5)
 
 
 @pytest.mark.parametrize(

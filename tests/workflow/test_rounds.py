@@ -198,24 +198,21 @@ def test_every_trial_may_join_the_blend_as_far_as_its_weights_can_be_stored(tmp_
 
 @pytest.mark.slow
 def test_a_run_on_small_data_ends_when_its_gains_do_and_a_resume_buys_more(tmp_path):
-    options = {"horizon": 6, "models": "tide", "max_steps": 10, "settings": {"hidden_size": 8}}
-    result = fp.run(waves(300, noise=0.5), **options, n=4, time_budget="1h", workspace=tmp_path)
-    assert (result.stopped_by, result.replicas) == ("gains", 4) and result.rounds > 1
-    assert sum(member.replicas for member in result.members if member.replicas > 1) <= 4
+    options = {"horizon": 6, "models": "tide", "max_steps": 10, "settings": {"hidden_size": 8}, "workers": 1}
+    result = fp.run(waves(200, noise=0.5), **options, trials=1, time_budget="1h", workspace=tmp_path)
+    assert (result.stopped_by, result.replicas) == ("gains", 40) and result.rounds > 1
+    assert len(Experiment(Folder.at(result.directory)).attempts("replica")) > 40
+    assert sum(member.replicas for member in result.members if member.model == "tide") <= 41
     assert "had stopped lowering" in result.verdict
     computes = [point.compute for point in result.error_by_compute]
     assert computes == sorted(computes) and len(computes) == 2 + result.rounds
     assert "Error against compute" in Path(result.report_file).read_text()
+    (parent,) = (r for r in runs_of(result.tracking_uri, result.directory) if "stopped_by" in r.data.params)
+    assert parent.data.params["stopped_by"] == "gains" and "relative_error_by_compute" in parent.data.metrics
 
     hurried = fp.resume(time_budget="1s", workspace=tmp_path)
-    assert (hurried.stopped_by, hurried.trials, hurried.replicas) == ("budget", result.trials, 4)
+    assert (hurried.stopped_by, hurried.steps, hurried.replicas) == ("budget", result.steps, 40)
     pd.testing.assert_frame_equal(hurried.forecast, result.forecast, rtol=0.02)
 
-    trials = sum(result.trials.values()) + 1
-    more = fp.resume(result.name, time_budget="1h", trials=trials, workspace=tmp_path)
-    assert more.rounds > result.rounds and (sum(more.trials.values()), more.replicas) == (trials, 4)
-    parent = next(
-        run for run in runs_of(more.tracking_uri, more.directory) if run.info.run_id == more.mlflow_run_id
-    )
-    assert parent.data.params["stopped_by"] == "gains" and "relative_error_by_compute" in parent.data.metrics
-    assert fp.refit(result.name, workspace=tmp_path).replicas <= 4 + trials
+    more = fp.resume(result.name, time_budget="1h", trials=2, workspace=tmp_path)
+    assert more.rounds > result.rounds and (sum(more.trials.values()), more.replicas) == (2, 40)

@@ -166,3 +166,6 @@ class Allocation(_Stored):
     def origin_of(self, bag: int) -> int:
         origin = self.bags[bag].origin
         return bag if origin is None else origin
+
+    def family_of(self, bag: int) -> tuple[int, float]:
+        return self.origin_of(bag), self.bags[bag].effort

@@ -90,6 +90,8 @@ def execute(
             result = stored_result(experiment) if experiment.finished else None
             return _track(session, result or _run_steps(session), uri, resume)
     except KeyboardInterrupt as interrupt:
+        if experiment.plan.command == "run":
+            interrupt.add_note("With --time-budget 1s, a resume delivers the blend of what is trained.")
         interrupt.add_note(f"What had finished is kept. To go on: {resume}")
         raise
     except Exception as error:

@@ -22,7 +22,7 @@ PARTS = ("validation", "test")
 _LEVEL = 5e-4
 """A smaller relative difference is none."""
 _ENDINGS = {
-    "budget": "the time budget was spent. 'platform resume --time-budget' buys more.",
+    "budget": "the time budget had no room for another. 'platform resume --time-budget' buys more.",
     "gains": "more compute had stopped lowering the error on validation.",
     "counts": "the trials and replicas that were asked for are done.",
 }

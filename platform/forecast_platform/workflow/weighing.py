@@ -59,7 +59,7 @@ def families_of(session: Session, bags: Bags) -> list[Family]:
 def _family_of(attempt: Attempt, allocation: Allocation | None) -> Hashable:
     job = attempt.job
     if job.kind == "replica" and allocation:
-        return allocation.origin_of(job.bag), allocation.bags[job.bag].effort
+        return allocation.family_of(job.bag)
     return (job.number, 1.0) if job.kind == "trial" else (job.kind, job.number)
 
 

@@ -72,6 +72,7 @@ def _start(session: Session, *, baselines_only: bool) -> None:
         return
     from forecast_platform.cluster.tasks import JobTasks
 
+    session.workers.release_group()
     workers = max(1, cluster.workers // 2) if trials_wanted(experiment) else cluster.workers
     lists = _divided(jobs, workers)
     session.tasks = JobTasks(cluster, cluster.worker_config(problem, []), lists, limits, session, done)
@@ -88,13 +89,14 @@ def _larger_trees(session: Session, planned: Sequence[Job], limits: Limits) -> l
     best = {fit.job.settings["loss"]: fit for fit in reversed(fits)}
     first = 1 + max(job.number for job in [*planned, *(member.job for member in members)])
     jobs, rows = [], int(problem.parts.train.sum()) * problem.horizon
+    fixed = next((space["fixed"] for space in experiment.plan.spaces if space["model"] == "lightgbm"), {})
     for place, (loss, fit) in enumerate(best.items()):
         # One that was cut short needs its further time to finish.
         effort = _SAFE_SHARE * limits.seconds / fit.seconds / (2 if fit.reason == CUT_SHORT else 1)
         changes: dict[str, Any] = {
             "kind": "baseline",
             "number": first + place,
-            "settings": enlarged(fit.job.settings, min(max(effort, 1.0), _MOST_GROWTH), rows),
+            "settings": enlarged(fit.job.settings, min(max(effort, 1.0), _MOST_GROWTH), rows) | fixed,
             "searched": {"round": number, "loss": loss},
             "seed": experiment.plan.seed + first + place,
         }
