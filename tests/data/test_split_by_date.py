@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from forecast_platform import Forecaster
 from forecast_platform.data.calendar import Calendar
+from forecast_platform.data.grids import Fixed
 from forecast_platform.data.panel import Covariates, Panel
 from forecast_platform.data.split import split_by_date, split_by_length
 from made_up import COVARIATES, fitted_of, problem_of, shops, trained
@@ -16,7 +17,7 @@ def panel_of(spans, step="1D"):
     lengths, rows = ends - starts, int((ends - starts).sum())
     return Panel(
         tuple(map(str, range(len(spans)))),
-        Calendar.regular("2020-01-01", step),
+        Calendar(Fixed(pd.Timestamp("2020-01-01").value // 1000, pd.Timedelta(step).value // 1000)),
         starts,
         lengths,
         np.zeros(rows),

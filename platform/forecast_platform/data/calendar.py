@@ -46,12 +46,6 @@ class Calendar:
     phases: dict[str, int] = field(default_factory=dict)
     """By id, how far the stamps of a series lie from the grid's, where they are out of phase with it."""
 
-    @classmethod
-    def regular(cls, start: str | pd.Timestamp, step: str | pd.Timedelta) -> Self:
-        """Steps of one length, such as "1h", from position 0 at `start`."""
-        origin = int(pd.Timestamp(start).as_unit("us").asm8.astype(np.int64))
-        return cls(Fixed(origin, pd.Timedelta(step) // pd.Timedelta(1, "us")))
-
     @property
     def dated(self) -> bool:
         return not isinstance(self.grid, Counter)

@@ -45,8 +45,7 @@ class Covariates:
         return cls(np.empty((rows, 0)))
 
     def take(self, rows: Ints | slice) -> Self:
-        values = self.values[rows] if isinstance(rows, slice) else self.values.take(rows, 0)
-        return replace(self, values=values)
+        return replace(self, values=self.values[rows])
 
 
 @dataclass(frozen=True)

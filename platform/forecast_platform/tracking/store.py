@@ -9,6 +9,7 @@ from typing import Any
 from filelock import FileLock
 from mlflow import MlflowClient, MlflowException
 
+from forecast_platform.tracking import views
 from forecast_platform.tracking.process import HOST_REFUSED
 from forecast_platform.tracking.uri import is_server, side_folder, split_login, sqlite_file, sqlite_uri
 
@@ -80,6 +81,25 @@ def pages(search: Callable[..., Any], *args: Any, **kwargs: Any) -> Iterator[Any
     while page.token:
         page = search(*args, **kwargs, page_token=page.token)
         yield from page
+
+
+def runs_table(client: MlflowClient) -> str | None:
+    """The address of the table that holds the latest run: its trials, if its command has any."""
+    latest = [
+        run
+        for experiment in pages(client.search_experiments)
+        for run in client.search_runs([experiment.experiment_id], max_results=1)
+    ]
+    if not latest:
+        return None
+    run = max(latest, key=lambda run: run.info.start_time or 0)
+    experiment = client.get_experiment(run.info.experiment_id)
+    parent_id = run.data.tags.get("mlflow.parentRunId", run.info.run_id)
+    of_trials = f"tags.kind = 'trial' AND tags.`mlflow.parentRunId` = '{parent_id}'"
+    searched = client.search_runs([experiment.experiment_id], of_trials, max_results=1)
+    view = views.TRIALS if searched else views.COMMANDS
+    page = f"#/experiments/{experiment.experiment_id}/runs?workflowType=machine_learning"
+    return f"{page}&viewStateShareKey={view}" if views.TAG + view in experiment.tags else page
 
 
 def upload(client: MlflowClient, run_id: str, name: str, content: bytes) -> None:

@@ -133,9 +133,7 @@ class Tracker:
         return replies
 
 
-def attach(
-    uri: str, workspace: Path, run_id: str, name: str, content: bytes, *, log: Path, timeout: float = 60
-) -> Delivery:
+def attach(uri: str, workspace: Path, run_id: str, name: str, content: bytes, *, log: Path) -> Delivery:
     """Add a file to an existing run, and leave its status and times as they are."""
     try:
         with tempfile.TemporaryDirectory() as folder:
@@ -143,7 +141,7 @@ def attach(
             child = Subprocess(f"{__package__}.artifact_upload", log)
             try:
                 child.send({"uri": uri, "workspace": workspace.absolute(), "run_id": run_id, "file": file})
-                child.wait(timeout)
+                child.wait(60)
             finally:
                 child.stop()
         cause = child.replies.get("problem", "there was no answer in time")

@@ -5,14 +5,9 @@ import os
 import threading
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from forecast_platform.tracking import views
 from forecast_platform.tracking.process import ParentProcess, explain
 from forecast_platform.tracking.uri import side_folder
-
-if TYPE_CHECKING:
-    from mlflow import MlflowClient
 
 
 def main(parent: ParentProcess) -> None:
@@ -31,34 +26,13 @@ def main(parent: ParentProcess) -> None:
 
     from forecast_platform.tracking import store
 
-    if page := runs_table(store.connect(uri, workspace)):
+    if page := store.runs_table(store.connect(uri, workspace)):
         logging.getLogger("werkzeug").setLevel(logging.WARNING)
         server = make_server("127.0.0.1", message["port"], app, threaded=True)
         parent.reply(link=f"http://127.0.0.1:{server.server_port}/{page}")
         server.serve_forever()
     else:
         parent.reply(empty=True)
-
-
-def runs_table(client: "MlflowClient") -> str | None:
-    """The address of the table that holds the latest run: its trials, if its command has any."""
-    from forecast_platform.tracking import store
-
-    latest = [
-        run
-        for experiment in store.pages(client.search_experiments)
-        for run in client.search_runs([experiment.experiment_id], max_results=1)
-    ]
-    if not latest:
-        return None
-    run = max(latest, key=lambda run: run.info.start_time or 0)
-    experiment = client.get_experiment(run.info.experiment_id)
-    parent_id = run.data.tags.get("mlflow.parentRunId", run.info.run_id)
-    of_trials = f"tags.kind = 'trial' AND tags.`mlflow.parentRunId` = '{parent_id}'"
-    searched = client.search_runs([experiment.experiment_id], of_trials, max_results=1)
-    view = views.TRIALS if searched else views.COMMANDS
-    page = f"#/experiments/{experiment.experiment_id}/runs?workflowType=machine_learning"
-    return f"{page}&viewStateShareKey={view}" if views.TAG + view in experiment.tags else page
 
 
 def _follow(parent: ParentProcess) -> None:

@@ -22,7 +22,7 @@ from forecast_platform.data.adjustment.outliers import CONTEXT, Outliers, suspec
 from forecast_platform.data.adjustment.regression import covariate_effects, fit_regression
 from forecast_platform.data.adjustment.shifts import LevelShifts, context_for, typical_changes
 from forecast_platform.data.adjustment.spikes import CYCLES
-from forecast_platform.data.adjustment.tables import batches
+from forecast_platform.data.adjustment.tables import Table, batches
 from forecast_platform.data.gaps import fill_seasonally
 from forecast_platform.data.history import select, steps_to_keep
 from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
@@ -34,7 +34,6 @@ _LEAST_FACTOR = 0.1
 
 _OF_NEW_SERIES = ("closures", "logged", "slopes", "largest_effect", "event_keys", "event_effects", "plateau")
 
-Table = NDArray[np.float32]
 _T = TypeVar("_T")
 
 

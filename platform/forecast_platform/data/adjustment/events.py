@@ -12,10 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from forecast_platform.data.adjustment.occasions import Family, dates, families, keys_of
-from forecast_platform.data.adjustment.tables import batches, mean_of, median_of, table_of
+from forecast_platform.data.adjustment.tables import Table, batches, mean_of, median_of, table_of
 from forecast_platform.data.grids import DAY, weekday_of
 from forecast_platform.data.holidays import days_of
-from forecast_platform.data.panel import Floats, Ints, Panel, offsets_of, ranges
+from forecast_platform.data.panel import Ints, Panel, offsets_of, ranges
 
 HOLIDAYS, DATES = "\0holidays", "\0dates"
 """In place of a covariate's name."""
@@ -34,8 +34,6 @@ _WEEKDAY, _WEEKEND = 2**33, 2**34
 """Added to an occasion's key, for how its effect differs on those days."""
 _SPARSE = 0.4
 """With this share of zeros, a median is no level."""
-
-Table = NDArray[np.float32]
 
 
 @dataclass
@@ -328,7 +326,9 @@ def _effects(departures: Table, family: Family, noise: Table) -> tuple[Table, np
     return effects, counts
 
 
-def _shrunk(counts: Floats, sums: Floats, squares: Floats, noise: Table, family: Family) -> Floats:
+def _shrunk(
+    counts: np.ndarray, sums: np.ndarray, squares: np.ndarray, noise: Table, family: Family
+) -> np.ndarray:
     """The mean of each occasion's departures, drawn toward 0; and 0 where it does not stand out."""
     means = sums / counts
     variance = np.maximum((squares - sums * means) / np.maximum(counts - 1, 1), noise)

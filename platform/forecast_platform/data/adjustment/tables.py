@@ -4,10 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from forecast_platform.data.panel import Ints
 
 _CELLS = 2**20
+
+Table = NDArray[np.float32]
 
 
 def batches(lengths: Ints, columns: int = 1) -> Iterator[Ints]:
