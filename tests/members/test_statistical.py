@@ -43,6 +43,20 @@ def test_three_years_show_a_season_and_noise_shows_little(model):
     assert np.abs(forecast_of(model, noise) - 50).max() < 0.7
 
 
+@pytest.mark.parametrize("model", ["ets", "theta"])
+def test_one_cycle_shows_a_season_where_the_steps_beyond_it_repeat_it(model):
+    values = 50 + PATTERN
+    np.testing.assert_allclose(forecast_of(model, values[:17], one_cycle=True), values[17:23], atol=0.1)
+    assert np.ptp(forecast_of(model, values[:17])) < 1
+    noise = np.random.default_rng(0).normal(50, 1, 21)
+    assert np.ptp(forecast_of(model, noise, one_cycle=True)) < np.ptp(noise[9:15]) / 2
+
+
+def test_two_years_get_members_that_see_the_season_in_validation_too():
+    assert ("ets", {"one_cycle": True}) in planned(monthly(50 + PATTERN[:30]))
+    assert ("ets", {"one_cycle": True}) not in planned(monthly(50 + PATTERN[:48]))
+
+
 @pytest.mark.parametrize("model", ["ets", "theta", "croston", "lightgbm", "gaussian_process"])
 def test_a_longer_neighbour_changes_nothing_and_zeros_stay_zero(model):
     short, settings = [4, 0, 6, 5, 0, 7, 9], {"trees": 5} if model == "lightgbm" else {}
