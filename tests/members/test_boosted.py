@@ -137,3 +137,12 @@ def test_the_linear_start_follows_the_level_under_a_season_that_dwarfs_the_noise
         for rules in (3, 2)
     )
     assert by_noise < 0.85 * in_full
+
+
+def test_two_years_teach_it_the_yearly_lag():
+    """Each series repeats a pattern of its own, so only last year's values can forecast it."""
+    patterns = np.random.default_rng(0).normal(100, 10, (40, 12))
+    table = pd.DataFrame(np.tile(patterns, 3).T, columns=[f"s{i}" for i in range(40)])
+    table["month"] = pd.date_range("2020-01-01", periods=36, freq="MS")
+    problem = problem_of(table, split="rest,12,0", metric="mae")
+    assert trained(problem, "lightgbm", **QUICK).attempt.score < 0.02

@@ -41,6 +41,8 @@ _SMOOTHING = 0.12
 """An error under this share of the mean error is treated as a squared one."""
 _LOCAL_STEPS = 100
 """In shorter series, local effects are mostly noise."""
+_LEAST_CYCLES = 1.25
+"""A series of so many seasons has enough windows after its first one."""
 _RECENCY = 1.5
 _LATEST_SHARE = 0.05
 """Where all the windows are used, about this share of the latest ones have the greatest weight."""
@@ -312,6 +314,9 @@ def _sample(
     first = starts + np.clip(
         (ends - starts) // 4, np.where(starts, LAUNCH_STEPS, 1), max(2 * problem.season, 12)
     )
+    # A window with under a season behind it lacks the lags that the forecast will have, and blurs them.
+    seasoned = (ends - starts >= _LEAST_CYCLES * problem.season) & (problem.task.preprocessing >= 3)
+    first = np.maximum(first, starts + problem.season * seasoned)
     if not (ends > first).any():
         first, ends = np.ones_like(first), np.maximum(problem.parts.train, 2)
     windows, most = Windows(first, np.maximum(ends - first, 0)), max(1, rows // min(horizon, _STEPS_A_WINDOW))
