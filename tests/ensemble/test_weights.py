@@ -17,7 +17,7 @@ def weights_for(errors, steps=3000, models=None, series=2, freq="D", **task):
     table = waves(steps, series).assign(time=pd.date_range("1970-01-05", periods=steps, freq=freq))
     dataset = WindowDataset(problem_of(table, **task))
     actual = dataset.actuals(dataset.problem.sample).scaled.flatten()[saved_cells(dataset.problem)]
-    noise = torch.randn(4, len(actual), generator=torch.Generator().manual_seed(0))
+    noise = torch.randn(200, len(actual), generator=torch.Generator().manual_seed(0))
     forecasts = [actual + error for error in errors(noise)]
     return blend_weights(forecasts, models or ["weits", "tide", "ridge"][: len(forecasts)], dataset)
 
@@ -33,14 +33,6 @@ def test_a_member_that_adds_nothing_gets_nothing():
     assert weights_for(lambda noise: [2 * noise[0], noise[0]]) == [0, 1]
 
 
-def test_a_narrow_win_that_rests_on_one_series_does_not_take_all():
-    def errors(noise):
-        first_series = (torch.arange(noise.shape[1]) // 6 % 2 == 0).float()
-        return [2 - first_series, 1 + 1.1 * first_series]
-
-    assert min(weights_for(errors, metric="scaled_mae")) > 0.25
-
-
 def test_one_wild_stretch_does_not_choose_the_blend():
     def errors(noise):
         outage = torch.arange(noise.shape[1]) < noise.shape[1] // 50
@@ -51,29 +43,30 @@ def test_one_wild_stretch_does_not_choose_the_blend():
 
 def test_a_short_validation_part_spreads_the_weight_over_members_that_are_close():
     def errors(noise):
-        return [noise[0], 1.02 * noise[0]]
+        return [noise[0], 1.05 * noise[0]]
 
-    short, long = weights_for(errors, steps=400), weights_for(errors, steps=4000)
-    assert 0.5 > short[1] > 0.15 > long[1]
+    short, long = weights_for(errors, steps=400), weights_for(errors, steps=8000)
+    assert 0.5 > short[1] > 0.4 and long[1] < 0.12
 
 
 @pytest.mark.parametrize(("freq", "stretches"), [("D", 8), ("h", 8 / math.sqrt(7))])
 def test_the_horizons_of_one_week_count_for_less_than_those_of_a_longer_season(freq, stretches):
+    """With errors in proportion, the blend's is linear in the weights, and the optimum has a closed form."""
     weights = weights_for(lambda noise: [noise[0], 1.4 * noise[0]], **ONE_WEEK | {"freq": freq}, season=168)
-    spread = 1 / (1 + math.exp(0.4 / (0.08 + 0.5 / math.sqrt(stretches))))
-    assert weights[1] == pytest.approx(spread * 16 / (16 + stretches), abs=0.002)
+    penalty = 0.015 + 3 / (3 + stretches)
+    assert weights[1] == pytest.approx(1 / (1 + math.exp(0.4 / penalty + 0.4 / (5 * penalty))), abs=0.002)
+
+
+def test_many_series_tell_members_apart_where_one_cannot():
+    def errors(noise):
+        return [noise[0], 1.1 * noise[0]]
+
+    one, many = (weights_for(errors, steps=100, series=series)[1] for series in (1, 300))
+    assert one > 0.4 and many == 0
 
 
 def test_a_member_that_is_far_better_needs_only_one_week_to_show_it():
-    assert weights_for(lambda noise: [noise[0], 3 * noise[1]], **ONE_WEEK)[0] > 0.95
-
-
-def test_a_copy_of_the_past_that_wins_one_week_only_ties_in_the_spread():
-    def errors(noise):
-        return [noise[0], 1.6 * noise[1], 1.6 * noise[2]]
-
-    weights = weights_for(errors, models=["seasonal_naive", "ridge", "weits"], **ONE_WEEK)
-    assert weights == pytest.approx([0.38, 0.31, 0.31], abs=0.02)
+    assert weights_for(lambda noise: [noise[0], 3 * noise[0]], **ONE_WEEK) == [1, 0]
 
 
 def test_a_copy_of_the_past_takes_part_only_as_the_best():
@@ -92,10 +85,47 @@ def test_many_members_of_one_model_count_as_one():
     assert weights[0] == pytest.approx(0.5, abs=0.08)
 
 
-@pytest.mark.parametrize("model", ["ets", "pretrained"])
-def test_little_data_favours_a_member_that_learns_nothing(model):
+def test_little_data_favours_a_member_that_learns_nothing():
     few, many = (
-        weights_for(lambda noise: [noise[0], noise[0].flip(0)], steps, [model, "weits"])[0]
+        weights_for(lambda noise: [noise[0], noise[0].flip(0)], steps, ["ets", "weits"])[0]
         for steps in (150, 20_000)
     )
-    assert few > 0.7 and many == pytest.approx(0.5, abs=0.06)
+    assert few > 0.6 and many == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_hundred_near_duplicates_neither_crowd_out_another_model_nor_vanish():
+    def errors(noise):
+        return [noise[0], *(noise[1] + 0.05 * noise[2:102])]
+
+    weights = weights_for(errors, steps=1500, models=["lightgbm", *["weits"] * 100])
+    assert weights[0] == pytest.approx(0.5, abs=0.05)
+    assert min(weight for weight in weights if weight) >= 0.05
+
+
+def test_poor_trials_do_not_dilute_a_good_one_of_their_model():
+    def errors(noise):
+        return [noise[0], noise[1], *(3 * noise[1] + noise[2:52])]
+
+    weights = weights_for(errors, steps=1500, models=["lightgbm", *["weits"] * 51])
+    assert weights[:2] == pytest.approx([0.5, 0.5], abs=0.05)
+
+
+def some_windows(errors, count):
+    return errors.where(torch.arange(len(errors)) < count, torch.nan)
+
+
+def test_short_validation_shares_equally_between_ours_and_each_pretrained_model():
+    def errors(noise):
+        first, second = (some_windows(factor * noise[0], count) for factor, count in ((1.05, 24), (0.95, 48)))
+        return [noise[0], noise[0], first, second]
+
+    weights = weights_for(errors, steps=200, models=["weits", "tide", "pretrained", "pretrained"])
+    assert weights == pytest.approx([1 / 6, 1 / 6, 1 / 3, 1 / 3], abs=0.05)
+
+
+@pytest.mark.parametrize(("factor", "expected"), [(1.3, [1, 0]), (0.7, [0, 1])])
+def test_a_pretrained_model_is_judged_on_the_windows_that_it_forecast(factor, expected):
+    def errors(noise):
+        return [noise[0], some_windows(factor * noise[0], 1500)]
+
+    assert weights_for(errors, models=["weits", "pretrained"]) == expected

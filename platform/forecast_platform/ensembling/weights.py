@@ -1,4 +1,4 @@
-"""Weights for a blend, by greedy selection on saved validation forecasts."""
+"""Weights for a blend, by stacking saved forecasts, with a penalty that pulls toward an even spread."""
 
 import math
 from collections.abc import Sequence
@@ -8,38 +8,33 @@ from typing import Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from forecast_platform.data.panel import Floats, Ints
-from forecast_platform.data.problem import Problem
+from forecast_platform.data.problem import Part, Problem
+from forecast_platform.data.windows import WindowIndex
+from forecast_platform.ensembling.stacking import Candidates, stacked
 from forecast_platform.evaluation.scores import term_weights
 from forecast_platform.members.lookbacks import seasons_of
 from forecast_platform.members.registry import kind_of
 from forecast_platform.members.validator import saved_cells
 from forecast_platform.training.dataset import WindowDataset
 
-_RESAMPLES = 24
-_ROUNDS = 12
-_LEAST_WEIGHT = 0.03
-_MOST_SLOW = 0.8
-"""The others keep some weight, since the scores and the calibration are theirs."""
+_LEAST_WEIGHT = 0.05
+_PENALTY = 0.015
+"""However long validation is, the future differs from it."""
+_DOUBT = 3.0
+"""With this many independent comparisons, the penalty is about 1/2. It falls in step with further ones."""
 _WILD = 4.0
 """No stretch of a series counts for more than this many typical ones."""
-_DOUBT = 16
-"""With this many independent stretches of validation, selection and the even spread count alike."""
-_NEAR = 0.08
-"""In the even spread, a member whose errors are this much larger than the best's gets 1/e of its weight."""
-_NOISE = 0.5
-"""Over the root of the number of comparisons, this is added to `_NEAR`: about the error of one."""
 _FEW_VALUES = 1000
-"""With this many training values, a member that learns nothing counts twice in the even spread."""
+"""With this many training values, a member that learns nothing counts twice in the spread."""
 _WEEK = 7 * 86_400
 
 
 @dataclass(frozen=True)
 class Cells:
-    """The values of validation that a blend is chosen on. Each array has an entry for each."""
+    """The held-out values that a blend is chosen on. Each array has an entry for each."""
 
     places: Ints
     """In a saved forecast."""
@@ -54,12 +49,17 @@ class Cells:
 
     @classmethod
     def of(cls, dataset: WindowDataset) -> Self:
-        problem = dataset.problem
-        cells, actuals = saved_cells(problem), dataset.actuals(problem.sample)
-        weights, power = term_weights(problem.task.metric, actuals, dataset.error_scales("validation"))
+        """Those of the validation sample."""
+        return cls.within(dataset, "validation", dataset.problem.sample, saved_cells(dataset.problem))
+
+    @classmethod
+    def within(cls, dataset: WindowDataset, part: Part, sample: WindowIndex, cells: Ints) -> Self:
+        """`cells` are places in the flattened [sample, H]."""
+        problem, actuals = dataset.problem, dataset.actuals(sample)
+        weights, power = term_weights(problem.task.metric, actuals, dataset.error_scales(part))
         windows, steps = np.divmod(cells, problem.horizon)
-        series = problem.sample.series[windows]
-        stretches = (problem.sample.origins[windows] - problem.parts.train[series] + steps) // problem.horizon
+        series = sample.series[windows]
+        stretches = (sample.origins[windows] - problem.parts.train[series] + steps) // problem.horizon
         scaled, weights = actuals.scaled.flatten()[cells], weights.flatten()[cells]
         return cls(np.arange(len(cells)), scaled, weights, power, series, stretches, _span(problem))
 
@@ -69,14 +69,23 @@ class Cells:
             places, self.actuals[which], self.weights[which], self.power, series, stretches, self.span
         )
 
+    def followed_by(self, later: "Cells") -> "Cells":
+        """For forecasts of both, end to end. Each counts for half."""
+        both = (self, later)
+        return Cells(
+            np.append(self.places, later.places + len(self.places)),
+            torch.cat([one.actuals for one in both]),
+            torch.cat([(one.weights / one.weights.sum()).nan_to_num() / 2 for one in both]),
+            self.power,
+            np.append(self.series, later.series),
+            np.append(self.stretches, later.stretches),
+            self.span,
+        )
+
     @cached_property
     def blocks(self) -> Ints:
         """A number for each stretch of each series."""
         return np.unique(self.series * (self.stretches.max() + 1) + self.stretches, return_inverse=True)[1]
-
-    @property
-    def independent_stretches(self) -> float:
-        return max(len(np.unique(self.stretches)) / self.span, 1)
 
     @property
     def comparisons(self) -> float:
@@ -96,55 +105,46 @@ def _span(problem: Problem) -> float:
 
 
 def blend_weights(
-    forecasts: Sequence[Tensor], models: Sequence[str], dataset: WindowDataset, cells: Cells | None = None
+    forecasts: Sequence[Tensor],
+    models: Sequence[str],
+    dataset: WindowDataset,
+    cells: Cells | None = None,
+    *,
+    keep_all: bool = False,
 ) -> list[float]:
-    """A weight for each model's saved forecast. They sum to 1, and most may be 0.
+    """A weight for each model's saved forecast. They sum to 1, and most may be 0, unless `keep_all`.
 
-    A slow member forecast only some windows. On those, it is weighed against the blend of all the others.
+    A pretrained member may have forecast only some windows. On those, each is weighed against the blend of
+    all the others, and the penalty pulls toward equal shares.
     """
     cells, kinds = cells or Cells.of(dataset), [kind_of(model) for model in models]
-    errors = torch.stack([forecast[cells.places] for forecast in forecasts]) - cells.actuals
-
-    # Five ridges are one opinion, not five.
-    caution = 1 + _FEW_VALUES / dataset.problem.parts.train.sum()
-    priors = np.array(
-        [(1 if k.learns else caution) / models.count(m) for m, k in zip(models, kinds, strict=True)]
-    )
-    copies, quick = np.array([k.repeats_history for k in kinds]), np.array([not k.slow for k in kinds])
-    if not quick.any():
-        return [1 / len(models)] * len(models)
-    shares = np.zeros(len(models))
-    shares[quick] = _shares(errors[quick], cells, priors[quick], copies[quick])
-    for slow in np.flatnonzero(~quick):
-        seen = ((cells.weights > 0) & errors[slow].isfinite()).numpy()
-        if seen.any():
-            pair = torch.stack([torch.from_numpy(shares).float() @ errors.nan_to_num(), errors[slow]])
-            both = _shares(pair[:, seen], cells[seen], np.array([1, priors[slow]]), np.zeros(2, bool))
-            shares *= 1 - (share := min(both[1], _MOST_SLOW))
-            shares[slow] = share
+    errors = torch.stack([forecast[cells.places] for forecast in forecasts]).sub_(cells.actuals)
+    apart, shares = np.array([kind.slow for kind in kinds]), np.zeros(len(models))
+    ours = np.flatnonzero(~apart)
+    if len(ours):
+        caution = 1 + _FEW_VALUES / dataset.problem.parts.train.sum()
+        candidates = Candidates(
+            errors[ours] if apart.any() else errors,
+            models=np.unique(models, return_inverse=True)[1][ours],
+            priors=np.array([1 if kinds[place].learns else caution for place in ours], float),
+            copies=np.array([kinds[place].repeats_history for place in ours]),
+        )
+        shares[ours] = _shares(candidates, cells, keep_all)
+    if apart.any():
+        blended = [torch.from_numpy(shares[ours]).float() @ errors[ours]] if len(ours) else []
+        rivals = torch.stack([*blended, *errors[apart]])
+        seen, count = ((cells.weights > 0) & rivals.isfinite().all(0)).numpy(), len(rivals)
+        candidates = Candidates(rivals[:, seen], np.arange(count), np.ones(count), np.zeros(count, bool))
+        outer = _shares(candidates, cells[seen], keep_all) if seen.any() else np.full(count, 1 / count)
+        shares *= outer[0]
+        shares[apart] = outer[len(blended) :]
     return list(map(float, shares))
 
 
-def _shares(errors: Tensor, cells: Cells, priors: Floats, copies: NDArray[np.bool_]) -> Floats:
-    """Part by selection, and part spread evenly over the members that are close to the best.
-
-    `copies` marks the forecasts that only repeat the past. A learnt model can do that too, so what they
-    add to one on validation is mostly luck: they take part only where one of them is the best of all,
-    and in the spread a lead that luck could explain counts as a tie.
-    """
-    terms = errors.abs() ** cells.power
-    weights = _calmed(cells, terms.median(0).values)
-    losses = (terms @ weights).double().numpy()
-    admitted = ~copies | (losses <= losses.min())
-    sizes, near = losses ** (1 / cells.power), _NEAR + _NOISE / np.sqrt(cells.comparisons)
-    sizes[copies] = np.minimum(sizes[copies] * (1 + 2 * near), sizes[~copies].min(initial=np.inf))
-    even = admitted * priors * np.exp((sizes.min() - sizes) / max(near * sizes.min(), 1e-30))
-    selected = np.zeros(len(errors))
-    selected[admitted] = _selected(errors[admitted], weights, cells)
-    doubt = _DOUBT / (_DOUBT + cells.independent_stretches)
-    shares = doubt * even / even.sum() + (1 - doubt) * selected
-    shares[shares < min(_LEAST_WEIGHT, shares.max())] = 0
-    return shares / shares.sum()
+def _shares(candidates: Candidates, cells: Cells, keep_all: bool) -> Floats:
+    weights = _calmed(cells, candidates.errors.abs().median(0).values ** cells.power)
+    penalty = _PENALTY + _DOUBT / (_DOUBT + cells.comparisons)
+    return stacked(candidates, weights, cells.power, penalty, 0 if keep_all else _LEAST_WEIGHT)
 
 
 def _calmed(cells: Cells, terms: Tensor) -> Tensor:
@@ -158,31 +158,3 @@ def _calmed(cells: Cells, terms: Tensor) -> Tensor:
         means = torch.bincount(blocks, costs) / counts
         ratios.append(means / means[means > 0].median())
     return weights * (_WILD / torch.minimum(*ratios)).nan_to_num(1.0).clamp(max=1)[blocks]
-
-
-def _selected(errors: Tensor, weights: Tensor, cells: Cells) -> np.ndarray:
-    """Greedy selection with replacement (Caruana et al., 2004) would fit the accidents of a short validation
-    part. So it is repeated with the series and the stretches of time reweighted at random, and averaged.
-    """
-    random, picked = np.random.default_rng(0), np.zeros(len(errors))
-    for _ in range(_RESAMPLES):
-        draws = [
-            random.exponential(size=labels.max() + 1)[labels] for labels in (cells.series, cells.stretches)
-        ]
-        picked += _greedy(errors, weights * torch.from_numpy(draws[0] * draws[1]).float(), cells.power)
-    return picked / _RESAMPLES
-
-
-def _greedy(errors: Tensor, weights: Tensor, power: int) -> np.ndarray:
-    """Add, again and again, the member that most improves the mean; keep the best mean seen."""
-    counts, total = np.zeros(len(errors)), torch.zeros(errors.shape[1])
-    best_loss, best = np.inf, counts
-    for size in range(1, _ROUNDS + 1):
-        trial = errors + total
-        losses = (trial.square_() if power == 2 else trial.abs_()) @ weights / size**power
-        member = int(losses.argmin())
-        counts[member] += 1
-        total += errors[member]
-        if float(losses[member]) < best_loss:
-            best_loss, best = float(losses[member]), counts / size
-    return best
