@@ -23,6 +23,8 @@ TASK_START_SECONDS = 5.0
 RAY_START_SECONDS = 5.0
 LIGHT_WEIGHT = 0.6
 """Where scores are sampled, the cheapest members that hold this weight measure the latest errors."""
+REWEIGHING_WINDOWS = 1024
+"""Of the test part, by which the delivered blend is weighed again."""
 _TRAINING_VALUES_A_SECOND = 10_000
 """More rows than these would take the workers' time to prepare, and no training would reach them."""
 _SCORED_WINDOWS = 550

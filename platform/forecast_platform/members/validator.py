@@ -34,7 +34,12 @@ _CHUNK_VALUES = 2**19
 
 def saved_cells(problem: Problem) -> np.ndarray:
     """Which values of the flattened [sample, H] forecast are saved, for blending."""
-    cells = len(problem.sample) * problem.horizon
+    return some_cells(len(problem.sample), problem.horizon)
+
+
+def some_cells(windows: int, horizon: int) -> np.ndarray:
+    """A bounded sample of the places in a flattened [windows, H] forecast, the same on every call."""
+    cells = windows * horizon
     return np.sort(np.random.default_rng(0).choice(cells, min(cells, _SAVED_CELLS), replace=False))
 
 

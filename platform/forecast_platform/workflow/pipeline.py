@@ -28,6 +28,7 @@ from forecast_platform.workflow.steps.members import await_members, start_baseli
 from forecast_platform.workflow.steps.pretrained import fit_pretrained
 from forecast_platform.workflow.steps.refit import deliver_refit, refit_members
 from forecast_platform.workflow.steps.rehearsal import rehearse
+from forecast_platform.workflow.steps.reweighing import reweigh_members
 from forecast_platform.workflow.steps.rounds import in_rounds
 from forecast_platform.workflow.steps.search import complete_journals, search
 from forecast_platform.workflow.validation import Options
@@ -45,7 +46,10 @@ STEPS: dict[Command, tuple[Step, ...]] = {
         in_rounds(start_members, search, await_members, then=train_bags),
         release_workers,
         blend_members,
-        *_FINISH,
+        score,
+        reweigh_members,
+        deliver,
+        disconnect,
         draw_report,
     ),
     "search": (connect, rehearse, start_baselines, search, await_members, take_best, *_FINISH),

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import torch
 
-from forecast_platform.budget import Budget, Round, Workload, threads_speed
+from forecast_platform.budget import REWEIGHING_WINDOWS, Budget, Round, Workload, threads_speed
 from forecast_platform.cluster import Cluster
 from forecast_platform.ensembling.weights import Cells
 from forecast_platform.errors import InputError, WorkError
@@ -54,7 +54,7 @@ class Session(Observer):
     searched: tuple[list[list[Attempt]], list[float]] | None = field(default=None, init=False)
     """The trials and the other members before the bags, and their weights."""
     members: list[tuple[list[Attempt], float]] = field(init=False)
-    """The attempts of each bag that is delivered, and its weight. The weightiest comes first."""
+    """The attempts of each bag that is delivered, and its weight. The weightiest as scored comes first."""
     assessment: Assessment = field(init=False)
     calibration: Calibration = field(init=False)
     forecast: pd.DataFrame | None = field(init=False)
@@ -83,8 +83,10 @@ class Session(Observer):
         problem, scope = self.experiment.problem, scope_of(self.experiment)
         series, horizon = len(problem.panel), problem.horizon
         logged = series * steps_to_adapt(horizon) / stride_for(horizon) * ("test" in scope.parts)
-        calibrating = len(self.experiment.training.sample) / threads_speed(torch.get_num_threads())
-        by_all = calibrating + (scope.forecasts(problem) + series + logged * scope.complete) / self.speed
+        plan, training = self.experiment.plan, self.experiment.training
+        reweighing = min(REWEIGHING_WINDOWS, len(training.windows("test"))) * (plan.command == "run")
+        in_driver = (len(training.sample) + reweighing) / threads_speed(torch.get_num_threads())
+        by_all = in_driver + (scope.forecasts(problem) + series + logged * scope.complete) / self.speed
         return Workload(by_all, logged * (not scope.complete) / self.speed)
 
     @cached_property

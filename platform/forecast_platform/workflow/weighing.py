@@ -67,13 +67,25 @@ def weights_of(session: Session, bags: Bags) -> list[float]:
     """Each bag's weight in a blend of them all."""
     families = families_of(session, bags)
     forecasts, models = [one.forecast for one in families], [one.model for one in families]
-    weights = blend_weights(forecasts, models, session.trainer.dataset, session.cells)
+    return _by_bag(families, blend_weights(forecasts, models, session.trainer.dataset, session.cells))
+
+
+def weights_with_test(session: Session, bags: Bags, test: Cells, forecasts: Sequence[Tensor]) -> list[float]:
+    """As `weights_of`, also by each bag's `forecasts` of some `test` values. Every bag keeps a weight."""
+    families = families_of(session, bags)
+    later = (torch.stack([s * forecasts[place] for place, s in one.shares.items()]) for one in families)
+    both = [torch.cat([one.forecast, own.sum(0)]) for one, own in zip(families, later, strict=True)]
+    models, cells = [one.model for one in families], session.cells.followed_by(test)
+    return _by_bag(families, blend_weights(both, models, session.trainer.dataset, cells, keep_all=True))
+
+
+def _by_bag(families: Sequence[Family], weights: Sequence[float]) -> list[float]:
     by_place = {
         place: weight * share
         for family, weight in zip(families, weights, strict=True)
         for place, share in family.shares.items()
     }
-    return [by_place[place] for place in range(len(bags))]
+    return [by_place[place] for place in sorted(by_place)]
 
 
 def losses_of(session: Session, bags: Bags, weights: Sequence[float]) -> Tensor:
