@@ -188,6 +188,14 @@ def test_a_later_round_keeps_the_earlier_replicas_until_it_ends_and_then_the_wei
         )
 
 
+def test_at_one_effort_each_variant_is_trained_once(tmp_path):
+    session, variants = session_of(tmp_path, seconds=10**4), []
+    for _ in range(3):
+        fill(session, bags := planned(session, best_step=50, steps=250))
+        variants.append([bag.variant for bag, _ in bags])
+    assert variants == [[0, 1, 2, 3], [4, 5], []]
+
+
 def test_every_trial_may_join_the_blend_as_far_as_its_weights_can_be_stored(tmp_path):
     session = session_of(tmp_path)
     small = [trial(session, n, error=1 + n, parameters=1000) for n in range(9)]

@@ -111,27 +111,44 @@ def planned_bags(
     if not origins:
         return []
     weights, fits = [weight for _, weight in origins], [latest_fits(experiment, o.number) for o, _ in origins]
+    trained = len(finished(experiment.attempts("replica")))
+    wanted = max(plan.replicas - trained, _LEAST_SHARE * plan.replicas) if plan.in_rounds else plan.replicas
     shares, affordable = share_out(weights, plan.replicas), math.inf
     if planner and session.cluster and all(attempts for _, attempts in fits):
         costs, workers = [planner.cost_of(attempts) for _, attempts in fits], session.cluster.workers
-        shares = share_within(weights, plan.replicas, costs, workers, session.budget.left())
-        affordable = affordable_replicas(shares, costs, workers, session.budget.left())
-    trained = len(finished(experiment.attempts("replica")))
-    wanted = max(plan.replicas - trained, _LEAST_SHARE * plan.replicas)
+        left = session.budget.left()
+        # The shares lean toward the cheaper bags only as far as it takes to train those that are wanted.
+        shares = share_within(weights, plan.replicas, costs, workers, left * plan.replicas / wanted)
+        affordable = affordable_replicas(shares, costs, workers, left)
     growth = affordable / wanted if plan.in_rounds and math.isfinite(affordable) else 1.0
 
     bags, turn = [], session.round.number - 1
     for (origin, _), share, (effort, attempts) in zip(origins, shares, fits, strict=True):
         own = min(growth, _useful_growth(attempts)) if attempts and "max_steps" not in origin.pinned else 1.0
         own = own if own >= _LEAST_GROWTH else 1.0
-        count = variants_among(share * min(1.0, affordable / own / plan.replicas))
+        effort, count = (
+            round(effort * own, 1),
+            variants_among(share * min(1.0, affordable / own / plan.replicas)),
+        )
         # Trials and rounds take the changes in turn, so that even small bags differ in every way.
-        numbers, turn = [0, *(1 + (turn + k) % len(_CHANGES) for k in range(count - 1))], turn + count - 1
-        for number, size in zip(numbers, share_out([1.0] * count, share), strict=True):
+        numbers = [0, *(1 + (turn + k) % len(_CHANGES) for k in range(len(_CHANGES)))]
+        turn += count - 1
+        if plan.in_rounds and trained >= plan.replicas:
+            tried = _variants_tried(experiment, (origin.number, effort))
+            numbers = [number for number in numbers if number not in tried]
+        for number, size in zip(numbers, share_out([1.0] * count, share), strict=False):
             if size:
-                bag = origin.variant(number, round(effort * own, 1), experiment.training, attempts)
-                bags.append((bag, size))
+                bags.append((origin.variant(number, effort, experiment.training, attempts), size))
     return bags
+
+
+def _variants_tried(experiment: Experiment, family: tuple[int, float]) -> set[int]:
+    allocation, bags = (
+        experiment.allocation(),
+        {replica.job.bag for replica in experiment.attempts("replica")},
+    )
+    assert allocation
+    return {allocation.bags[bag].variant for bag in bags if allocation.family_of(bag) == family}
 
 
 def _origins(experiment: Experiment, weighted: Sequence[tuple[Attempt, float]]) -> list[tuple[Origin, float]]:

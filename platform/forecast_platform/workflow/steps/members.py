@@ -84,9 +84,12 @@ def _larger_trees(session: Session, planned: Sequence[Job], limits: Limits) -> l
     experiment, number, problem = session.experiment, session.round.number, session.experiment.training
     members = experiment.attempts("baseline")
     fits = [a for a in finished(members + experiment.attempts("trial")) if a.job.model == "lightgbm"]
-    if any(fit.job.searched.get("round") == number for fit in fits):
-        return []
     best = {fit.job.settings["loss"]: fit for fit in reversed(fits)}
+    for fit in fits:
+        # This round has had its turn, or a larger one was no better.
+        loss, made_in = fit.job.settings["loss"], fit.job.searched.get("round", 0)
+        if loss in best and (made_in == number or made_in > best[loss].job.searched.get("round", 0)):
+            del best[loss]
     first = 1 + max(job.number for job in [*planned, *(member.job for member in members)])
     jobs, rows = [], int(problem.parts.train.sum()) * problem.horizon
     fixed = next((space["fixed"] for space in experiment.plan.spaces if space["model"] == "lightgbm"), {})

@@ -95,7 +95,7 @@ def _conclude(
     losses = _settled_losses(session)
     if losses is not None and (not history.rounds or compute > history.rounds[-1].point.compute):
         history = _with_round(session, history, time.time() - began, losses, earlier)
-    if ending := _ending(session, history, before, new, unfilled):
+    if ending := _ending(session, history, new, unfilled):
         history = history.model_copy(update={"endings": history.endings | {experiment.plan.round: ending}})
     experiment.record_history(history)
     return losses
@@ -162,9 +162,7 @@ def _standard_error(earlier: Tensor, later: Tensor, span: float) -> float:
     return deviation / max(float(earlier.sum()), 1e-30)
 
 
-def _ending(
-    session: Session, history: History, before: Sequence[Attempt], new: Sequence[Attempt], unfilled: bool
-) -> Ending | None:
+def _ending(session: Session, history: History, new: Sequence[Attempt], unfilled: bool) -> Ending | None:
     """`unfilled` says that the round left replicas untrained."""
     plan, budget = session.experiment.plan, session.budget
     if not plan.in_rounds:
@@ -177,20 +175,8 @@ def _ending(
         return "budget"
     if history.gains_have_stopped:
         return "gains"
-    # A round that was interrupted just before its end has nothing new, and is recorded all the same.
-    is_recorded = session.round.number == len(history.rounds)
-    if is_recorded and not (new and _adds_only_variants(session.experiment, before, new)):
+    # Only a round that has trained something is recorded.
+    if session.round.number == len(history.rounds):
         return None
-    # It had either no time for more, or nothing left to try.
     may_search = plan.trials is None or len(session.experiment.attempts("trial")) < plan.trials
     return "budget" if unfilled or (session.round.only_bags and may_search) else "gains"
-
-
-def _adds_only_variants(experiment: Experiment, before: Sequence[Attempt], new: Sequence[Attempt]) -> bool:
-    """Whether the blend had all its replicas, and only gained others of the same trials and effort."""
-    allocation, earlier = experiment.allocation(), [a for a in finished(before) if a.job.kind == "replica"]
-    assert allocation
-    families = {allocation.family_of(replica.job.bag) for replica in earlier}
-    return len(earlier) >= experiment.plan.replicas and all(
-        a.job.kind == "replica" and allocation.family_of(a.job.bag) in families for a in new
-    )
