@@ -11,8 +11,12 @@ settings:
   calendar: {choices: [true, false], source: ours}
   decompose: {choices: [false, true], source: ours}
   loss: {choices: [mae, huber, mse], source: ours}
-  revin: {choices: [true, false], source: "published: Table 2"}
-  normalisation: {choices: [standard, mean, last], when: {revin: true}, source: ours}
+  local: {choices: [true, false], source: ours}
+  local_scale: {choices: [log, linear], when: {local: true}, source: ours}
+  local_size: {choices: [32, 64, 128, 256], when: {local: true}, source: ours}
+  span: {choices: [1.0, 0.5, 0.25], source: ours}
+  revin: {choices: [true, false], when: {local: false}, source: "published: Table 2"}
+  normalisation: {choices: [standard, mean, last], when: {local: false, revin: true}, source: ours}
   weighting: {choices: [metric, equal, window], source: ours}
   learning_rate: {low: 1.0e-5, high: 1.0e-2, log: true, source: "published: Table 2"}
   lookback: {choices: [auto, 192, 336, 720], source: "published: section 2.2.3; auto is ours"}

@@ -10,11 +10,15 @@ settings:
   blocks: {choices: [2, 3, 5], source: ours}
   depth: {choices: [1, 2, 3], source: ours}
   head_depth: {choices: [0, 1], source: ours}
-  hidden_size: {choices: [16, 32, 64], source: ours}
+  hidden_size: {choices: [16, 32, 64, 128, 256], source: ours}
   dropout: {choices: [0.0, 0.05, 0.1, 0.2], source: ours}
   loss: {choices: [mae, huber, mse], source: ours}
-  revin: {choices: [true, false], source: ours}
-  normalisation: {choices: [standard, mean, last], when: {revin: true}, source: ours}
+  local: {choices: [true, false], source: ours}
+  local_scale: {choices: [log, linear], when: {local: true}, source: ours}
+  local_size: {choices: [32, 64, 128, 256], when: {local: true}, source: ours}
+  span: {choices: [1.0, 0.5, 0.25], source: ours}
+  revin: {choices: [true, false], when: {local: false}, source: ours}
+  normalisation: {choices: [standard, mean, last], when: {local: false, revin: true}, source: ours}
   weighting: {choices: [metric, equal, window], source: ours}
   learning_rate: {low: 1.0e-4, high: 1.0e-2, log: true, source: ours}
   lookback: {choices: [auto, 336, 720], source: ours}

@@ -2,15 +2,17 @@
 # lowered the error on later rows the most, of 81 candidates on 11 problems.
 # `python benchmarks/replay portfolio` writes this file: see docs/search.md.
 portfolio:
+- model: weits
+  settings: {local: false, learning_rate: 0.001}
 - model: treedrnet
-  settings: {hidden_size: 256, tree_depth: 2, blocks: 1, depth: 2, dropout: 0.0, loss: huber, revin: true,
+  settings: {local: false, hidden_size: 256, tree_depth: 2, blocks: 1, depth: 2, dropout: 0.0, loss: huber, revin: true,
     normalisation: last, weighting: equal, learning_rate: 0.002597}
   lookback_ratio: 0.67
 - model: tide
   settings: {decoder_output: 8, temporal_hidden: 128}
   lookback_ratio: 0.4
 - model: weits
-  settings: {alpha: 0.5658, stacks: 3, convolution: plain, wavelet: sym4, shrinking_kernels: false, batch_norm: true,
+  settings: {local: false, alpha: 0.5658, stacks: 3, convolution: plain, wavelet: sym4, shrinking_kernels: false, batch_norm: true,
     blocks: 5, depth: 3, head_depth: 1, hidden_size: 16, dropout: 0.0, loss: mae, revin: true, normalisation: last,
     weighting: metric, learning_rate: 0.0004567}
   lookback_ratio: 2.0

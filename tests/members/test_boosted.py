@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 import torch
 
+from forecast_platform.data.seasons import seasons_of
 from forecast_platform.members.arrays import unpack
 from forecast_platform.members.boosted.trees import Trees
-from forecast_platform.members.lookbacks import seasons_of
 from forecast_platform.members.trainer import Trainer
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.records import Job

@@ -64,7 +64,7 @@ def learner_of(model, settings, horizon=5):
 
 def example(learner, examples=4):
     shape = learner.model.shape
-    sampler = Sampler(learner.dataset.problem, shape, "none", 0)
+    sampler = Sampler(learner.dataset.problem, shape, learner.config, "none", 0)
     indices = sampler.windows(next(sampler.batches(examples)))
     batch = learner.dataset.batch(indices, shape, shape.group)
     return batch, learner.dataset.target(indices, batch.history, "metric")

@@ -146,7 +146,13 @@ def test_a_packs_size_follows_the_network_and_the_memory():
 def test_weits_starts_from_ridge(normalisation):
     problem = problem_of(waves())
     idle = trained(
-        problem, "weits", lookback=30, max_steps=1, learning_rate=1e-12, normalisation=normalisation
+        problem,
+        "weits",
+        local=False,
+        lookback=30,
+        max_steps=1,
+        learning_rate=1e-12,
+        normalisation=normalisation,
     )
     assert idle.attempt.score == pytest.approx(trained(problem, "ridge", lookback=30).attempt.score, rel=1e-3)
 

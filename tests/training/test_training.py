@@ -121,7 +121,9 @@ def test_a_refit_starts_afresh_if_its_network_sees_a_category_that_is_new(model,
 def test_a_block_bootstrap_leaves_out_about_a_third_in_runs_and_differs_by_seed():
     problem = problem_of(waves(4000, series=1))
     shape = shape_of(suited(Recipe.of("dlinear"), problem), problem)
-    samplers = [Sampler(problem, shape, *how) for how in (("none", 0), ("block", 1), ("block", 2))]
+    samplers = [
+        Sampler(problem, shape, Settings(), *how) for how in (("none", 0), ("block", 1), ("block", 2))
+    ]
     everything, first, second = (set(one.windows(next(one.batches(100_000))).origins) for one in samplers)
     assert everything == set(range(shape.lookback, 2800 - 6 + 1))
     assert first != second and 0.5 < len(first) / len(everything) < 0.75
@@ -131,9 +133,11 @@ def test_a_block_bootstrap_leaves_out_about_a_third_in_runs_and_differs_by_seed(
 def test_ranks_share_out_one_batch():
     problem = problem_of(waves())
     shape = shape_of(suited(Recipe.of("dlinear"), problem), problem)
-    whole = next(Sampler(problem, shape, "none", 0).batches(8))
+    whole = next(Sampler(problem, shape, Settings(), "none", 0).batches(8))
     for rank in (0, 1):
-        assert list(next(Sampler(problem, shape, "none", 0).batches(8, rank, 2))) == list(whole[rank::2])
+        assert list(next(Sampler(problem, shape, Settings(), "none", 0).batches(8, rank, 2))) == list(
+            whole[rank::2]
+        )
 
 
 @pytest.mark.parametrize("gaps", [False, True])

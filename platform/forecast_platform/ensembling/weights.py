@@ -12,10 +12,10 @@ from torch import Tensor
 
 from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.data.problem import Part, Problem
+from forecast_platform.data.seasons import seasons_of
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.ensembling.stacking import Candidates, stacked
 from forecast_platform.evaluation.scores import term_weights
-from forecast_platform.members.lookbacks import seasons_of
 from forecast_platform.members.registry import kind_of
 from forecast_platform.members.validator import saved_cells
 from forecast_platform.training.dataset import WindowDataset

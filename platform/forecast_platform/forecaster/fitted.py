@@ -65,9 +65,7 @@ class Fitted:
     @property
     def reach(self) -> int:
         """The most steps that any part of a forecast looks back."""
-        return max(
-            self.calibration.window, self.task.season or 1, *(b.shape.lookback for b in self.blend.bags)
-        )
+        return max(self.calibration.window, self.task.season or 1, *(b.shape.reach for b in self.blend.bags))
 
     def read(self, data: Table, spec: DataSpec, *, scored: bool = True) -> tuple[Panel, list[str]]:
         """Newer rows or other series, led by the stored history where they carry on from it.

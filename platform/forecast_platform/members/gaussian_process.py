@@ -15,6 +15,7 @@ from pydantic import Field
 from torch import Tensor
 
 from forecast_platform.data.problem import Problem
+from forecast_platform.data.seasons import seasons_of
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.members.base import FitContext, State, floored
 from forecast_platform.members.lookbacks import (
@@ -24,7 +25,6 @@ from forecast_platform.members.lookbacks import (
     is_mostly_sparse,
     is_squared,
     scored_windows,
-    seasons_of,
 )
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe

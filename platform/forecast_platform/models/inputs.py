@@ -8,11 +8,15 @@ R  replicas in a pack            M  windows of one replica: B × N / R
 N is 1, unless the network forecasts aligned series jointly. Values are standardised series by series.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+
+_STRAIGHT_FROM = 2.0
+"""Beyond this logarithm, a forecast grows in a straight line."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,13 @@ class Shape:
     static: int = 0
     quantiles: tuple[float, ...] = (0.5,)
     """Ascending, and always holding 0.5: the point forecast."""
+    context: int = 0
+    """For a local forecast: the steps of the target that it reads, where those are more than `lookback`."""
+
+    @property
+    def reach(self) -> int:
+        """The most steps before an origin that are read."""
+        return max(self.lookback, self.context)
 
 
 @dataclass(frozen=True)
@@ -87,6 +98,45 @@ class Batch:
     """L steps."""
     static: Tensor | None = None
     """[B, N, C]"""
+    age: Tensor | None = None
+    """[B, N, 1] How many steps before the origin are the series' own, and not padding."""
+    floor: Tensor | None = None
+    """[B, N, 1] What 0 is, for a series that was never negative; else minus infinity."""
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The units in which a network forecasts a window, and what its forecast is added to."""
+
+    centre: Tensor
+    spread: Tensor
+    """Both [B, N, 1], in the units of the batch."""
+    parts: dict[str, Tensor] = field(default_factory=dict)
+    """Each [B, N, H], in spreads."""
+    radius: Tensor | None = None
+    """[B, N, 1] On a log scale: how far below the centre its pole lies."""
+
+    def restore(self, values: Tensor) -> Tensor:
+        """[B, N, any, steps] in spreads from the centre, to the units of the batch."""
+        centre, spread = self.centre.unsqueeze(2), self.spread.unsqueeze(2)
+        if self.radius is None:
+            return torch.addcmul(centre, values, spread)
+        radius = self.radius.unsqueeze(2)
+        logs = values * (spread / radius)
+        kept = logs.clamp(max=_STRAIGHT_FROM)
+        return torch.addcmul(centre, radius, kept.expm1() + math.exp(_STRAIGHT_FROM) * (logs - kept))
+
+    def left_of(self, values: Tensor) -> Tensor:
+        """[B, N, H] What the parts leave of these values, in spreads."""
+        values = values - self.centre
+        if self.radius is not None:
+            values = logarithm(values, self.radius)
+        return values / self.spread - sum(self.parts.values())
+
+
+def logarithm(values: Tensor, radius: Tensor) -> Tensor:
+    """Of values less their centre. Near 0 it changes nothing, and with a very large radius, nowhere."""
+    return radius * (values / radius).clamp(min=-0.99).log1p()
 
 
 @dataclass(frozen=True)

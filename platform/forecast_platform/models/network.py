@@ -27,6 +27,8 @@ class Network(nn.Module):
     """Whether it returns [B, N, Q, H], one forecast for each of `shape.quantiles`."""
     gains_from_bf16: ClassVar[bool] = False
     """Whether it trains faster under bf16 autocast on a processor that has it."""
+    local_by_default: ClassVar[bool] = False
+    """Whether it forecasts what a local forecast leaves, unless its settings say otherwise."""
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
     """Named groups of settings."""
     search_space: ClassVar[Mapping[str, Any] | None] = None

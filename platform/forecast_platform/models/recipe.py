@@ -10,7 +10,7 @@ from pydantic import BaseModel, ValidationError
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.models import registry
 from forecast_platform.models.inputs import Shape
-from forecast_platform.models.model import Model
+from forecast_platform.models.model import Model, network_shape
 from forecast_platform.models.network import Input, Joint, Network, PackableNetwork
 from forecast_platform.models.settings import Frozen, Settings
 
@@ -116,7 +116,11 @@ class Recipe:
 
     @property
     def inputs(self) -> frozenset[Input]:
-        return self.network.inputs(self.config)
+        """A local forecast takes every kind of covariate, unless the settings turn them off."""
+        own = self.network.inputs(self.config)
+        if self.training.local and getattr(self.config, "covariates", True):
+            return own | {"known", "past", "static"}
+        return own
 
     @property
     def joint(self) -> Joint:
@@ -133,7 +137,7 @@ class Recipe:
         return self.training.quantiles if self.training.loss == "quantile" else (0.5,)
 
     def build(self, shape: Shape) -> Model:
-        network = self.network(self.config, shape)
+        network = self.network(self.config, network_shape(self.network, self.training, shape))
         if self.model.startswith(registry.WRAPPER):
             from forecast_platform.models.hcan import Hcan
 

@@ -1,8 +1,8 @@
 """The settings that every network shares. A network's own settings extend these."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 Rate = Annotated[float, Field(ge=0, lt=1)]
 Count = Annotated[int, Field(ge=1)]
@@ -19,6 +19,16 @@ class Settings(Frozen):
 
     lookback: Count | None = None
     """Steps of history; by default from the frequency and the series' lengths."""
+    local: bool | None = None
+    """Forecast what a local forecast leaves; by default in WEITS, TiDE and TreeDRNet. It replaces `revin`."""
+    local_context: Count | None = None
+    """Steps of history that the local forecast reads; by default from the seasons."""
+    local_seasons: tuple[Annotated[int, Field(ge=2)], ...] | None = None
+    """The lengths of its seasonal lags; by default the season, and the week or the year."""
+    local_scale: Literal["log", "linear"] = "log"
+    """On `log`, the seasons and effects of a series that is never negative multiply."""
+    local_size: Count = 64
+    """The width of the perceptron that weighs its lags for each window."""
     revin: bool = True
     """Normalise each window by its own look-back, and undo that on the forecast."""
     normalisation: Literal["standard", "mean", "last"] = "standard"
@@ -29,6 +39,8 @@ class Settings(Frozen):
     """The levels of the quantile loss; 0.5 is always among them."""
     weighting: Literal["metric", "equal", "window"] = "metric"
     """Weigh errors as the metric does, equally once standardised, or by each look-back's spread."""
+    sampling: Literal["even", "recent"] = "even"
+    """Draw all windows alike; or, as by default under `local`, all series alike and later windows more."""
     span: float = Field(default=1.0, gt=0, le=1)
     """The share of each series' training windows that is learnt from, counted back from the latest."""
 
@@ -60,6 +72,16 @@ class Settings(Frozen):
     """Corrupt the training look-backs, as the papers' robustness experiments do."""
     corruption_level: float = Field(default=0.05, gt=0, le=1)
     """The noise's size (multiplicative), or the share of steps (swap, white) or examples (spikes) hit."""
+
+    @property
+    def sets_normalisation(self) -> bool:
+        return not self.revin or self.normalisation != "standard"
+
+    @model_validator(mode="after")
+    def _one_normalisation(self) -> Self:
+        if self.local and self.sets_normalisation:
+            raise ValueError("local normalises each window itself; leave out revin and normalisation")
+        return self
 
     @field_validator("quantiles")
     @classmethod

@@ -59,6 +59,7 @@ class TideConfig(Settings):
 
 _PUBLISHED = {
     "lookback": 720,
+    "local": False,
     "temporal_width": 4,
     "projection_hidden": 64,
     "covariate_lookback": None,
@@ -98,6 +99,7 @@ class Tide(PackableNetwork):
     Config = TideConfig
     uses = frozenset({"calendar", "known", "past", "static"})
     gains_from_bf16 = True
+    local_by_default = True
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {"paper": _PRESETS["etth1"], **_PRESETS}
 
     def __init__(self, config: TideConfig, shape: Shape) -> None:

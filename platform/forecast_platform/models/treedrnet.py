@@ -56,6 +56,7 @@ _PAPER = {
     "tree_depth": 2,
     "depth": 2,
     "dropout": 0.0,
+    "local": False,
     "revin": False,
     "loss": "mse",
     "learning_rate": 1e-4,
@@ -72,6 +73,7 @@ class TreeDRNet(PackableNetwork):
     uses = frozenset({"known", "past", "static"})
     emits_quantiles = True
     gains_from_bf16 = True
+    local_by_default = True
     forecast_parts: ClassVar[Mapping[str, str]] = {"levels": "level_{}"}
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "paper": _PAPER,

@@ -141,12 +141,19 @@ class WindowDataset:
             past = self._steps(self._past, self.panel.offsets[:-1], indices, lookback, 0, group, fixed_tables)
         if shape.static:
             static = self._static[self.tensor(indices.series)].view(-1, group, shape.static)
-        history = self.history(indices, lookback).view(-1, group, lookback)
-        return Batch(history, self.series_index(indices).view(-1, group), known, past, static)
+        history = self.history(indices, shape.reach).view(-1, group, shape.reach)
+        age = self.tensor(self.ages(indices).astype(np.float32)).view(-1, group, 1)
+        series, floor = self.series_index(indices).view(-1, group), self.floor(indices).view(-1, group, 1)
+        return Batch(history, series, known, past, static, age, floor)
 
     def target(self, indices: WindowIndex, history: Tensor, weighting: str) -> Target:
-        """For the batch whose look-backs are `history`."""
-        values, observed = (tensor.view(*history.shape[:-1], -1) for tensor in self.to_learn(indices))
+        """For the windows whose look-backs are `history`. A training window is masked past its part."""
+        values, observed = self.to_learn(indices)
+        ends = self.problem.parts.train[indices.series]
+        if ((indices.origins < ends) & (indices.origins + self.problem.horizon > ends)).any():
+            inside = self._observed_before(indices, ends)
+            values, observed = values * inside, observed * inside
+        values, observed = (tensor.view(*history.shape[:-1], -1) for tensor in (values, observed))
         if weighting == "window":
             weight = 1 / (spread_of(history) + 0.1)
         elif weighting == "metric":
@@ -271,7 +278,7 @@ class WindowDataset:
     ) -> Steps:
         starts, irregular = offsets[indices.series], self.window_steps.irregular(indices, before, after)
         if fixed:
-            low, high = 0, int((offsets + self.problem.parts.train).max()) + after * self.problem.scarce
+            low, high = 0, int((offsets + self.problem.parts.train).max()) + after
         else:
             first = indices.origins - before
             first[irregular] = 0

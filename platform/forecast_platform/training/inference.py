@@ -32,7 +32,7 @@ def pass_size(shape: Shape, device: torch.device) -> int:
 
 def history_needed(model: Model, problem: Problem | None = None) -> int:
     """With less history than this, a series gets the fallback. Without the problem: an upper bound."""
-    lookback = model.shape.lookback
+    lookback = model.network_shape.lookback
     if isinstance(model.network, Naive):
         return lookback
     return problem.least_history(lookback) if problem else (lookback + 1) // 2
@@ -75,7 +75,8 @@ def _forward(
     which = dataset.tensor(unscaled).view(-1, group, 1)
     centre = batch.history.mean(-1, keepdim=True) * which
     spread = spread_of(batch.history).where(which, 1.0)
-    batch = replace(batch, history=(batch.history - centre) / spread)
+    floor = None if batch.floor is None else (batch.floor - centre) / spread
+    batch = replace(batch, history=(batch.history - centre) / spread, floor=floor)
     forecast = torch.cat([_by_replica(model, batch, output) for model in models])
     return forecast * spread.view(-1, 1, 1) + centre.view(-1, 1, 1)
 

@@ -78,7 +78,7 @@ class Learner:
         seed_device(noise_seeds[0], device)
         self._offsets = MaskOffsets(noise_seeds, device)
         self._generators = [torch.Generator(device).manual_seed(seed) for seed in noise_seeds]
-        samplers = [Sampler(dataset.problem, shape, bootstrap, seed, config.span) for seed in seeds]
+        samplers = [Sampler(dataset.problem, shape, config, bootstrap, seed) for seed in seeds]
         self._windows = samplers[0].windows
         self._batches = [one.batches(config.batch_size, self.ranks.rank, self.ranks.size) for one in samplers]
         self.replicas = list(range(len(seeds)))
@@ -170,7 +170,7 @@ class Learner:
         """A forward and a backward pass of a copy. The tables that a step reads are then on the device."""
         model, sampler = (
             copy.deepcopy(lone).to(self.dataset.device),
-            Sampler(self.dataset.problem, lone.shape, "none", 0),
+            Sampler(self.dataset.problem, lone.shape, self.config, "none", 0),
         )
         indices = sampler.windows(next(sampler.batches(self.config.batch_size, 0, self.ranks.size)))
         batch, target = self._examples(indices, lone.shape)

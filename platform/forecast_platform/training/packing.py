@@ -84,9 +84,11 @@ def _blank_batch(shape: Shape, windows: int) -> Batch:
         return Steps(torch.zeros(windows * length, columns), index) if columns else None
 
     return Batch(
-        torch.zeros(windows, 1, shape.lookback),
+        torch.zeros(windows, 1, shape.reach),
         torch.zeros(windows, 1, dtype=torch.int64),
         steps(shape.known, shape.lookback + shape.horizon),
         steps(shape.past, shape.lookback),
         torch.zeros(windows, 1, shape.static) if shape.static else None,
+        torch.ones(windows, 1, 1),
+        torch.zeros(windows, 1, 1),
     )

@@ -1,6 +1,7 @@
 """A forecast as a sum: each member's share, split further where its network names its parts."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TypeGuard
 
 import numpy as np
@@ -15,7 +16,7 @@ from forecast_platform.forecaster.bags import Blend, Combine, combined, replica_
 from forecast_platform.forecaster.prediction import check_finite, in_chunks, in_units, rounded, row_labels
 from forecast_platform.members.base import Member
 from forecast_platform.members.network_bag import NetworkBag
-from forecast_platform.models.inputs import Batch
+from forecast_platform.models.inputs import Batch, Frame
 from forecast_platform.models.model import Model
 from forecast_platform.training import inference
 from forecast_platform.training.constraints import with_effects
@@ -59,12 +60,16 @@ def joined_components(shards: Sequence[Components]) -> pd.DataFrame:
 def lookback_parts(member: NetworkBag, dataset: WindowDataset, indices: WindowIndex, key: str) -> Floats:
     """[windows, 1 + parts, L] The offset, and an entry of `explain` that adds up to the rest of a look-back.
 
-    They are in the data's units, and the mean over the replicas.
+    What a local forecast explains comes first. They are in the data's units, and the mean over the replicas.
     """
 
     def output(model: Model, batch: Batch) -> Tensor:
-        seen, centre, spread = model.normalise(batch)
-        return _running_totals([model.network.explain(seen)[key]], centre, spread)
+        seen, frame = model.normalise(batch)
+        parts = [model.network.explain(seen)[key]]
+        if model.local is not None:
+            whole = replace(frame, parts={}).left_of(batch.history[..., -seen.history.shape[-1] :])
+            parts.insert(0, (whole - seen.history).unsqueeze(2))
+        return _running_totals(parts, frame)
 
     totals = inference.outputs(member.models, dataset, indices, output).mean(0)
     return _parts_in_units(dataset, indices, totals)
@@ -104,9 +109,11 @@ def _split(
     names: list[str] = []
 
     def output(model: Model, batch: Batch) -> Tensor:
-        seen, centre, spread = model.normalise(batch)
-        parts = _named_parts(model, seen, member.recipe.model)
-        totals = _running_totals(parts.values(), centre, spread)
+        seen, frame = model.normalise(batch)
+        own = {k: model.gain * part for k, part in _named_parts(model, seen, member.recipe.model).items()}
+        local = [(name, part.unsqueeze(2)) for name, part in frame.parts.items()]
+        parts = dict([*local[:1], *own.items(), *local[1:]])
+        totals = _running_totals(parts.values(), frame)
         if type(model) is Model:
             names[:] = OFFSET, *parts
             return totals
@@ -145,10 +152,10 @@ def _named_parts(model: Model, batch: Batch, name: str) -> dict[str, Tensor]:
     return parts
 
 
-def _running_totals(parts: Iterable[Tensor], centre: Tensor, spread: Tensor) -> Tensor:
+def _running_totals(parts: Iterable[Tensor], frame: Frame) -> Tensor:
     """[B, N, 1 + parts, steps] From the centre on, in the units of the batch."""
     totals = torch.nn.functional.pad(torch.cat(list(parts), 2), (0, 0, 1, 0)).cumsum(2)
-    return totals * spread.unsqueeze(2) + centre.unsqueeze(2)
+    return frame.restore(totals)
 
 
 def _parts_in_units(dataset: WindowDataset, indices: WindowIndex, totals: Tensor) -> Floats:

@@ -1,20 +1,12 @@
 """The linear forecast that the trees start from. Trees need many splits for a line, and cannot extend it."""
 
-import math
-
 import torch
 from torch import Tensor
 
-_KNOTS = 4
+from forecast_platform.models.local import knot_basis
+
 _ROUNDS = 4
 _LEAST_NOISE = 0.01
-
-
-def _basis(horizon: int) -> Tensor:
-    """[H, knots] The weights of a step lie between those of two knots, spread evenly in log time."""
-    knots = min(_KNOTS, horizon)
-    place = torch.arange(1.0, horizon + 1).log() / math.log(max(horizon, 2)) * (knots - 1)
-    return (1 - (place.unsqueeze(-1) - torch.arange(knots)).abs()).clamp(min=0)
 
 
 def fit_linear(
@@ -24,7 +16,7 @@ def fit_linear(
 
     Each weight is held back as if by `penalty` rows of a typical size with a target of 0.
     """
-    basis = _basis(horizon)
+    basis = knot_basis(horizon)
     design = (basis[steps].unsqueeze(-1) * columns.unsqueeze(1)).flatten(1)
     identity = torch.eye(design.shape[1], dtype=torch.float64)
     errors = targets

@@ -9,9 +9,9 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from forecast_platform.data.activity import LAUNCH_STEPS
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.windows import WindowIndex, Windows
+from forecast_platform.data.seasons import seasons_of
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.members.base import FitContext, State, floored
 from forecast_platform.members.boosted.features import Features
 from forecast_platform.members.boosted.linear import fit_linear, fit_linear_by_noise
@@ -23,7 +23,6 @@ from forecast_platform.members.lookbacks import (
     is_sparse,
     is_squared,
     scored_windows,
-    seasons_of,
     with_history,
 )
 from forecast_platform.models.inputs import Shape
@@ -31,6 +30,7 @@ from forecast_platform.models.recipe import Recipe
 from forecast_platform.models.settings import Count
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.records import Check
+from forecast_platform.training.sampling import every_origin
 
 _FIRST_CHECK = 10
 _LEAST_TRIED = 80
@@ -41,8 +41,6 @@ _SMOOTHING = 0.12
 """An error under this share of the mean error is treated as a squared one."""
 _LOCAL_STEPS = 100
 """In shorter series, local effects are mostly noise."""
-_LEAST_CYCLES = 1.25
-"""A series of so many seasons has enough windows after its first one."""
 _RECENCY = 1.5
 _LATEST_SHARE = 0.05
 """Where all the windows are used, about this share of the latest ones have the greatest weight."""
@@ -310,16 +308,8 @@ def _sample(
 
     Where there are too many, every series counts alike, as in the scores, and later windows count for more.
     """
-    (starts, ends), horizon = problem.active, problem.horizon
-    first = starts + np.clip(
-        (ends - starts) // 4, np.where(starts, LAUNCH_STEPS, 1), max(2 * problem.season, 12)
-    )
-    # A window with under a season behind it lacks the lags that the forecast will have, and blurs them.
-    seasoned = (ends - starts >= _LEAST_CYCLES * problem.season) & (problem.task.preprocessing >= 3)
-    first = np.maximum(first, starts + problem.season * seasoned)
-    if not (ends > first).any():
-        first, ends = np.ones_like(first), np.maximum(problem.parts.train, 2)
-    windows, most = Windows(first, np.maximum(ends - first, 0)), max(1, rows // min(horizon, _STEPS_A_WINDOW))
+    windows, horizon = every_origin(problem), problem.horizon
+    ends, most = windows.first + windows.count, max(1, rows // min(horizon, _STEPS_A_WINDOW))
     if len(windows) <= most:
         indices = windows.by_series(np.arange(len(windows)))
         age = (ends[indices.series] - 1 - indices.origins) / windows.count[indices.series]

@@ -57,7 +57,7 @@ class WeitsConfig(Settings):
     initialisation: Literal["small", "xavier"] = "small"
     """Xavier's, or with a tenth of it where a dense stack meets the look-back and the horizon."""
     ridge: bool = True
-    """Add the forecast of a ridge regression that is fitted first, so that the stacks learn the rest."""
+    """Without `local`, add the forecast of a ridge regression, so that the stacks learn the rest."""
     informer_size: Count = 32
     """The width of an Informer stack."""
     informer_patch: Count | None = None
@@ -70,6 +70,10 @@ class WeitsConfig(Settings):
     """Decoder layers of an Informer stack."""
     covariates: bool = True
     """Learn an effect for each known covariate, which the paper does not."""
+
+    @property
+    def adds_ridge(self) -> bool:
+        return self.ridge and not self.local
 
     @model_validator(mode="before")
     @classmethod
@@ -106,10 +110,12 @@ class Weits(PackableNetwork):
 
     Config = WeitsConfig
     uses = frozenset({"known"})
+    local_by_default = True
     forecast_parts: ClassVar[Mapping[str, str]] = {"stacks": "stack_{}", "covariates": "covariates"}
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
         "paper": {
             "lookback": 720,
+            "local": False,
             "alpha": 0.35,
             "stacks": 4,
             "blocks": 5,
@@ -139,12 +145,14 @@ class Weits(PackableNetwork):
         self.bands = WaveletBands(shape.lookback, config.stacks, config.wavelet, config.wavelet_mode)
         self.convolutions = nn.ModuleList(_convolution(config, shape, i) for i in range(config.stacks))
         self.stacks = nn.ModuleList(_stack(config, shape, i) for i in range(config.stacks))
-        self.register_buffer("ridge", torch.zeros(shape.lookback, shape.horizon) if config.ridge else None)
+        self.register_buffer(
+            "ridge", torch.zeros(shape.lookback, shape.horizon) if config.adds_ridge else None
+        )
         self.effects = nn.Parameter(torch.zeros(shape.known, 1)) if shape.known else None
 
     @classmethod
     def inputs(cls, config: WeitsConfig) -> frozenset[Input]:
-        return cls.uses if config.covariates else frozenset()
+        return cls.uses if config.covariates and not config.local else frozenset()
 
     @classmethod
     def can_pack(cls, config: WeitsConfig) -> bool:
@@ -248,6 +256,6 @@ def _stack(config: WeitsConfig, shape: Shape, index: int) -> nn.Module:
         depth=config.depth,
         head_depth=config.head_depth,
         gain=gain,
-        forecast_gain=0.0 if config.ridge else gain,
+        forecast_gain=0.0 if config.ridge or config.local else gain,
         dropout=config.dropout,
     )
