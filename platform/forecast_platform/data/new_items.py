@@ -33,9 +33,9 @@ def without_new_items(panel: Panel, reason: str) -> tuple[Panel, list[str]]:
     return replace(panel, unstarted=None), [warning]
 
 
-def own_histories(panel: Panel) -> Panel:
-    """The series that borrowed nothing."""
-    return panel if panel.typical is None else select(panel, np.flatnonzero(~borrowers(panel)))
+def without_borrowed_rows(panel: Panel) -> Panel:
+    """New items keep one step, which holds no window to score."""
+    return panel if panel.typical is None else panel.tail(np.where(borrowers(panel), 1, panel.lengths))
 
 
 def borrowers(panel: Panel) -> np.ndarray:

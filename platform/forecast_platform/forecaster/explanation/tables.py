@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from forecast_platform.data.export import check_destination, csv_bytes
-from forecast_platform.data.new_items import own_histories
+from forecast_platform.data.new_items import without_borrowed_rows
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.spec import DataSpec
@@ -110,7 +110,7 @@ def explanation_of(
         shards, about = over_latest_windows(fitted, panel, known, lambda _: _components, runner or Runner())
         components, notes = joined_components(shards), [*notes, *about]
 
-    scored = scored or (None if data is None or not len(own := own_histories(panel)) else (fitted, own))
+    scored = scored or (None if data is None else (fitted, without_borrowed_rows(panel)))
     importance, score, about = _importance(fitted, scored, seed)
     return Explanation(
         components,
