@@ -53,6 +53,22 @@ def shops(steps=240, series=3, ahead=0, seed=0):
     return pd.concat(tables, ignore_index=True)
 
 
+def stores(steps=200, seed=0):
+    """Daily counts of twelve items, slow and fast, in two departments and two stores with busy days."""
+    days, items = np.arange(steps), np.arange(12)
+    busy = np.random.default_rng(seed).lognormal(0, 0.3, (steps, 2)).T.repeat(6, 0)
+    rates = (0.3 * 2.0 ** (items % 6))[:, None] * (1 + 0.3 * np.sin(2 * np.pi * days / 7)) * busy
+    return pd.DataFrame(
+        {
+            "unique_id": np.repeat([f"item{i:02}" for i in items], steps),
+            "ds": np.tile(pd.date_range("2023-01-01", periods=steps), 12),
+            "y": np.random.default_rng(seed).poisson(rates.T).T.ravel(),
+            "store": np.repeat(["north", "south"], 6 * steps),
+            "dept": np.repeat(["food", "toys"] * 6, steps),
+        }
+    )
+
+
 def ragged(lengths, seed=0):
     """A long daily table of random walks that start on different days."""
     random = np.random.default_rng(seed)

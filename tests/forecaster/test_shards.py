@@ -10,13 +10,14 @@ from hypothesis import strategies as st
 
 from forecast_platform.data.selection import sample_series, shards, take, trained_on
 from forecast_platform.forecaster.adaptation import through_the_end
+from forecast_platform.forecaster.asked import Asked
 from forecast_platform.forecaster.backtest import calibrate
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.explanation import explanation_of
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.forecaster.forecaster import forecast_table
 from forecast_platform.forecaster.runner import Runner
 from forecast_platform.forecaster.scope import Scope
+from forecast_platform.forecaster.table import forecast_tables
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.workflow.baselines import baselines_for
 from forecast_platform.workflow.scoring import Scoring
@@ -79,7 +80,7 @@ def test_a_forecast_and_its_explanation_by_shards_are_those_of_the_whole(small):
         logged = through_the_end(calibration, blend, problem, problem.start("test"), runner)
         fitted, spec = Fitted.of(problem, blend, logged), problem.task.data
         explanation = explanation_of(fitted, None, None, spec, 0, runner=runner)
-        return forecast_table(fitted, None, None, 80, spec, runner=runner), explanation.components
+        return forecast_tables(fitted, Asked(), runner=runner).asked, explanation.components
 
     for whole, parted in zip(tables(Runner()), tables(Runner(workers=200)), strict=True):
         pd.testing.assert_frame_equal(parted, whole, atol=1e-3)
@@ -93,7 +94,7 @@ def test_series_that_were_not_trained_on_are_new_to_an_embedding(small):
     blend = Blend((bag_of(trained(sample, "tide", max_steps=8, lookback=14), sample),))
     fitted = Fitted.of(problem, blend, calibrate(blend, WindowDataset(sample)))
     assert fitted.ahead_of(fitted.history).encoding.series["index"].tolist() == [-1, 0, -1, -1, 1, 2, -1]
-    table = forecast_table(fitted, None, None, 80, problem.task.data)
+    table = forecast_tables(fitted, Asked()).asked
     assert table.dropna(subset="forecast")["unique_id"].nunique() == 7
 
 

@@ -149,7 +149,7 @@ COMMANDS = {
 _FIRST = ("horizon", "model", "time_budget", "target", "known", "data", "future", "out", "name")
 """What a newcomer needs. These lead the help, with any flag that has no group."""
 _GROUPS = {
-    "What is forecast and scored": (kinds.TaskOptions, kinds.LevelOptions),
+    "What is forecast and scored": (kinds.TaskOptions, kinds.LevelOptions, kinds.TableOptions),
     "Search": (kinds.TuningOptions,),
     "Bagging": (kinds.BaggingOptions,),
     "Training": (kinds.TrainingOptions, kinds.ImportOptions),
@@ -157,7 +157,11 @@ _GROUPS = {
     "Cluster": (kinds.ClusterOptions,),
     "Storage and tracking": (kinds.PlaceOptions, kinds.RecordingOptions),
 }
-_MOVED = {"register": "Storage and tracking"}
+_MOVED = {
+    "group": "What is forecast and scored",
+    "samples": "What is forecast and scored",
+    "register": "Storage and tracking",
+}
 
 
 def main() -> None:

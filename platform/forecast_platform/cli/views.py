@@ -120,6 +120,12 @@ def _result(result: Result, _: Options) -> None:
         )
         _table("Blend", ["model", "look-back", "trial", "replicas", "weight"], members)
     _scores(result)
+    if result.groups:
+        last = "test" if result.test else "validation"
+        columns = list(next(iter(result.groups.values()))[last])
+        how = "reconciled by MinT" if result.reconciliation == "mint" else "bottom-up"
+        by_grouping = ([name, *parts[last].values()] for name, parts in result.groups.items())
+        _table(f"Totals on {last}, {how}", ["group", *columns], by_grouping)
     _say(f"\n{result.verdict}")
     if result.scores_from:
         _say(f"The scores are carried over from {result.scores_from}; the forecast is of the refit.")

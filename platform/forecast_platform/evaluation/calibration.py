@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from forecast_platform.data.panel import Floats
+from forecast_platform.evaluation.dependence import Dependence
 from forecast_platform.evaluation.distribution import LOG_ODDS, Heads, ResidualDistribution, ZeroMass
 from forecast_platform.evaluation.error_log import ErrorLog
 from forecast_platform.evaluation.features import SCALE_PRIOR, ZERO_PRIOR, Features, Lookbacks
@@ -66,6 +67,8 @@ class Calibration:
     heads_share: float = 0.0
     """How much of each quantile comes from the members' own: 0, a half or 1."""
     errors: ErrorLog = field(default_factory=ErrorLog)
+    dependence: Dependence | None = None
+    """For sample paths. Format 2 has none."""
 
     @classmethod
     def fit(

@@ -71,6 +71,9 @@ class Plan(_Stored):
     seed: int
     levels: tuple[float, ...]
     quantiles: tuple[float, ...] = ()
+    mean: bool = False
+    cumulative: bool = False
+    """Both are of the table that is delivered."""
     budget: float | None
     """Seconds."""
     register_as: str | None

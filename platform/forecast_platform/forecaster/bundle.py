@@ -2,8 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,11 @@ from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
 from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.evaluation.conformal import SymmetricCalibration
+from forecast_platform.evaluation.dependence import Dependence
 from forecast_platform.evaluation.error_log import ErrorLog
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster.bags import Bag, Blend
-from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.forecaster.fitted import Fitted, Totals
 from forecast_platform.members.arrays import packed
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.models.inputs import Shape
@@ -28,6 +29,7 @@ from forecast_platform.version import FORMAT, __version__, refuse_newer
 
 MANIFEST = "manifest.json"
 _LEARNT = ("panel_volatility", "scale_coefficients", "zero_coefficients", "shapes", "heads_share")
+_TOTALS = "totals-"
 _LOGGED = ("series", "positions", "ratios")
 
 
@@ -40,6 +42,15 @@ def write(fitted: Fitted, folder: Folder) -> None:
         files[role] = {"name": f"{role}-{digest[:12]}.safetensors", "sha256": digest}
         folder.write(files[role]["name"], content)
 
+    manifest = {"format": FORMAT, "version": __version__, **_stored(fitted, put), "files": files}
+    folder.write(MANIFEST, json.dumps(manifest | {"sha256": _digest(manifest)}, indent=1))
+    for name in set(folder.names()) - {file["name"] for file in files.values()}:
+        if name.endswith(".safetensors"):
+            folder.remove(name)
+
+
+def _stored(fitted: Fitted, put: Callable[[str, bytes], None]) -> dict[str, Any]:
+    """Puts the model's arrays, each under its role, and returns its part of the manifest."""
     for b, bag in enumerate(fitted.blend.bags):
         for r, state in enumerate(bag.member.states()):
             put(f"weights-{b}-{r}", packed(state))
@@ -48,9 +59,7 @@ def write(fitted: Fitted, folder: Folder) -> None:
     put("scales", safetensors.numpy.save(scales | {"seen": fitted.seen}))
     description, history = dump_panel(fitted.history)
     put("history", history)
-    manifest = {
-        "format": FORMAT,
-        "version": __version__,
+    manifest: dict[str, Any] = {
         "task": fitted.task.model_dump(mode="json"),
         "combine": fitted.blend.combine,
         "refitted": fitted.refitted,
@@ -71,19 +80,25 @@ def write(fitted: Fitted, folder: Folder) -> None:
         "calendar_span": fitted.encoding.calendar_span,
         "volatility_window": fitted.calibration.window,
         "history": description,
-        "files": files,
     }
-    folder.write(MANIFEST, json.dumps(manifest | {"sha256": _digest(manifest)}, indent=1))
-    for name in set(folder.names()) - {file["name"] for file in files.values()}:
-        if name.endswith(".safetensors"):
-            folder.remove(name)
+    if totals := fitted.totals:
+        model = _stored(totals.model, lambda role, content: put(_TOTALS + role, content))
+        manifest["totals"] = model | {"ratios": totals.ratios.tolist()}
+    return manifest
 
 
 def read(folder: Folder) -> Fitted:
     manifest = _manifest(folder)
+    fitted = _restored(folder, manifest, "")
+    if totals := manifest.get("totals"):
+        model = _restored(folder, manifest | totals, _TOTALS)
+        return replace(fitted, totals=Totals(model, np.array(totals["ratios"])))
+    return fitted
 
+
+def _restored(folder: Folder, manifest: Mapping[str, Any], prefix: str) -> Fitted:
     def content(role: str) -> bytes:
-        return _checked(folder, **manifest["files"][role])
+        return _checked(folder, **manifest["files"][prefix + role])
 
     bags = []
     for b, saved in enumerate(manifest["bags"]):
@@ -132,6 +147,8 @@ def _calibration_arrays(
         return {"widths": calibration.widths, "factors": calibration.factors}
     log = calibration.errors.for_series(ids)
     arrays = {f"calibration/{name}": np.array(getattr(calibration, name), ndmin=1) for name in _LEARNT}
+    if calibration.dependence:
+        arrays["dependence"] = calibration.dependence.shares
     return arrays | {f"errors/{name}": getattr(log, name) for name in _LOGGED}
 
 
@@ -142,7 +159,8 @@ def _calibration(
         return SymmetricCalibration(arrays["widths"], arrays["factors"], window)
     volatility, scale, zero, shapes, heads_share = (arrays[f"calibration/{name}"] for name in _LEARNT)
     log = ErrorLog(ids, *(arrays[f"errors/{name}"] for name in _LOGGED))
-    return Calibration(window, volatility, scale, zero, shapes, heads_share.item(), log)
+    dependence = Dependence(arrays["dependence"]) if "dependence" in arrays else None
+    return Calibration(window, volatility, scale, zero, shapes, heads_share.item(), log, dependence)
 
 
 def _digest(manifest: Mapping[str, Any]) -> str:

@@ -18,7 +18,7 @@ from forecast_platform.data.history import (
     with_weights,
 )
 from forecast_platform.data.new_items import borrowers, with_borrowed_histories, without_new_items
-from forecast_platform.data.panel import Ints, Panel
+from forecast_platform.data.panel import Floats, Ints, Panel
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.split import Parts
@@ -37,6 +37,16 @@ Table: TypeAlias = Source
 
 
 @dataclass(frozen=True)
+class Totals:
+    """What MinT reconciles the series' means with."""
+
+    model: "Fitted"
+    """Of the groups' totals as series."""
+    ratios: Floats
+    """[groupings] The variance of its errors, over that of the sum of the series' forecasts."""
+
+
+@dataclass(frozen=True)
 class Fitted:
     task: Task
     blend: Blend
@@ -51,6 +61,8 @@ class Fitted:
     """Whether it was trained on all the rows."""
     shares_dates: bool = False
     """Whether a series that reports late is forecast for the same dates as the others."""
+    totals: Totals | None = None
+    """None adds up the series' means as they are."""
 
     @classmethod
     def of(cls, problem: Problem, blend: Blend, calibration: Calibration | SymmetricCalibration) -> Self:

@@ -1,6 +1,6 @@
 """A blend's forecast of some windows with its quantiles, and the table that shows it in the data's units."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from forecast_platform.data.panel import Ints
+from forecast_platform.data.panel import Floats, Ints, Panel
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
 from forecast_platform.evaluation.calibration import Calibration, Forecasts
 from forecast_platform.evaluation.conformal import SymmetricCalibration
 from forecast_platform.evaluation.distribution import bounds_of
+from forecast_platform.evaluation.paths import Marginals
 from forecast_platform.evaluation.quantile_scores import Quantile
 from forecast_platform.evaluation.scores import NotFinite
 from forecast_platform.forecaster.bags import Blend
@@ -46,6 +47,12 @@ def quantiles_of(quantiles: float | Sequence[float] | None) -> tuple[float, ...]
 
 def interval_columns(level: float) -> tuple[str, str]:
     return f"lo-{level:g}", f"hi-{level:g}"
+
+
+def levels_by_column(levels: Sequence[float], quantiles: Sequence[float]) -> dict[str, float]:
+    """The quantile that each column of the intervals and the quantiles holds."""
+    bounds = (zip(interval_columns(level), bounds_of(level), strict=True) for level in levels)
+    return dict(pair for pairs in bounds for pair in pairs) | {f"p{100 * q:g}": q for q in quantiles}
 
 
 def forecasts_of(
@@ -115,13 +122,19 @@ class Prediction:
         """The expected value. Format 1 knows of no skew, so there it is the point forecast."""
         return self.expectation()
 
+    def marginals(self, dataset: WindowDataset) -> Marginals:
+        mean, std = (
+            dataset.problem.encoding.series[key][self.indices.series, None] for key in ("mean", "std")
+        )
+        return Marginals.of(self.quantile, dataset.zero(self.indices), mean, std)
+
     def columns(self) -> dict[str, Tensor]:
         """The table's values, by their names."""
-        values = {"forecast": self.point}
-        for level in self.levels:
-            values |= zip(interval_columns(level), map(self.quantile, bounds_of(level)), strict=True)
-        own = self.uncalibrated
-        return values | {f"p{100 * q:g}": own[q] if q in own else self.quantile(q) for q in self.quantiles}
+        own = {f"p{100 * level:g}": forecast for level, forecast in self.uncalibrated.items()}
+        levels = levels_by_column(self.levels, self.quantiles)
+        return {"forecast": self.point} | {
+            n: own[n] if n in own else self.quantile(q) for n, q in levels.items()
+        }
 
     def take(self, rows: np.ndarray) -> "Prediction":
         return replace(
@@ -136,24 +149,28 @@ class Prediction:
 
     def table(self, dataset: WindowDataset, *, past: bool = False) -> pd.DataFrame:
         """A row for each window and step. With `past`, also the last stamp seen and the actual value."""
-        panel, horizon = dataset.panel, dataset.problem.horizon
-        series = np.repeat(self.indices.series, horizon)
-        columns = row_labels(dataset, self.indices)
+        panel, series = dataset.panel, np.repeat(self.indices.series, dataset.problem.horizon)
+        origins = np.repeat(self.indices.origins, dataset.problem.horizon)
+        steps = origins + np.tile(np.arange(dataset.problem.horizon), len(self.indices))
+        columns: dict[str, Any] = {}
         if past:
-            origins = np.repeat(self.indices.origins, horizon)
-            steps = origins + np.tile(np.arange(horizon), len(self.indices))
-            columns["cutoff"] = panel.calendar.stamps(
-                panel.starts[series] + origins - 1, columns["unique_id"]
-            )
+            ids = np.array(panel.ids, object)[series]
+            columns["cutoff"] = panel.calendar.stamps(panel.starts[series] + origins - 1, ids)
             columns["actual"] = panel.values[panel.offsets[series] + steps]
-
         columns |= {
             name: in_units(dataset, self.indices.series, scaled).ravel()
             for name, scaled in self.columns().items()
         }
-        for name, parts in panel.keys.items():
-            columns[f"{name}_id" if name in columns else name] = np.array(parts, object)[series]
-        return pd.DataFrame(columns)
+        return table_of(panel, series, panel.starts[series] + steps, columns)
+
+
+def table_of(panel: Panel, series: Ints, positions: Ints, values: Mapping[str, Any]) -> pd.DataFrame:
+    """The columns of `values`, led by each row's id and stamp, and followed by the parts of its id."""
+    ids = np.array(panel.ids, object)[series]
+    columns = {"unique_id": ids, "ds": panel.calendar.stamps(positions, ids), **values}
+    for name, parts in panel.keys.items():
+        columns[f"{name}_id" if name in columns else name] = np.array(parts, object)[series]
+    return pd.DataFrame(columns)
 
 
 def in_chunks(blend: Blend, indices: WindowIndex) -> Iterator[WindowIndex]:
@@ -182,8 +199,20 @@ def in_units(dataset: WindowDataset, series: np.ndarray, scaled: Tensor) -> np.n
 
 def rounded(dataset: WindowDataset, series: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Rows in the data's units, rounded so that float32's noise does not show as digits."""
+    return to_precision(values, precision(dataset, series))
+
+
+def precision(dataset: WindowDataset, series: np.ndarray) -> Floats:
+    """[rows, 1] The power of 10 whose inverse is the least that a series' forecast can tell."""
     mean, std = (dataset.problem.encoding.series[name][series, None] for name in ("mean", "std"))
     # A flat series is scaled by 1 whatever its size, so its size sets the precision.
     size = np.where((std == 1) & (mean != 0), np.minimum(1, np.abs(mean)), 4 * std)
-    unit = 10.0 ** np.clip(_DIGITS - 2 - np.floor(np.log10(size)), -300, 300)
-    return np.round(values * unit) / unit + 0.0
+    return precision_for(size, _DIGITS - 1)
+
+
+def precision_for(sizes: Floats, digits: int) -> Floats:
+    return 10.0 ** np.clip(digits - 1 - np.floor(np.log10(np.where(sizes > 0, sizes, 1))), -300, 300)
+
+
+def to_precision(values: Floats, precision: Floats) -> Floats:
+    return np.round(values * precision) / precision + 0.0

@@ -57,8 +57,12 @@ def _save(folder: Path, description: Message, record: Model) -> Path:
     for name, (source, file) in description["files"].items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(Folder(source).read(file))
-    level = ParamSpec("level", "double", description["config"]["level"], (-1,))
-    quantiles = ParamSpec("quantiles", "double", [], (-1,))
+    params = [
+        ParamSpec("level", "double", description["config"]["level"], (-1,)),
+        ParamSpec("quantiles", "double", [], (-1,)),
+        *(ParamSpec(name, "boolean", False) for name in ("mean", "cumulative")),
+        *(ParamSpec(name, "long", 0) for name in ("samples", "seed")),
+    ]
     save_model(
         str(folder / "model"),
         mlflow_model=record,
@@ -67,7 +71,7 @@ def _save(folder: Path, description: Message, record: Model) -> Path:
         code_paths=[str(path) for path in sorted((folder / "code").iterdir())],
         model_config=description["config"],
         signature=ModelSignature(
-            _schema(description["inputs"]), _schema(description["outputs"]), ParamSchema([level, quantiles])
+            _schema(description["inputs"]), _schema(description["outputs"]), ParamSchema(params)
         ),
         input_example=pd.DataFrame(**description["example"]),
         pip_requirements=description["requirements"],

@@ -28,6 +28,7 @@ REQUIREMENTS = (
     "python-calamine",
     "PyWavelets",
     "safetensors",
+    "scipy",
     "torch",
 )
 """What forecasting from a DataFrame imports, and MLflow to serve it."""
@@ -67,7 +68,10 @@ def describe(folder: Folder) -> Message:
         ),
         # MLflow drops the columns that a signature lacks, and in a wide table those are series.
         "inputs": [] if wide else inputs,
-        "outputs": [_column(forecast[n], not n.startswith(("lo-", "hi-", "notes"))) for n in forecast],
+        "outputs": [
+            _column(forecast[n], not n.startswith(("forecast", "mean", "lo-", "hi-", "notes")))
+            for n in forecast
+        ],
         "example": example.to_dict("split", index=False),
         "config": {
             "level": list(DEFAULT_LEVELS),

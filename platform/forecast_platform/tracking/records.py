@@ -41,7 +41,11 @@ class ParentRun:
         default = f"{plan.first_label}, horizon {plan.task.horizon}"
         tags = {"fingerprint": plan.source.fingerprint, "version": plan.version, "directory": folder}
         files = {FORECAST: result.get("forecast_file"), REPORT: result.get("report_file")}
-        outcome = {k: result[k] for k in ("replicas", "rounds", "stopped_by") if result.get(k) is not None}
+        outcome = {
+            k: result[k]
+            for k in ("replicas", "reconciliation", "rounds", "stopped_by")
+            if result.get(k) is not None
+        }
         return cls(
             key=plan.key,
             name=sanitize.text(experiment.name, sanitize.KEY_LENGTH),
@@ -76,6 +80,11 @@ def _scores(result: dict[str, Any]) -> Points:
     points: Points = {}
     for part in ("validation", "test"):
         points |= {(f"{part}_{name}", 0): value for name, value in (result.get(part) or {}).items()}
+        for grouping, parts in (result.get("groups") or {}).items():
+            name = grouping.replace(",", "-")
+            points |= {
+                (f"groups/{name}/{part}_{key}", 0): value for key, value in parts.get(part, {}).items()
+            }
         for size, score in result.get("by_replicas", {}).get(part, {}).items():
             points[f"{part}_{point_metric(result['metric'])}_by_replicas", int(size)] = score
     for point in result.get("error_by_compute") or ():

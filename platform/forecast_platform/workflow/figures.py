@@ -7,8 +7,10 @@ import pandas as pd
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.experiment.experiment import BUNDLE, Experiment
 from forecast_platform.folder import Folder
-from forecast_platform.forecaster import Forecaster, bundle
+from forecast_platform.forecaster import bundle
+from forecast_platform.forecaster.asked import Asked
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.forecaster.table import forecast_tables
 from forecast_platform.reporting import fan_levels, series_figure
 
 if TYPE_CHECKING:
@@ -33,4 +35,4 @@ def fan_forecast(experiment: Experiment, fitted: Fitted) -> pd.DataFrame | None:
     """With the intervals of the fan. None for lack of known covariates."""
     if fitted.lacking(fitted.history):
         return None
-    return Forecaster(fitted).predict(level=fan_levels(experiment.plan.levels))
+    return forecast_tables(fitted, Asked(fan_levels(experiment.plan.levels), total=True)).steps

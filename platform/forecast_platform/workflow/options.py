@@ -123,6 +123,11 @@ class LevelOptions(TypedDict, total=False):
     ]
 
 
+class TableOptions(TypedDict, total=False):
+    mean: Annotated[bool, Flag("", "Add the column mean: the expected value, which adds up.")]
+    cumulative: Annotated[bool, Flag("", "Give at each step the total from the origin to that step.")]
+
+
 class ClusterOptions(TypedDict, total=False):
     address: Annotated[str, Flag("ADDRESS", "A Ray cluster to join. Default: start one on this machine.")]
     workers: Annotated[
@@ -186,7 +191,9 @@ class SessionOptions(ClusterOptions, PlaceOptions, RecordingOptions, ImportOptio
     """Where a command runs and records, which may differ when it is resumed."""
 
 
-class NewOptions(TaskOptions, TrainingOptions, LevelOptions, DataOptions, SessionOptions, total=False):
+class NewOptions(
+    TaskOptions, TrainingOptions, LevelOptions, TableOptions, DataOptions, SessionOptions, total=False
+):
     """What every command that makes an experiment takes."""
 
 
@@ -225,13 +232,17 @@ class UsingOptions(LevelOptions, ReadingOptions, PlaceOptions, ImportOptions, to
     """What the commands that use a fitted model take."""
 
 
-class RefitOptions(UsingOptions, SessionOptions, total=False):
+class RefitOptions(TableOptions, UsingOptions, SessionOptions, total=False):
     name: Annotated[str, Flag("NAME", "Of the new experiment. Default: the command and the time.")]
     register: Annotated[str, Flag("NAME", "Put the result in MLflow's model registry.")]
 
 
-class ForecastOptions(UsingOptions, ClusterOptions, total=False):
+class ForecastOptions(TableOptions, UsingOptions, ClusterOptions, total=False):
     out: Annotated[Location, Flag("FILE", "Write the table to a .csv or .parquet file.")]
+    samples: Annotated[
+        int, Flag("N", "Give N sample paths, a column each, in place of the forecast.", least=1)
+    ]
+    seed: Annotated[int, Flag("N", "Of the paths. Default: 0.", least=0)]
 
 
 class EvaluateOptions(UsingOptions, WeightOptions, ClusterOptions, total=False):

@@ -12,6 +12,7 @@ from typing import Any
 from forecast_platform.budget import scored_windows, training_values
 from forecast_platform.cluster.submitted import is_temporary, use_all_cores
 from forecast_platform.data.ends import delays_in_training
+from forecast_platform.data.groups import check_groups
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.selection import SHARD_VALUES, series_within
@@ -105,6 +106,7 @@ class Request:
         self.listener.quiet_stage("Splitting and scaling the data")
         location = str(data if example else Folder.at(data)) if isinstance(data, str | os.PathLike) else None
         checked = validation.built(Task, data=reading.spec, **task)
+        check_groups(reading.panel, checked)
         self.source = Source(
             label=location.rpartition("/")[2] if location else "DataFrame",
             location=location,
@@ -243,6 +245,8 @@ class Request:
             seed=options.get("seed", 0),
             levels=self.levels,
             quantiles=self.quantiles,
+            mean=options.get("mean", False),
+            cumulative=options.get("cumulative", False),
             budget=self.budget,
             refit=options.get("refit", True),
             register_as=options.get("register"),

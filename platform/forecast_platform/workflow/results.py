@@ -180,6 +180,13 @@ class Result(Scored):
     """Whether `bundle` was refitted on all the rows."""
     quantiles: tuple[float, ...] | None = None
     """Those that were asked for."""
+    mean: bool | None = None
+    cumulative: bool | None = None
+    """Whether those were asked of the forecast table."""
+    groups: dict[str, dict[str, Scores]] | None = None
+    """With `--group`: the scores of the totals' `mean`, by grouping and then by part."""
+    reconciliation: str | None = None
+    """With `--group`: `bottom_up` or `mint`, whichever validation chose."""
     refit_of: str | None = None
     """For `refit`: the experiment whose members were trained again."""
     scores_from: str | None = None
@@ -225,7 +232,9 @@ class Result(Scored):
     @property
     def forecast(self) -> pd.DataFrame:
         levels = [float(key.removeprefix("coverage_")) for key in self.validation or {} if "coverage_" in key]
-        return self.forecaster.predict(level=levels, quantiles=self.quantiles)
+        return self.forecaster.predict(
+            level=levels, quantiles=self.quantiles, mean=bool(self.mean), cumulative=bool(self.cumulative)
+        )
 
     def plot(self, series: str | None = None) -> "Figure":
         """One series' history, forecast and interval; by default the first's."""

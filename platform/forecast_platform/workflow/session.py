@@ -21,6 +21,8 @@ from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.progress import Listener
 from forecast_platform.forecaster.adaptation import steps_to_adapt, stride_for
 from forecast_platform.forecaster.bags import Bag
+from forecast_platform.forecaster.group_scores import GroupScores, windows_for_groups
+from forecast_platform.forecaster.past_errors import windows_for_dependence
 from forecast_platform.members.arrays import unpack
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.trainer import Trainer
@@ -57,6 +59,7 @@ class Session(Observer):
     """The attempts of each bag that is delivered, and its weight. The weightiest as scored comes first."""
     assessment: Assessment = field(init=False)
     calibration: Calibration = field(init=False)
+    groups: GroupScores | None = field(default=None, init=False)
     forecast: pd.DataFrame | None = field(init=False)
     result: Result = field(init=False)
 
@@ -86,8 +89,10 @@ class Session(Observer):
         plan, training = self.experiment.plan, self.experiment.training
         reweighing = min(REWEIGHING_WINDOWS, len(training.windows("test"))) * (plan.command == "run")
         in_driver = (len(training.sample) + reweighing) / threads_speed(torch.get_num_threads())
-        by_all = in_driver + (scope.forecasts(problem) + series + logged * scope.complete) / self.speed
-        return Workload(by_all, logged * (not scope.complete) / self.speed)
+        series += windows_for_groups(problem, scope.parts)
+        measuring = logged / self.speed + windows_for_dependence(problem, scope.parts)
+        by_all = in_driver + (scope.forecasts(problem) + series) / self.speed + measuring * scope.complete
+        return Workload(by_all, measuring * (not scope.complete))
 
     @cached_property
     def trainer(self) -> Trainer:

@@ -7,8 +7,9 @@ import pandas as pd
 from forecast_platform.data.export import check_destination, write_table
 from forecast_platform.experiment.progress import listener
 from forecast_platform.forecaster import bundle
+from forecast_platform.forecaster.asked import Asked
 from forecast_platform.forecaster.fitted import Table
-from forecast_platform.forecaster.forecaster import forecast_table
+from forecast_platform.forecaster.table import forecast_tables
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.inputs import protect_inputs
 from forecast_platform.workflow.lookup import Located, Name
@@ -36,9 +37,10 @@ def forecast(
     spec = validation.data_spec(given, fitted.task.data)
     if "out" in given:
         protect_inputs([given["out"]], found, spec, data, future)
-    levels, quantiles = validation.levels(given), validation.quantiles(given)
+    of_paths = {key: given[key] for key in ("mean", "cumulative", "samples", "seed") if key in given}
+    asked = Asked.of(validation.levels(given), validation.quantiles(given), **of_paths)
     with Workers.for_verb(given, listener()) as workers:
-        table = forecast_table(fitted, data, future, levels, spec, quantiles, workers)
+        table = forecast_tables(fitted, asked, data, future, spec, workers).asked
     for note in table.attrs["notes"]:
         listener().note(note)
     if "out" in given:

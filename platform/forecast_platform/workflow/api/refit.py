@@ -76,6 +76,7 @@ def _inherited(earlier: Experiment) -> Options:
     plan = earlier.plan
     options: Options = {"seed": plan.seed, "level": plan.levels, "refit": False}
     options["mlflow_experiment"] = plan.mlflow_experiment
+    options |= {"mean": plan.mean, "cumulative": plan.cumulative}
     if plan.quantiles:
         options["quantiles"] = plan.quantiles
     if plan.tracking_uri and "***" not in plan.tracking_uri and not os.environ.get("MLFLOW_TRACKING_URI"):

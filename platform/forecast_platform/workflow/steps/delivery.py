@@ -11,11 +11,15 @@ from forecast_platform.data.export import csv_bytes
 from forecast_platform.experiment.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.adaptation import through_the_end
+from forecast_platform.forecaster.asked import Asked
 from forecast_platform.forecaster.backtest import calibrate
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.forecaster.forecaster import forecast_table
+from forecast_platform.forecaster.group_scores import score_groups
+from forecast_platform.forecaster.past_errors import learn_dependence
 from forecast_platform.forecaster.prediction import interval_columns
+from forecast_platform.forecaster.table import forecast_tables
+from forecast_platform.forecaster.totals import refitted
 from forecast_platform.members.registry import kind_of
 from forecast_platform.reporting import fan_levels
 from forecast_platform.training.records import Attempt
@@ -44,13 +48,23 @@ def score(session: Session) -> None:
     session.assessment = Scoring(scope, calibration, baselines, plan.levels, plan.quantiles).run(
         blend, problem, workers
     )
+    session.listener.quiet_stage("Measuring how errors move together")
+    measuring = blend if scope.complete else _light_blend(session)
+    dependences = learn_dependence(measuring, problem, calibration, scope.parts, workers)
+    if problem.task.data.group:
+        session.listener.quiet_stage("Scoring the totals")
+        validated = replace(calibration, dependence=dependences[0])
+        session.groups = score_groups(blend, problem, validated, scope.parts, plan.levels, workers)
+    calibration = replace(calibration, dependence=dependences[-1])
     if "test" in scope.parts:
         session.listener.quiet_stage("Measuring each series' latest errors")
-        measuring = blend if scope.complete else _light_blend(session)
         calibration = through_the_end(calibration, measuring, problem, problem.start("test"), workers)
     session.calibration = calibration
     if _has_two_bundles(session):
-        bundle.write(Fitted.of(problem, blend, calibration), experiment.folder / SCORED_BUNDLE)
+        scored = replace(
+            Fitted.of(problem, blend, calibration), totals=session.groups.totals if session.groups else None
+        )
+        bundle.write(scored, experiment.folder / SCORED_BUNDLE)
 
 
 def deliver(session: Session) -> None:
@@ -63,6 +77,11 @@ def deliver(session: Session) -> None:
         calibration = calibration.for_refit(int(problem.parts.train.sum()))
     calibration = replace(calibration, heads_share=max(calibration.heads_share, _slow_share(session)))
     fitted = Fitted.of(experiment.whole if plan.refit else problem, blend, calibration)
+    groups = session.groups
+    if groups:
+        fitted = replace(
+            fitted, totals=refitted(groups.totals, experiment.whole) if plan.refit else groups.totals
+        )
     bundle.write(fitted, folder / BUNDLE)
     session.forecast = write_forecast(session, fitted, fan_levels(plan.levels))
 
@@ -89,6 +108,10 @@ def deliver(session: Session) -> None:
         forecast_file=None if session.forecast is None else str(folder / FORECAST),
         refit=plan.refit,
         quantiles=plan.quantiles or None,
+        mean=plan.mean or None,
+        cumulative=plan.cumulative or None,
+        groups=groups.scores if groups else None,
+        reconciliation=("mint" if groups.totals else "bottom_up") if groups else None,
         seconds=session.elapsed,
         metric=plan.task.metric,
         windows=windows,
@@ -115,20 +138,19 @@ def draw_report(session: Session) -> None:
 
 
 def write_forecast(session: Session, fitted: Fitted, drawn: Sequence[float] = ()) -> pd.DataFrame | None:
-    """Returns the table, with intervals at the `drawn` levels too. None for lack of known covariates."""
+    """Returns the series' steps, with intervals at the `drawn` levels too; None for lack of covariates."""
     plan, folder = session.experiment.plan, session.experiment.folder
     if lacking := fitted.lacking(fitted.history):
         folder.remove(FORECAST)
         session.note(f"No forecast was written; 'platform forecast --future' makes it. {lacking}")
         return None
-    table = forecast_table(
-        fitted, None, None, [*plan.levels, *drawn], fitted.task.data, plan.quantiles, session.workers
-    )
-    for note in table.attrs["notes"]:
+    asked = Asked.of([*plan.levels, *drawn], plan.quantiles, plan.mean, plan.cumulative)
+    tables = forecast_tables(fitted, replace(asked, total=bool(drawn)), runner=session.workers)
+    for note in tables.asked.attrs["notes"]:
         session.note(note)
     unasked = [name for level in set(drawn) - set(plan.levels) for name in interval_columns(level)]
-    folder.write(FORECAST, csv_bytes(table.drop(columns=unasked)))
-    return table
+    folder.write(FORECAST, csv_bytes(tables.asked.drop(columns=unasked)))
+    return tables.steps
 
 
 def _blend(session: Session, *, refit: bool = False) -> Blend:

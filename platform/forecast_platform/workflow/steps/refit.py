@@ -5,10 +5,12 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import get_args
 
 import numpy as np
 
 from forecast_platform.cluster import Cluster
+from forecast_platform.data.problem import Part
 from forecast_platform.errors import WorkError
 from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.evaluation.conformal import SymmetricCalibration
@@ -24,6 +26,8 @@ from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.adaptation import through_the_end
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.forecaster.past_errors import learn_dependence
+from forecast_platform.forecaster.totals import refitted
 from forecast_platform.members.arrays import packed
 from forecast_platform.members.base import FitContext
 from forecast_platform.members.registry import recipe_of
@@ -39,7 +43,7 @@ from forecast_platform.workflow.steps.delivery import write_forecast
 from forecast_platform.workflow.steps.failures import reasons
 
 _DRIVER_MEMORY = 2**31
-_CARRIED_SCORES = ("validation", "test", "baselines", "by_replicas")
+_CARRIED_SCORES = ("validation", "test", "baselines", "by_replicas", "groups")
 
 
 def open_networks(experiment: Experiment) -> list[Job]:
@@ -153,7 +157,8 @@ def _train_on_workers(
 def deliver_refit(session: Session) -> None:
     experiment = session.experiment
     session.listener.stage("Forecasting")
-    calibration = _calibration(session, bundle.read(experiment.folder / EARLIER_BUNDLE))
+    earlier = bundle.read(experiment.folder / EARLIER_BUNDLE)
+    calibration = _calibration(session, earlier)
     plan, carried, attempts = experiment.plan, _carried(experiment), experiment.attempts("replica")
     bags = [
         [attempt for attempt in attempts if attempt.job.bag == number and attempt.status == "finished"]
@@ -166,6 +171,7 @@ def deliver_refit(session: Session) -> None:
         session.note(WarningNote(f"{len(failed)} replicas failed, and are left out. {reasons(failed)}"))
     members = tuple(bag_of(experiment, bag, own.weight) for bag, own in zip(bags, carried.bags, strict=True))
     fitted = Fitted.of(experiment.problem, Blend(members, plan.combine), calibration)
+    fitted = replace(fitted, totals=refitted(earlier.totals, experiment.problem))
     bundle.write(fitted, experiment.folder / BUNDLE)
 
     before = Result.model_validate(carried.result)
@@ -185,8 +191,13 @@ def deliver_refit(session: Session) -> None:
         refit_of=carried.experiment,
         scores_from=scores_from,
         carried_over=tuple(key for key in _CARRIED_SCORES if getattr(before, key)),
-        **{key: getattr(before, key) for key in (*_CARRIED_SCORES, "metric", "windows", "sampled")},
+        **{
+            key: getattr(before, key)
+            for key in (*_CARRIED_SCORES, "metric", "windows", "sampled", "reconciliation")
+        },
         quantiles=plan.quantiles or None,
+        mean=plan.mean or None,
+        cumulative=plan.cumulative or None,
         seconds=session.elapsed,
         replicas=fitted.blend.replicas,
         steps=sum(attempt.steps for attempt in attempts),
@@ -206,6 +217,18 @@ def _calibration(session: Session, earlier: Fitted) -> Calibration | SymmetricCa
         return replace(calibration, factors=np.append(calibration.factors, np.float32(1))[index])
     if (index < 0).any() and any(bag.recipe.joint == "required" for bag in earlier.blend.bags):
         return calibration
+    if calibration.dependence is None:
+        calibration = _with_dependence(session, calibration)
     ahead = earlier.ahead_of(panel)
     since = earlier.unlogged_from(panel) - ahead.panel.starts
     return through_the_end(calibration, earlier.blend.quick, ahead, since, session.workers)
+
+
+def _with_dependence(session: Session, calibration: Calibration) -> Calibration:
+    """Format 2 stored none. It is learnt from the rows that the scored model was not trained on."""
+    panel, scored = session.experiment.panel, bundle.read(session.experiment.folder / SCORED_BUNDLE)
+    problem = scored.own_split(panel) or scored.unseen(panel)
+    if not (parts := [part for part in get_args(Part) if len(problem.windows(part))]):
+        return calibration
+    dependences = learn_dependence(scored.blend.quick, problem, calibration, parts, session.workers)
+    return replace(calibration, dependence=dependences[-1])
