@@ -77,7 +77,8 @@ def run(row: Row, data: Path, scratch: Path, workers: int) -> None:
     )
     attempts = {kind: measured.attempts(kind) for kind in ("baselines", "trials", "replicas")}
     done = {kind: [one for one in own if one["status"] == "finished"] for kind, own in attempts.items()}
-    training = sum(one["seconds"] for own in attempts.values() for one in own) / (workers * measured.seconds)
+    spent = sum(one["seconds"] - one["earlier_seconds"] for own in attempts.values() for one in own)
+    training = spent / (workers * measured.seconds)
     members = ", ".join(Counter(one["job"]["model"] for one in done["baselines"]))
     ours, ridge = (
         scores["test"]["scaled_mse"] for scores in (measured.result, measured.result["baselines"]["ridge"])

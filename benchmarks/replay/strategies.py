@@ -83,6 +83,7 @@ def replayed(
         scheduler_of(strategy.scheduler),
     )
 
+    scores = {model: {} for model in MODELS}
     for number in range(sum(map(len, untried.values()))):
         model = next(model for model in budget.ranked() if untried[model])
         space, wanted, left = row.spaces[model], studies[model].ask(), untried[model]
@@ -91,10 +92,12 @@ def replayed(
         attempt = _scheduled(entry.attempt.model_copy(update={"job": job}), scheduler, space)
         budget.start(model, number)
         now += attempt.seconds
-        budget.end(
-            model, number, attempt.seconds, score=attempt.score if attempt.status == "finished" else None
-        )
+        budget.end(model, number, attempt.seconds, finished=attempt.status == "finished")
         studies[model].tell(attempt)
+        if attempt.status == "finished":
+            scores[model][number] = attempt.score
+            studies[model].revalue(scores[model])
+            budget.rank(model, min(scores[model].values()))
         yield attempt, entry
 
 
@@ -114,7 +117,9 @@ def _distance(space: Space, wanted: Point, point: Point) -> float:
 def _scheduled(attempt: Attempt, scheduler: TrialScheduler, space: Space) -> Attempt:
     """The attempt as it would have ended under this scheduler."""
     job, controller = attempt.job, SimpleNamespace(get_live_trials=list)
-    trial = _Trial(str(job.number), {"model": job.model, "defaults": space.is_start(job.searched)})
+    trial = _Trial(
+        str(job.number), {"model": job.model, "defaults": space.is_start(job.searched), "continues": None}
+    )
     scheduler.on_trial_add(controller, trial)
     for count, check in enumerate(attempt.curve, 1):
         result = {"training_iteration": count, "score": check.score}

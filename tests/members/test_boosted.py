@@ -17,7 +17,7 @@ from made_up import COVARIATES, bag_of, problem_of, ragged, shops, trained, wave
 QUICK = {"rows": 3000, "max_trees": 50}
 
 
-@pytest.mark.parametrize("leaves", [2, 16, 17, 32])
+@pytest.mark.parametrize("leaves", [2, 16, 17, 32, 33, 64])
 def test_the_arrays_forecast_what_lightgbm_does(leaves):
     random = np.random.default_rng(leaves)
     by_window = random.integers(-3, 4, (3, 200)).astype(np.float32)
@@ -73,6 +73,10 @@ def test_a_fit_that_is_out_of_time_keeps_the_trees_that_it_has():
     [
         {"history": 30},
         {"seasons": (5,)},
+        {"recency": 3},
+        {"min_leaf_rows": 300},
+        {"feature_fraction": 0.2},
+        {"l2": 100},
         {"loss": "mae"},
         {"trees": 3},
         {"leaves": 3},

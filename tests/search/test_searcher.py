@@ -24,9 +24,11 @@ from forecast_platform.tuning.portfolio import (
     shipped_portfolio,
     with_portfolio,
     with_warm_start,
+    without_members,
 )
+from forecast_platform.tuning.promotion import Promotions
 from forecast_platform.tuning.searcher import OptunaSearcher
-from forecast_platform.tuning.space import Space, load_spaces
+from forecast_platform.tuning.space import Space, completed, load_spaces
 
 PROBLEM = small_problem(split="400,100,100")
 SPACES = load_spaces(["weits", "tide", "treedrnet"], [], PROBLEM, {})
@@ -43,13 +45,14 @@ def run(
     score=lambda job: 1.0,
     cost=lambda job: 1.0,
     refit="none",
+    **options,
 ):
-    attempts, earlier = [], [(a.job.model, a.seconds, a.score) for a in done]
+    attempts, earlier = [], [(a.job.model, a.seconds, a.status == "finished") for a in done]
     models = [space.model for space in spaces]
     budget = SearchBudget(
         models, trials, deadline or math.inf, 1, earlier, lambda: sum(a.seconds for a in attempts)
     )
-    searcher = OptunaSearcher(spaces, sampler, budget, seed, done, refit=refit)
+    searcher = OptunaSearcher(spaces, sampler, budget, seed, done, refit=refit, **options)
     while (config := searcher.suggest("id")) != searcher.FINISHED:
         job = searcher.jobs["id"]
         seconds, value = min(cost(job), config["seconds"]), score(job)
@@ -143,6 +146,58 @@ def test_a_warm_start_tries_the_earlier_best_then_the_defaults_then_the_runners_
     best, defaults, *others = (attempt.job.searched for attempt in run([space], 4, sampler=sampler))
     assert [best, *others] == [attempt.job.searched for attempt in earlier[:3]]
     assert space.is_start(defaults)
+
+
+def test_the_objective_and_not_the_own_score_steers_the_draws_and_the_time():
+    def objective(trials):
+        """Its scale falls as trials gather, as the error of a blend does."""
+        return {
+            t.job.number: (9 if t.job.model == "lightgbm" else 1 + distance(t.job)) / len(trials)
+            for t in trials
+        }
+
+    def own(job):
+        return 0.1 if job.model == "lightgbm" else 50 - distance(job)
+
+    settings = {"learning_rate": Range(low=1e-5, high=1e-2, log=True)}
+    weits = Space(model="weits", settings=settings, fixed={"alpha": 0.1}, start={"learning_rate": 1e-3})
+    spaces = [weits, *load_spaces(["lightgbm"], [], PROBLEM, {})]
+    attempts = run(spaces, deadline=250, score=own, cost=lambda job: 5, objective=objective)
+    rates = [a.job.settings["learning_rate"] for a in attempts if a.job.model == "weits"]
+    assert len(rates) >= 0.75 * len(attempts) and 2e-3 < statistics.median(rates[10:]) < 1e-2
+
+
+def test_a_run_does_not_repeat_the_lightgbms_that_are_its_members():
+    (space,) = load_spaces(["lightgbm"], [], PROBLEM, {})
+    assert space.is_start(run([space], 1)[0].job.searched)
+    problem = small_problem(metric="mase")
+    (space,) = load_spaces(["lightgbm"], [], problem, {})
+    beside = without_members(space, problem)
+    assert beside.members == [space.start, space.start | {"loss": "mse"}]
+    assert not [a for a in run([beside], 30) if a.job.searched in beside.members]
+    (pinned,) = load_spaces(["lightgbm"], [], PROBLEM, {"lightgbm": {"leaves": 7}})
+    assert not without_members(pinned, PROBLEM).members
+
+
+def test_the_best_lightgbm_grows_if_there_is_time_and_keeps_what_a_flag_pins():
+    (space,) = load_spaces(["lightgbm"], [], PROBLEM, {"lightgbm": {"learning_rate": 0.1}})
+    done = []
+    for attempt in run([space], 3, score=lambda job: [2.0, 1.0, 3.0][job.number], cost=lambda job: 10):
+        job = attempt.job.model_copy(
+            update={"settings": completed("lightgbm", attempt.job.settings, PROBLEM)}
+        )
+        done.append(attempt.model_copy(update={"job": job}))
+
+    def next_round(seconds):
+        return [
+            a.job for a in run([space], 5, seconds, done=done, promotions=Promotions(PROBLEM, {}, effort=4))
+        ]
+
+    longer, new = next_round(1000)
+    assert (longer.continues, longer.searched, longer.effort) == (1, done[1].job.searched, 4)
+    assert (longer.settings["max_trees"], new.settings["max_trees"], new.continues) == (1280, 640, None)
+    assert longer.settings["learning_rate"] == new.settings["learning_rate"] == 0.1
+    assert [job.continues for job in next_round(30)] == [None, None]
 
 
 def test_no_trial_starts_that_has_no_time():

@@ -44,12 +44,12 @@ def test_a_users_scheduler_stops_trials_and_optuna_opens_the_study(tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"scheduler": schedulers.HyperBandScheduler()}, "needs checkpoints"),
+        ({"scheduler": schedulers.HyperBandForBOHB()}, "Use HyperBandScheduler"),
         (
-            {"scheduler": schedulers.PopulationBasedTraining(hyperparam_mutations={"a": [1]})},
-            "needs checkpoints",
+            {"scheduler": schedulers.PopulationBasedTraining(hyperparam_mutations={"learning_rat": [1]})},
+            "Did you mean 'learning_rate'",
         ),
-        ({"scheduler": schedulers.MedianStoppingRule(hard_stop=False)}, "needs checkpoints"),
+        ({"scheduler": "pbt", "workers_per_trial": 2}, "Leave out --workers-per-trial"),
         ({"scheduler": schedulers.ASHAScheduler(metric="accuracy")}, "do not report"),
         ({"scheduler": schedulers.ASHAScheduler(mode="max")}, "mode='min'"),
         ({"scheduler": optuna.pruners.MedianPruner()}, "a Ray Tune scheduler"),

@@ -4,16 +4,26 @@ import time
 import pytest
 import torch
 import yaml
-from ray.tune.schedulers import ASHAScheduler, FIFOScheduler, MedianStoppingRule
+from ray import tune
+from ray.tune.schedulers import (
+    ASHAScheduler,
+    FIFOScheduler,
+    HyperBandScheduler,
+    MedianStoppingRule,
+    PopulationBasedTraining,
+)
 
 from clusters import QUICK, Recorder, fragile_registered, several_nodes, small_problem
 from forecast_platform.cluster import connect
-from forecast_platform.errors import InputError, WorkError
-from forecast_platform.tuning.space import load_spaces
+from forecast_platform.errors import WorkError
+from forecast_platform.members.trainer import Trainer
+from forecast_platform.training.dataset import CPU
+from forecast_platform.tuning.space import Space, load_spaces
 from forecast_platform.tuning.tuner import search
 
 PROBLEM = small_problem()
 RATES = {"learning_rate": {"low": 1e-4, "high": 1e-1, "log": True}}
+ENDURING = RATES | {"max_steps": 120, "patience": 100}
 
 
 @pytest.fixture(autouse=True)
@@ -38,6 +48,25 @@ class StopAtOnce(FIFOScheduler):
 class Pausing(FIFOScheduler):
     def on_trial_result(self, tune_controller, trial, result):
         return self.PAUSE
+
+
+def alone(job, **settings):
+    """The same job, trained here with no pause."""
+    job = job.model_copy(update={"settings": job.settings | {"marker": ""} | settings})
+    return Trainer(PROBLEM, CPU).run(job).attempt
+
+
+def check_pauses_change_nothing(cluster):
+    """A network goes on from its checkpoint, and LightGBM, which has none, is fitted again."""
+    heard, fixed = Recorder(), {"fragile": QUICK, "lightgbm": {"max_trees": 30, "rows": 2000}}
+    spaces = load_spaces(list(fixed), [], PROBLEM, fixed)
+    search(cluster, PROBLEM, spaces, heard, trials=2, deadline=math.inf, scheduler=Pausing())
+    for attempt in heard.attempts:
+        job = attempt.job.model_copy(update={"settings": attempt.job.settings | {"trees": None}})
+        again = Trainer(PROBLEM, CPU).run(job if job.model == "lightgbm" else attempt.job)
+        assert again.arrays == heard.outcomes[job.number].arrays
+        assert again.attempt.curve == attempt.curve
+    assert len(heard.checks) == sum(len(attempt.curve) for attempt in heard.attempts) == 4 + 3
 
 
 class TestOnOneMachine:
@@ -75,9 +104,60 @@ class TestOnOneMachine:
             assert 0 not in [attempt.job.number for attempt in pruned], "the defaults are never stopped"
 
     @pytest.mark.slow
-    def test_a_scheduler_that_pauses_is_refused(self, cluster, tmp_path):
-        with pytest.raises(InputError, match="Pausing pauses"):
-            run(cluster, tmp_path, RATES, trials=1, scheduler=Pausing())
+    def test_a_trial_that_is_paused_at_each_check_ends_as_one_that_is_not(self, cluster):
+        check_pauses_change_nothing(cluster)
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize("named", [True, False])
+    def test_hyperband_stops_the_worse_and_the_better_go_on(self, cluster, tmp_path, named):
+        scheduler = "hyperband" if named else HyperBandScheduler(max_t=9)
+        settings = ENDURING | {"marker": str(tmp_path / "seen")}
+        attempts = run(cluster, tmp_path, settings, trials=17 + named, scheduler=scheduler, sampler="random")
+        # The brackets take 3 trials, then 5 of which 2 go on, then 9 of which 3 and then 1 go on.
+        attempts.sort(key=lambda attempt: attempt.job.number)
+        second, full = attempts[3 + named : 8 + named], 120 if named else 90
+        second.sort(key=lambda attempt: attempt.curve[2].score)
+        assert [(a.status, a.steps) for a in second] == [("finished", full)] * 2 + [("pruned", 30)] * 3
+        assert sorted(attempt.steps for attempt in attempts[-9:]) == [*[10] * 6, 30, 30, full]
+        for attempt in second[:2]:
+            assert attempt.curve == alone(attempt.job).curve[: full // 10]
+        assert len(list(tmp_path.glob("seen.*"))) <= cluster.workers + 1, "actors are reused"
+        assert len(list(cluster.scratch.glob("*.safetensors"))) < len(attempts)
+
+    @pytest.mark.slow
+    @pytest.mark.parametrize("kind", ["named", "flat", "nested and synchronous"])
+    def test_under_pbt_a_trial_that_cannot_learn_becomes_a_clone(self, cluster, tmp_path, kind):
+        mutations = {"learning_rate": tune.uniform(1e-2, 2e-2)}
+        scheduler = PopulationBasedTraining(
+            time_attr="training_iteration",
+            perturbation_interval=2,
+            hyperparam_mutations=mutations if kind == "flat" else {"settings": mutations},
+            synch="synchronous" in kind,
+        )
+        settings = ENDURING | {"learning_rate": {"choices": [1e-3, 1e-7, 1e-2, 2e-2]}}
+        attempts = run(
+            cluster, tmp_path, settings, trials=4, scheduler="pbt" if kind == "named" else scheduler
+        )
+        assert sorted(attempt.job.number for attempt in attempts) == [0, 1, 2, 3]
+        assert {(attempt.status, attempt.steps) for attempt in attempts} == {("finished", 120)}
+        firsts = [attempt.curve[0] for attempt in attempts]
+        assert len(set(firsts)) < 4, "a clone has the checks of its source"
+        assert alone(attempts[0].job, learning_rate=1e-7).curve[0] not in firsts
+        assert kind == "named" or {a.job.settings["learning_rate"] for a in attempts} - {1e-3, 1e-2, 2e-2}
+        assert all(a.job.searched["learning_rate"] == a.job.settings["learning_rate"] for a in attempts)
+
+    @pytest.mark.slow
+    def test_a_later_round_goes_on_from_the_checkpoint_of_a_good_trial(self, cluster):
+        fixed = {"check_every": 500, "batch_size": 16, "learning_rate": 1e-5}
+        spaces, kept = [Space(model="fragile", settings={}, fixed=fixed, start={})], {}
+        options, first, second = {"deadline": time.time() + 600, "checkpoints": kept}, Recorder(), Recorder()
+        search(cluster, PROBLEM, spaces, first, trials=1, **options)
+        assert list(kept) == [0]
+        search(cluster, PROBLEM, spaces, second, trials=2, done=first.attempts, effort=2, **options)
+        (parent,), (child,) = first.attempts, second.attempts
+        assert (child.job.continues, child.steps, list(kept)) == (0, 2 * parent.steps, [1])
+        assert child.earlier_seconds == parent.seconds < child.seconds
+        assert [*parent.curve, *second.checks] == list(child.curve) == list(alone(child.job).curve)
 
     @pytest.mark.slow
     def test_an_actor_whose_cuda_context_broke_is_replaced(self, cluster, tmp_path):
@@ -124,6 +204,12 @@ def test_trials_can_be_data_parallel(tmp_path):
     assert "failed" not in {attempt.status for attempt in attempts}
     assert [(attempt.status, attempt.steps) for attempt in stopped] == [("pruned", 10)] * 2
     assert len(list(tmp_path.glob("seen.*"))) == 2
+
+
+@pytest.mark.slow
+def test_checkpoints_travel_between_a_node_and_the_drivers(tmp_path):
+    with several_nodes({"num_cpus": 1}) as nodes, connect(nodes.address, log=tmp_path / "ray.log") as cluster:
+        check_pauses_change_nothing(cluster)
 
 
 @pytest.mark.slow

@@ -1,7 +1,8 @@
 """Every private name of Ray that the project uses, with the reason for each.
 
 Where a Ray lacks a name that the loopback guard needs, the embedded Ray refuses to start. Without any of the
-others, Ray does what it does by default, which costs time or memory and changes no result.
+others, Ray does what it does by default, which costs time or memory and changes no result. Only schedulers
+that pause trials cannot do without theirs.
 """
 
 import os
@@ -81,6 +82,26 @@ def worker_logs_to(relay: Callable[..., None]) -> Any:
 def scheduler_option(scheduler: object, name: str) -> Any:
     """Tune's schedulers do not show how they were made, and some options are refused."""
     return getattr(scheduler, f"_{name}", None)
+
+
+def hyperband_brackets(scheduler: object) -> list[Any]:
+    """Empty for any other scheduler. Trials that Tune abandons stay in them."""
+    return [
+        bracket for band in scheduler_option(scheduler, "hyperbands") or () for bracket in band if bracket
+    ]
+
+
+def mend_hyperband(scheduler: object) -> None:
+    """HyperBand expects no trial to end by itself. When one does, it refills that bracket without end, or
+    waits for it for ever, as it never clears `is_being_processed`."""
+    for bracket in hyperband_brackets(scheduler):
+        bracket.is_being_processed = False
+        bracket.filled = lambda own=bracket: len(own._all_trials) >= own._n0
+
+
+def training_result(checkpoint: object, metrics: dict[str, Any]) -> Any:
+    """What a Tune `Trainable` saves and restores. Its public `save_checkpoint` needs a shared disk."""
+    return resolve_name("ray.train._internal.session:_TrainingResult")(checkpoint, metrics)
 
 
 def beside_driver() -> dict[str, Any]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from forecast_platform.training.records import Outcome
+from forecast_platform.training.states import joined, part_of
 
 _SAME = "same as the weights"
 SAME_AS_WEIGHTS = {_SAME: torch.empty(0)}
@@ -22,17 +23,14 @@ def packed(tensors: Mapping[str, Tensor]) -> bytes:
 
 
 def packed_parts(parts: Mapping[str, Mapping[str, Tensor]]) -> bytes:
-    tensors = {f"{part}/{key}": value for part, state in parts.items() for key, value in state.items()}
-    return packed(tensors) if parts else b""
+    return packed(joined(parts)) if parts else b""
 
 
 def unpack(arrays: bytes, part: str) -> dict[str, Tensor]:
     """One part of an outcome's arrays: `weights`, `refit` or `saved`. Weights may be their own refit."""
     tensors = safetensors.torch.load(arrays)
     part = "weights" if part == "refit" and f"refit/{_SAME}" in tensors else part
-    return {
-        key.removeprefix(f"{part}/"): value for key, value in tensors.items() if key.startswith(f"{part}/")
-    }
+    return part_of(tensors, part)
 
 
 def without_weights(outcome: Outcome) -> Outcome:

@@ -9,7 +9,11 @@ GROWTH = 1.5
 class Deadline:
     """Says when a pack must stop training, to leave time for its scoring and its refit."""
 
-    def __init__(self, seconds: float, windows_to_score: int, most_window_seconds: float) -> None:
+    def __init__(
+        self, seconds: float, windows_to_score: int, most_window_seconds: float, earlier: float = 0.0
+    ) -> None:
+        """`earlier` is the time that it trained before its checkpoint."""
+        self._earlier = earlier
         self.most_window_seconds = most_window_seconds
         self._began, self._seconds, self._windows = time.monotonic(), seconds, windows_to_score
         self._checking, self.end = 0.0, self._began + seconds
@@ -23,7 +27,7 @@ class Deadline:
 
     def reached(self) -> bool:
         spent = time.monotonic() - self._began
-        refit = (spent - self._checking) * self.refit_share
+        refit = (self._earlier + spent - self._checking) * self.refit_share
         # A member that grows as it trains, as trees do, stops before it is too slow to score.
         too_slow = GROWTH * self.window_seconds > self.most_window_seconds
         return too_slow or spent + refit + self.window_seconds * self._windows >= self._seconds

@@ -20,6 +20,7 @@ from forecast_platform.members.base import FitContext, Member, State
 from forecast_platform.members.deadline import GROWTH, Deadline
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.members.registry import kind_of, recipe_of
+from forecast_platform.members.resumption import Resumption
 from forecast_platform.members.ridge_paths import RidgePaths
 from forecast_platform.members.sampling import forecast_until, seconds_a_window
 from forecast_platform.members.validator import Validator
@@ -79,6 +80,7 @@ class Trainer:
         on_check: Callable[[Check], object] | None = None,
         seconds: float | None = None,
         window_seconds: float = math.inf,
+        resumption: Resumption | None = None,
     ) -> Outcome:
         """`on_check` prunes by returning False. `seconds` limits training, scoring and refit together.
 
@@ -89,6 +91,7 @@ class Trainer:
             on_check=lambda _, check: on_check is None or on_check(check),
             seconds=seconds,
             window_seconds=window_seconds,
+            resumption=resumption,
         )
         return outcome
 
@@ -100,6 +103,7 @@ class Trainer:
         seconds: float | None = None,
         starts: Mapping[int, bytes] = {},
         window_seconds: float = math.inf,
+        resumption: Resumption | None = None,
     ) -> Iterator[Outcome]:
         """As `run`, for jobs of one configuration: in one pack if they can, halved while memory runs out.
 
@@ -119,7 +123,9 @@ class Trainer:
             # A lone job may have run out of memory only because another process had taken its share.
             retry = len(pack) > 1 or (self.device.type == "cuda" and not waited)
             try:
-                outcomes = self._outcomes(pack, report, share, starts, retry, window_seconds)
+                outcomes = self._outcomes(
+                    pack, report, share, starts, retry, window_seconds, resumption or Resumption()
+                )
             finally:
                 empty_gpu_cache(self.device)
             waited = outcomes is None and len(pack) == 1
@@ -151,11 +157,13 @@ class Trainer:
         starts: Mapping[int, bytes],
         retry: bool,
         window_seconds: float,
+        resumption: Resumption,
     ) -> list[Outcome] | None:
         """With `retry`, None if they ran out of memory."""
         started, problem = time.time(), self.problem
         final = problem.sample if jobs[0].kind == "replica" else problem.comparison
-        deadline = Deadline(seconds, len(jobs) * (2 * len(problem.sample) + len(final)), window_seconds)
+        windows = len(jobs) * (2 * len(problem.sample) + len(final))
+        deadline, checkpoint = Deadline(seconds, windows, window_seconds, resumption.seconds), b""
         score = partial(self._score, deadline)
         runs = [
             _Run(
@@ -164,9 +172,9 @@ class Trainer:
                     score,
                     job.seed,
                     job.bootstrap,
-                    deadline.reached,
+                    lambda: resumption.ending or deadline.reached(),
                     partial(report, job),
-                    Progress(),
+                    resumption.begin() if len(jobs) == 1 else Progress(),
                     self.ranks,
                     self._ridge_paths.state,
                 ),
@@ -178,9 +186,11 @@ class Trainer:
             with torch.random.fork_rng(forked), deterministic_kernels(self.device):
                 if jobs[0].steps is not None:
                     self._fit_for_steps(runs, starts)
-                elif (member := self._fit(runs, deadline)) and self._is_quick(runs[0], member, deadline):
-                    self._validate(runs, member, final, deadline)
-                    self._refit(runs, member, deadline.refit_share)
+                elif member := self._fit(runs, deadline):
+                    checkpoint = resumption.end(can_go_on=_can_go_on(member, runs[0].context.progress))
+                    if self._is_quick(runs[0], member, deadline):
+                        self._validate(runs, member, final, deadline)
+                        self._refit(runs, member, deadline.refit_share)
                 arrays = [packed_parts(run.parts) for run in runs]
         except _CallbackError as wrapper:
             raise wrapper.error from None
@@ -193,6 +203,8 @@ class Trainer:
             arrays = [b""] * len(runs)
             for run in runs:
                 run.fail(error)
+        finally:
+            resumption.end(can_go_on=False)
 
         progresses = [run.context.progress for run in runs]
         steps = [1 + run.context.progress.steps + run.fields.get("refit_steps", 0) for run in runs]
@@ -212,7 +224,8 @@ class Trainer:
                 "seconds": step_seconds * count,
             }
             fields = shared | measured | run.fields
-            outcomes.append(Outcome(Attempt(job=run.job, status="failed").model_copy(update=fields), own))
+            attempt = Attempt(job=run.job, status="failed").model_copy(update=fields)
+            outcomes.append(Outcome(attempt, own, checkpoint if own else b""))
         return outcomes
 
     def _fit(self, runs: Sequence[_Run], deadline: Deadline) -> Member | None:
@@ -336,6 +349,11 @@ class Trainer:
     @cached_property
     def _whole_dataset(self) -> WindowDataset:
         return WindowDataset(self.problem.whole(), self.device)
+
+
+def _can_go_on(member: Member, progress: Progress) -> bool:
+    """Whether it ran out of time or of steps, and not of patience."""
+    return progress.ending == "out of time" or progress.steps == member.recipe.settings.get("max_steps")
 
 
 def _alive(runs: Sequence[_Run]) -> list[_Run]:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from typing import Literal
 
 import numpy as np
@@ -35,6 +35,7 @@ from forecast_platform.training.graphs import GraphedStep
 from forecast_platform.training.optimiser import AdamW, clip_by_replica, learning_rate
 from forecast_platform.training.sampling import Sampler
 from forecast_platform.training.shapes import shape_of
+from forecast_platform.training.states import joined, part_of
 
 _AVERAGE_EVERY = 4
 
@@ -134,6 +135,37 @@ class Learner:
         for kept, live in zip(self._kept.buffers(), self.model.buffers(), strict=True):
             kept.copy_(live)
         return self._kept
+
+    def state(self) -> dict[str, Tensor]:
+        """All that the next step depends on. These are not copies."""
+        noise = {str(place): generator.get_state() for place, generator in enumerate(self._noise())}
+        parts = {"model": self.model.state_dict(), "average": self._kept.state_dict(), "noise": noise}
+        parts |= {"optimiser": self._optimiser.state(), "dropout": self._offsets.state()}
+        return joined(parts) | {"steps": torch.tensor(self.steps)}
+
+    def fits(self, state: Mapping[str, Tensor]) -> bool:
+        """Whether that is the state of a model with the same weights' names and sizes."""
+        theirs, own = part_of(state, "model"), self.model.state_dict()
+        return theirs.keys() == own.keys() and all(theirs[key].shape == own[key].shape for key in own)
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        """Before the first step. The batches follow from the seed, so those that were used are skipped."""
+        self.model.load_state_dict(part_of(state, "model"))
+        self._kept.load_state_dict(part_of(state, "average"))
+        self._optimiser.restore(part_of(state, "optimiser"))
+        self._offsets.restore(part_of(state, "dropout"))
+        noise = part_of(state, "noise")
+        # A later command may train on another kind of device, whose generators differ.
+        if len(noise) == len(self._noise()):
+            for place, generator in enumerate(self._noise()):
+                generator.set_state(noise[str(place)].clone())
+        self.steps = int(state["steps"])
+        self._batches = [islice(batches, self.steps, None) for batches in self._batches]
+
+    def _noise(self) -> list[torch.Generator]:
+        device = self.dataset.device
+        on_gpu = [torch.cuda.default_generators[self._rate.device.index]] if device.type == "cuda" else []
+        return [torch.default_generator, *on_gpu, *self._generators]
 
     def keep(self, rows: Sequence[int]) -> None:
         """Drop the other rows from the pack, so that they cost no more time."""

@@ -1,7 +1,7 @@
 """The one training loop. It counts steps, checks on validation, and keeps each replica's best weights."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -13,6 +13,7 @@ from forecast_platform.models.model import Model
 from forecast_platform.models.packs import replica_state
 from forecast_platform.training.learner import Learner
 from forecast_platform.training.records import Check
+from forecast_platform.training.states import joined, part_of
 
 NOT_FINITE = "Its forecast of the validation part is not finite."
 
@@ -33,6 +34,10 @@ class Progress:
     steps: int = 0
     best_step: int = 0
     ending: Literal["done", "pruned", "out of time"] = "done"
+    resumed: Mapping[str, Tensor] = field(default_factory=dict)
+    """A checkpoint to go on from. A fit that ignores it starts afresh."""
+    checkpoint: Callable[[], Mapping[str, Tensor]] | None = None
+    """Set by a fit that can be resumed. It is called during `on_check`, or once the fit has ended."""
 
 
 def train(
@@ -48,7 +53,9 @@ def train(
     """
     ranks, count = learner.ranks, len(progresses)
     results: dict[int, Trained] = {}
-    best, stale = [math.inf] * count, [0] * count
+    if count == 1:
+        _resume(learner, progresses[0], results)
+    best = [min((check.score for check in progress.curve), default=math.inf) for progress in progresses]
     while learner.replicas and learner.steps < learner.planned:
         losses = _steps_to_check(learner, progresses, out_of_time)
         model, going = learner.current(), []
@@ -62,13 +69,12 @@ def train(
                 continue
             progress, check = progresses[replica], Check(step=learner.steps, loss=loss, score=value)
             progress.curve.append(check)
-            stale[replica] += 1
             if value < best[replica] or replica not in results:
-                best[replica], stale[replica], results[replica] = value, 0, replica_state(model, row)
+                best[replica], results[replica] = value, replica_state(model, row)
                 progress.best_step = check.step
             if ranks.any(ranks.rank == 0 and not on_check(replica, check)):
                 progress.ending = "pruned"
-            elif stale[replica] < learner.config.patience and learner.steps < learner.planned:
+            elif _is_improving(learner, progress) and learner.steps < learner.planned:
                 going.append(row)
         if ranks.any(out_of_time()):
             for row in going:
@@ -78,12 +84,38 @@ def train(
     return [results[replica] for replica in range(count)]
 
 
+def _is_improving(learner: Learner, progress: Progress) -> bool:
+    return learner.steps - progress.best_step < learner.config.patience * learner.check_every
+
+
+def _resume(learner: Learner, progress: Progress, results: dict[int, Trained]) -> None:
+    """Go on from a lone replica's checkpoint, if it has one that fits, and offer further ones."""
+    curve = progress.curve
+
+    def checkpoint() -> dict[str, Tensor]:
+        checks = torch.tensor([[check.step, check.loss, check.score] for check in curve], dtype=torch.float64)
+        best = results[0]
+        assert not isinstance(best, Diverged)
+        return joined({"learner": learner.state(), "best": best}) | {"curve": checks}
+
+    progress.checkpoint = checkpoint
+    if (state := part_of(progress.resumed, "learner")) and learner.fits(state):
+        learner.restore(state)
+        results[0] = part_of(progress.resumed, "best")
+        curve += [
+            Check(step=at, loss=loss, score=score) for at, loss, score in progress.resumed["curve"].tolist()
+        ]
+        progress.steps, progress.best_step = learner.steps, min(curve, key=lambda check: check.score).step
+        learner.keep([0] if _is_improving(learner, progress) else [])
+
+
 def _steps_to_check(
     learner: Learner, progresses: Sequence[Progress], out_of_time: Callable[[], bool]
 ) -> list[float]:
     """Each row's mean loss on the way."""
     ranks, losses = learner.ranks, []
-    for _ in range(min(learner.check_every, learner.planned - learner.steps)):
+    to_check = learner.check_every - learner.steps % learner.check_every
+    for _ in range(min(to_check, learner.planned - learner.steps)):
         losses.append(learner.step())
         for replica in learner.replicas:
             progresses[replica].steps = learner.steps

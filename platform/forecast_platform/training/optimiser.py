@@ -1,7 +1,7 @@
 """Fused AdamW, its learning rate, and clipping."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -43,6 +43,17 @@ class AdamW:
     def zero_grad(self) -> None:
         for weight, *_ in self._states:
             weight.grad = None
+
+    def state(self) -> dict[str, Tensor]:
+        return {
+            f"{place}.{name}": value
+            for place, (_, *own) in enumerate(self._states)
+            for name, value in zip(("mean", "square", "steps"), own, strict=True)
+        }
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        for key, value in self.state().items():
+            value.copy_(state[key])
 
     def keep(self, rows: Sequence[int], weights: Sequence[Tensor]) -> None:
         """Go on with `weights`, which hold those rows of a pack."""

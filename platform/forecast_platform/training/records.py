@@ -35,6 +35,10 @@ class Job(_Record):
     """Where only the best trial is wanted: the score to beat for a refit."""
     steps: int | None = None
     """Train a network for just so many steps, with no validation."""
+    continues: int | None = None
+    """For a trial: the number of the one that it trains for longer."""
+    effort: float = 1.0
+    """For a trial: about how many times the usual compute its settings allow."""
 
 
 class Check(_Record):
@@ -67,10 +71,16 @@ class Attempt(_Record):
     started: float = 0.0
     """Seconds since 1970."""
     seconds: float = 0.0
+    earlier_seconds: float = 0.0
+    """The part of `seconds` that another trial spent, before this one went on from its checkpoint."""
     window_seconds: float = 0.0
     """How long it takes to forecast one window."""
     node: str = ""
     device: str = ""
+
+    @property
+    def own_seconds(self) -> float:
+        return self.seconds - self.earlier_seconds
 
     @property
     def all_steps(self) -> int:
@@ -84,6 +94,8 @@ class Outcome:
     attempt: Attempt
     arrays: bytes = b""
     """Safetensors: a finished attempt's weights, and its forecasts of the fixed validation sample."""
+    checkpoint: bytes = b""
+    """Safetensors, where they were asked for: what a trial needs to train further."""
 
 
 class Observer:

@@ -12,6 +12,8 @@ _SHORTEST_SECONDS = 2.0
 _LEAST_RESERVE = 1.0
 _GRACE = 0.05
 """The share of the search's time for which a trial that is late is awaited."""
+_FINISHING = 0.15
+"""The share that is kept for paused trials to be scored and refitted."""
 _HALVING_LAG = 0.02
 """A model whose best score is this far behind gets half of the winning one's time."""
 _LEAST_MERIT = 0.25
@@ -29,11 +31,9 @@ class _ModelTimes:
     overruns: list[float] = field(default_factory=list)
     """By how much its trials outlasted their limits: the final validation follows the last step."""
 
-    def add(self, seconds: float, score: float | None) -> None:
+    def add(self, seconds: float, finished: bool) -> None:
         self.spent += seconds
-        if score is not None:
-            self.finished.append(seconds)
-            self.best = min(self.best, score)
+        self.finished += [seconds] * finished
 
     @property
     def typical(self) -> float:
@@ -54,20 +54,26 @@ class SearchBudget:
         trials: int | None,
         deadline: float,
         lanes: int,
-        earlier: Sequence[tuple[str, float, float | None]] = (),
+        earlier: Sequence[tuple[str, float, bool]] = (),
         clock: Clock = time.time,
+        *,
+        pauses: bool = False,
     ) -> None:
-        """`lanes` trials run at once. An `earlier` trial is a model, seconds, and a score if finished."""
+        """`lanes` trials run at once. An `earlier` trial is a model, seconds, and whether it finished.
+
+        With `pauses`, more trials are alive than run, and some time is kept for them all to finish.
+        """
         if trials is None and math.isinf(deadline):
             raise ValueError("A search needs a number of trials or a deadline.")
-        self.counted, self._end, self._lanes, self._clock = trials is not None, deadline, lanes, clock
+        self.counted, self._lanes, self._clock, self._pauses = trials is not None, lanes, clock, pauses
         self._left = math.inf if trials is None else max(0, trials - len(earlier))
         self._models = {model: _ModelTimes() for model in models}
-        for model, seconds, score in earlier:
+        for model, seconds, finished in earlier:
             if times := self._models.get(model):
                 times.trials += 1
-                times.add(seconds, score)
+                times.add(seconds, finished)
         span = max(0.0, deadline - clock())
+        self.deadline = min(deadline, clock() + (1 - _FINISHING) * span) if pauses else deadline
         self.cutoff = deadline + _GRACE * span
         """When trials that are still running are abandoned."""
         self._share = (span * lanes + sum(times.spent for times in self._models.values())) / len(models)
@@ -87,24 +93,33 @@ class SearchBudget:
         seconds = self._allowance(times)
         times.running[number], times.trials = (self._clock(), seconds), times.trials + 1
         self._left -= 1
-        return seconds, self._end - times.reserve
+        return seconds, self.deadline - times.reserve
 
-    def end(self, model: str, number: int, seconds: float, *, score: float | None) -> None:
+    def end(self, model: str, number: int, seconds: float, *, finished: bool) -> None:
         times = self._models[model]
         _, granted = times.running.pop(number)
-        times.add(seconds, score)
+        times.add(seconds, finished)
         times.overruns += [seconds - granted] * (seconds > granted)
+
+    def rank(self, model: str, best: float) -> None:
+        """The value of its best trial, in whatever the search minimises."""
+        self._models[model].best = best
+
+    def allowance(self, model: str) -> float:
+        """The seconds that its next trial may take."""
+        return self._allowance(self._models[model])
 
     def _priority(self, times: _ModelTimes) -> tuple[bool, bool, float]:
         least = max(times.typical, _SHORTEST_SECONDS)
-        seconds = times.spent + sum(max(self._clock() - since, least) for since, _ in times.running.values())
+        ages = (0.0 if self._pauses else self._clock() - since for since, _ in times.running.values())
+        seconds = times.spent + sum(max(age, least) for age in ages)
         by_count = self.counted and seconds < self._share and not self._is_short()
         return times.trials > 0, not by_count, times.trials if by_count else seconds / self._merit(times)
 
     def _is_short(self) -> bool:
         """Whether even the quickest model's trials would not all fit in the time."""
         quickest = min(times.typical for times in self._models.values())
-        return self._left * quickest > (self._end - self._clock()) * self._lanes
+        return self._left * quickest > (self.deadline - self._clock()) * self._lanes
 
     def _merit(self, times: _ModelTimes) -> float:
         """The time that a model gets for each second of the winning one's."""
@@ -115,11 +130,11 @@ class SearchBudget:
 
     def _longest(self, first: bool) -> float:
         """No trial takes more than a part of its model's time, unless all that are left would fit."""
-        even = (self._end - self._clock()) * self._lanes / (self._left + self._lanes)
+        even = (self.deadline - self._clock()) * self._lanes / (self._left + self._lanes)
         return max(self._share / (2 if first else 3), even, _SHORTEST_SECONDS)
 
     def _allowance(self, times: _ModelTimes) -> float:
-        return min(self._longest(not times.trials), self._end - self._clock() - times.reserve)
+        return min(self._longest(not times.trials), self.deadline - self._clock() - times.reserve)
 
     def _is_worth_starting(self, times: _ModelTimes) -> bool:
         """A trial with less than half the usual time would only be cut short."""

@@ -22,7 +22,16 @@ class _Started:
     time: float
     curve: list[Check] = field(default_factory=list)
     losses: list[Loss] = field(default_factory=list)
-    running: bool = True
+    heard: float = 0.0
+    """When it last started or reported."""
+    idle: float = 0.0
+    """The seconds for which it was paused or lost."""
+    saved: bool = False
+    """Whether it has saved a checkpoint since, and so may be paused."""
+
+    @property
+    def seconds(self) -> float:
+        return (self.heard if self.saved else time.time()) - self.time - self.idle
 
 
 class RecordTrials(tune.Callback):
@@ -54,7 +63,11 @@ class RecordTrials(tune.Callback):
 
     def on_step_end(self, iteration: int, trials: list[Trial], **info: Any) -> None:
         self._call(self._meanwhile)
-        self._call(self._watch, any(started.running for started in self._started.values()))
+        self._call(self._watch, any(trial.status == Trial.RUNNING for trial in trials))
+
+    def on_trial_save(self, iteration: int, trials: list[Trial], trial: Trial, **info: Any) -> None:
+        if started := self._started.get(trial.trial_id):
+            started.saved = True
 
     def on_trial_start(self, iteration: int, trials: list[Trial], trial: Trial, **info: Any) -> None:
         self._call(self._start, trial.trial_id)
@@ -85,22 +98,33 @@ class RecordTrials(tune.Callback):
             self.error = error
 
     def _start(self, trial_id: str) -> None:
-        earlier = self._started.get(trial_id)
-        self._started[trial_id] = _Started(time.time(), losses=earlier.losses if earlier else [])
-        if not earlier:
+        now = time.time()
+        if started := self._started.get(trial_id):
+            started.idle += now - started.heard
+            started.heard, started.saved = now, False
+        else:
+            self._started[trial_id] = _Started(now, heard=now)
             self._observer.started(self._searcher.jobs[trial_id])
 
     def _result(self, trial_id: str, result: dict[str, Any], attempt: Attempt | None, arrays: Any) -> None:
         if "fatal" in result:
             raise WorkError(result["fatal"])
+        started = self._started[trial_id]
+        started.heard, started.saved = time.time(), False
         if attempt is not None:
-            self._record(trial_id, Outcome(attempt, arrays.tobytes()))
+            if started.idle:
+                # Its worker knows only the latest stretch of its training.
+                seconds = max(attempt.seconds, started.seconds)
+                times = {
+                    "started": started.time,
+                    "seconds": seconds,
+                    "earlier_seconds": seconds - started.seconds,
+                }
+                attempt = attempt.model_copy(update=times)
+            self._record(trial_id, Outcome(attempt, *(part.tobytes() for part in arrays)))
         else:
-            check, curve = (
-                Check(**{key: result[key] for key in Check.model_fields}),
-                self._started[trial_id].curve,
-            )
-            # A data-parallel trial starts again within one of Tune's.
+            check, curve = Check(**{key: result[key] for key in Check.model_fields}), started.curve
+            # A trial goes back when its worker is lost, or when it becomes a clone of another.
             curve[:] = [*(earlier for earlier in curve if earlier.step < check.step), check]
             self._observer.checked(self._searcher.jobs[trial_id], check)
 
@@ -113,7 +137,6 @@ class RecordTrials(tune.Callback):
             self._start(trial.trial_id)
         started, loss = self._started[trial.trial_id], Loss.of(error)
         started.losses.append(loss)
-        started.running = False
         if not retried:
             self._end(trial.trial_id, "failed", gave_up(started.losses) or loss.reason)
             return
@@ -133,11 +156,11 @@ class RecordTrials(tune.Callback):
             steps=started.curve[-1].step if started.curve else 0,
             best_step=best.step if best else 0,
             started=started.time,
-            seconds=time.time() - started.time,
+            seconds=started.seconds,
         )
         self._record(trial_id, Outcome(attempt))
 
     def _record(self, trial_id: str, outcome: Outcome) -> None:
         del self._started[trial_id]
-        self._searcher.tell(trial_id, outcome.attempt)
         self._observer.ended(outcome)
+        self._searcher.tell(trial_id, outcome.attempt, outcome.checkpoint)

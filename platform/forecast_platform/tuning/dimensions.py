@@ -25,10 +25,6 @@ class Choice(_Dimension):
     choices: list[Any] = Field(min_length=1)
 
     @property
-    def is_ordered(self) -> bool:
-        return len(self.choices) > 2 and all(map(is_number, self.choices))
-
-    @property
     def extremes(self) -> list[Any]:
         return self.choices
 

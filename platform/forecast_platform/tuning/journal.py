@@ -23,7 +23,7 @@ class Journal(BaseJournalBackend):
     def add(self, attempt: Attempt) -> None:
         trial = frozen_trial(self._space, attempt)
         trial.datetime_start = datetime.fromtimestamp(attempt.started)
-        trial.datetime_complete = datetime.fromtimestamp(attempt.started + attempt.seconds)
+        trial.datetime_complete = datetime.fromtimestamp(attempt.started + attempt.own_seconds)
         self._study.add_trial(trial)
 
     def text(self) -> str:

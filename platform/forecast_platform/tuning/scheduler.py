@@ -1,37 +1,72 @@
-"""Tune's schedulers, which stop trials early: the named ones, and the checks on a user's own."""
+"""Tune's schedulers, which stop, pause or clone trials: the named ones, and the checks on a user's own."""
 
 import math
-from collections.abc import Callable
+import random
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 from ray.tune import schedulers
 from ray.tune.experiment import Trial
-from ray.tune.schedulers import ASHAScheduler, FIFOScheduler, MedianStoppingRule, TrialScheduler
+from ray.tune.schedulers import (
+    ASHAScheduler,
+    FIFOScheduler,
+    HyperBandScheduler,
+    MedianStoppingRule,
+    PopulationBasedTraining,
+    TrialScheduler,
+)
 
-from forecast_platform.cluster.ray_compat import scheduler_option
-from forecast_platform.errors import InputError
+from forecast_platform.cluster.process_state import replaced
+from forecast_platform.cluster.ray_compat import hyperband_brackets, scheduler_option
+from forecast_platform.errors import InputError, suggest
+from forecast_platform.members.registry import recipe_of
+from forecast_platform.tuning.dimensions import Range
+from forecast_platform.tuning.pausing import cannot_pause
+from forecast_platform.tuning.space import Space
 
-_SCORE: Any = {"time_attr": "training_iteration", "metric": "score", "mode": "min", "grace_period": 3}
-_NAMED: dict[str, Callable[[], TrialScheduler]] = {
-    "median": lambda: MedianStoppingRule(**_SCORE, min_samples_required=2, min_time_slice=math.inf),  # type: ignore[arg-type]
-    "asha": lambda: ASHAScheduler(**_SCORE, max_t=3 * 2**20, reduction_factor=2),
+_SCORE: Any = {"time_attr": "training_iteration", "metric": "score", "mode": "min"}
+_MEDIAN: Any = {"grace_period": 3, "min_samples_required": 2, "min_time_slice": math.inf}
+_STOPPING: dict[str, Callable[[], TrialScheduler]] = {
+    "median": lambda: MedianStoppingRule(**_SCORE, **_MEDIAN),
+    "asha": lambda: ASHAScheduler(**_SCORE, grace_period=3, max_t=3 * 2**20, reduction_factor=2),
     "none": FIFOScheduler,
 }
-_NEED_CHECKPOINTS = (
-    schedulers.HyperBandScheduler,
-    schedulers.PopulationBasedTraining,
+_UNSUPPORTED = (
+    schedulers.HyperBandForBOHB,
     schedulers.PopulationBasedTrainingReplay,
     schedulers.ResourceChangingScheduler,
 )
+_PERTURBED = ("learning_rate", "weight_decay", "dropout")
+"""These can change in the middle of training."""
+_FACTORS = (2 / 3, 3 / 2)
 
 
-def check_scheduler(scheduler: object, metric: str) -> None:
+def is_hyperband(chosen: object) -> bool:
+    return chosen == "hyperband" or isinstance(chosen, HyperBandScheduler)
+
+
+def is_pbt(chosen: object) -> bool:
+    return chosen == "pbt" or isinstance(chosen, PopulationBasedTraining)
+
+
+def check_scheduler(scheduler: object, metric: str, models: Sequence[str], workers_per_trial: int) -> None:
     """Refuse one that needs what trials do not offer."""
-    name = type(scheduler).__name__
+    name = scheduler if isinstance(scheduler, str) else type(scheduler).__name__
+    if workers_per_trial > 1 and (
+        is_hyperband(scheduler) or is_pbt(scheduler) or scheduler_option(scheduler, "hard_stop") is False
+    ):
+        raise cannot_pause(name)
+    if isinstance(scheduler, str):
+        return
     if not isinstance(scheduler, TrialScheduler):
-        raise InputError(f"scheduler cannot be a {name}. Give {', '.join(_NAMED)} or a Ray Tune scheduler.")
-    if isinstance(scheduler, _NEED_CHECKPOINTS) or scheduler_option(scheduler, "hard_stop") is False:
-        raise _pauses(scheduler)
+        raise InputError(f"scheduler cannot be a {name}. Give a name, or a Ray Tune scheduler.")
+    if isinstance(scheduler, _UNSUPPORTED):
+        raise InputError(
+            f"{name} needs a searcher or resources of its own, which a search sets itself. "
+            "Use HyperBandScheduler or PopulationBasedTraining."
+        )
     if (
         scheduler.metric not in (None, "score", "loss", metric)
         or scheduler_option(scheduler, "mode") == "max"
@@ -40,42 +75,96 @@ def check_scheduler(scheduler: object, metric: str) -> None:
             f"{name} follows a metric that trials do not report. Give it metric='score' and mode='min', "
             "or leave both out."
         )
+    _check_mutations(scheduler_option(scheduler, "hyperparam_mutations") or {}, models)
 
 
-def scheduler_of(chosen: str | TrialScheduler) -> TrialScheduler:
-    return _ByModel(_NAMED[chosen]) if isinstance(chosen, str) else _WithoutPauses(chosen)
+def _check_mutations(mutations: dict[str, Any], models: Sequence[str]) -> None:
+    own = [set(recipe.settings) for recipe in map(recipe_of, models) if recipe.is_neural] or [set()]
+    nested = mutations.get("settings", {})
+    for keys, known in ((mutations.keys() - {"settings"}, set.union(*own)), (nested, set.intersection(*own))):
+        for key in set(keys) - known:
+            raise InputError(
+                f"hyperparam_mutations names {key!r}, which is not a setting of the networks in the search. "
+                f"{suggest(key, sorted(known))}"
+            )
 
 
-def _pauses(scheduler: object) -> InputError:
-    return InputError(
-        f"{type(scheduler).__name__} pauses or clones trials, which needs checkpoints, and trials save none. "
-        "Use a scheduler that only stops them, such as ASHAScheduler."
+def scheduler_of(name: str) -> TrialScheduler:
+    """One of those that only stop trials."""
+    return _ByModel(_STOPPING[name])
+
+
+def length_limit(chosen: str | TrialScheduler) -> tuple[str, float] | None:
+    """Where a user's HyperBand or ASHA would stop the trials that have won, and so lose their weights."""
+    if not scheduler_option(chosen, "stop_last_trials"):
+        return None
+    most = scheduler_option(chosen, "max_t_attr" if is_hyperband(chosen) else "max_t")
+    return scheduler_option(chosen, "time_attr"), most
+
+
+@contextmanager
+def schedulers_by_trial(
+    chosen: str | TrialScheduler, spaces: Sequence[Space], *, limited: bool
+) -> Iterator[Callable[[Trial], TrialScheduler]]:
+    """For `hyperband`, `pbt` or a user's object: which scheduler decides on a trial.
+
+    `limited` says that trials end by themselves at its `length_limit`.
+    """
+    by_model: dict[str, TrialScheduler]
+    if chosen == "pbt":
+        by_model = {space.model: _pbt(space) for space in spaces}
+    else:
+        one = (
+            HyperBandScheduler(**_SCORE, max_t=9, stop_last_trials=False)
+            if isinstance(chosen, str)
+            else chosen
+        )
+        if one.metric is None:
+            one.set_search_properties("score", None)
+        one.set_search_properties(None, "min")
+        # An earlier round may have ended with trials in them.
+        for bracket in hyperband_brackets(one):
+            for trial in bracket.current_trials():
+                bracket.cleanup_trial(trial)
+        by_model = {space.model: one for space in spaces}
+    leaves_alone = FIFOScheduler()
+
+    def scheduler_for(trial: Trial) -> TrialScheduler:
+        model = trial.config["model"]
+        spared = _is_spared(trial) if isinstance(chosen, str) else False
+        return (
+            leaves_alone if spared or (is_pbt(chosen) and not recipe_of(model).is_neural) else by_model[model]
+        )
+
+    with replaced(chosen, "_stop_last_trials", False) if limited else nullcontext():
+        yield scheduler_for
+
+
+def _is_spared(trial: Trial) -> bool:
+    """The named schedulers let these finish."""
+    return bool(trial.config["defaults"] or trial.config["continues"] is not None)
+
+
+def _pbt(space: Space) -> TrialScheduler:
+    explore = partial(_explored, space)
+    return PopulationBasedTraining(
+        **_SCORE, perturbation_interval=2, custom_explore_fn=explore, log_config=False
     )
 
 
-class _Delegating(FIFOScheduler):
-    def _of(self, trial: Trial) -> TrialScheduler:
-        raise NotImplementedError
-
-    def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
-        self._of(trial).on_trial_add(tune_controller, trial)
-
-    def on_trial_error(self, tune_controller: Any, trial: Trial) -> None:
-        self._of(trial).on_trial_error(tune_controller, trial)
-
-    def on_trial_complete(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> None:
-        self._of(trial).on_trial_complete(tune_controller, trial, result)
-
-    def on_trial_remove(self, tune_controller: Any, trial: Trial) -> None:
-        self._of(trial).on_trial_remove(tune_controller, trial)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Tune pickles its scheduler for a restore that never comes."""
-        return {}
+def _explored(space: Space, config: dict[str, Any]) -> dict[str, Any]:
+    for key in config["searched"].keys() & _PERTURBED:
+        dimension = space.settings[key]
+        if isinstance(dimension, Range):
+            config[key] = dimension.tidy(config[key] * random.choice(_FACTORS))
+        else:
+            config[key] = random.choice([config[key], dimension.draw(random.Random())])
+    return config
 
 
-class _ByModel(_Delegating):
-    """Models learn at different speeds, so each has a scheduler of its own. Defaults are never stopped."""
+class _ByModel(FIFOScheduler):
+    """Models learn at different speeds, so each has a scheduler of its own. Only networks are stopped:
+    at a low rate, trees are behind until their last check."""
 
     def __init__(self, make: Callable[[], TrialScheduler]) -> None:
         super().__init__()
@@ -84,40 +173,32 @@ class _ByModel(_Delegating):
 
     def _of(self, trial: Trial) -> TrialScheduler:
         if (model := trial.config["model"]) not in self._schedulers:
-            self._schedulers[model] = self._make()
+            self._schedulers[model] = self._make() if recipe_of(model).is_neural else FIFOScheduler()
         return self._schedulers[model]
 
+    def on_trial_add(self, tune_controller: Any, trial: Trial) -> None:
+        self._of(trial).on_trial_add(tune_controller, trial)
+
+    def on_trial_error(self, tune_controller: Any, trial: Trial) -> None:
+        self._of(trial).on_trial_error(tune_controller, trial)
+
+    def on_trial_complete(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> None:
+        if trial.config["continues"] is None:
+            self._of(trial).on_trial_complete(tune_controller, trial, result)
+
+    def on_trial_remove(self, tune_controller: Any, trial: Trial) -> None:
+        self._of(trial).on_trial_remove(tune_controller, trial)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Tune pickles its scheduler for a restore that never comes."""
+        return {}
+
     def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
-        if trial.trial_id in self._spared:
+        # The first check of one that goes on from a checkpoint is no measure for the first of the others.
+        if trial.trial_id in self._spared or trial.config["continues"] is not None:
             return self.CONTINUE
         decision = self._of(trial).on_trial_result(tune_controller, trial, result)
         if decision == self.STOP and trial.config["defaults"]:
             self._spared.add(trial.trial_id)
             return self.CONTINUE
         return decision
-
-
-class _WithoutPauses(_Delegating):
-    """A user's scheduler, which sees the trials of all the models."""
-
-    def __init__(self, scheduler: TrialScheduler) -> None:
-        super().__init__()
-        self._scheduler = scheduler
-        if scheduler.metric is None:
-            scheduler.set_search_properties("score", None)
-        scheduler.set_search_properties(None, "min")
-
-    def _of(self, trial: Trial) -> TrialScheduler:
-        return self._scheduler
-
-    def choose_trial_to_run(self, tune_controller: Any) -> Trial | None:
-        return self._scheduler.choose_trial_to_run(tune_controller)
-
-    def on_trial_result(self, tune_controller: Any, trial: Trial, result: dict[str, Any]) -> str:
-        decision = self._scheduler.on_trial_result(tune_controller, trial, result)
-        if decision not in (self.PAUSE, self.NOOP):
-            return decision
-        # The median rule pauses a trial only to let others start, until it has enough to compare.
-        if isinstance(self._scheduler, MedianStoppingRule):
-            return self.CONTINUE
-        raise _pauses(self._scheduler)

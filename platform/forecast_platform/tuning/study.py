@@ -1,13 +1,16 @@
 """One model's Optuna study: it proposes hyperparameters, and learns how they did."""
 
+import copy
 import json
 import math
 import random
+from collections.abc import Container, Mapping
 from typing import Any
 
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from optuna.samplers import BaseSampler, RandomSampler, TPESampler
+from optuna.storages import InMemoryStorage
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
 from forecast_platform.errors import InputError
@@ -19,6 +22,24 @@ from forecast_platform.tuning.space import Point, Space
 
 _RANDOM_TRIALS = 4
 _TRIES = 60
+
+
+class _Storage(InMemoryStorage):
+    """Optuna cannot change a finished trial's value, and what a trial adds to a blend changes with that."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: dict[int, float] = {}
+        """By Optuna's numbers."""
+
+    def get_all_trials(
+        self, study_id: int, deepcopy: bool = True, states: Container[TrialState] | None = None
+    ) -> list[FrozenTrial]:
+        trials = [copy.copy(trial) for trial in super().get_all_trials(study_id, deepcopy, states)]
+        for trial in trials:
+            if trial.number in self.values:
+                trial.value = self.values[trial.number]
+        return trials
 
 
 class Study:
@@ -36,8 +57,9 @@ class Study:
             sampler = TPESampler(
                 n_startup_trials=_RANDOM_TRIALS, multivariate=False, constant_liar=False, seed=seed
             )
+        self._storage = _Storage()
         self._study = optuna.create_study(
-            sampler=RandomSampler(seed) if isinstance(sampler, str) else sampler
+            storage=self._storage, sampler=RandomSampler(seed) if isinstance(sampler, str) else sampler
         )
         self._asked: dict[str, optuna.Trial] = {}
         self._seen: set[str] = set()
@@ -47,7 +69,9 @@ class Study:
             self._claim(point)
         earlier, portfolio = space.warm_start, space.portfolio * self._local
         self._queue = [*earlier[:1], space.start, *earlier[1:], *portfolio]
-        self.best, self._best_score = space.start, math.inf
+        self.best = space.start
+        self._finished: dict[int, tuple[int, Point]] = {}
+        """By a trial's number: Optuna's number for it, and its point."""
         self._failures, self._exhausted = 0, False
 
     def ask(self) -> Point | None:
@@ -75,8 +99,6 @@ class Study:
         self._tried[_key(searched)] = searched
         self._failures += attempt.status == "failed"
         value = record.value if record.state == TrialState.COMPLETE else None
-        if value is not None and value < self._best_score:
-            self.best, self._best_score = self.space.start | {k: searched[k] for k in record.params}, value
         # TPE ranks pruned trials below finished ones, and ignores failed ones, which it would repeat.
         state = TrialState.PRUNED if value is None else TrialState.COMPLETE
         steps = {0: record.value} if record.state == TrialState.PRUNED and record.value is not None else {}
@@ -84,9 +106,28 @@ class Study:
             for step, score in steps.items():
                 trial.report(score, step)
             self._tell(trial, value, state)
+            number = trial.number
         else:
             given: Any = {"params": record.params, "distributions": record.distributions}
             self._study.add_trial(create_trial(state=state, value=value, intermediate_values=steps, **given))
+            number = (
+                self._storage.get_n_trials(self._storage.get_study_id_from_name(self._study.study_name)) - 1
+            )
+        if value is not None:
+            self._finished[attempt.job.number] = (
+                number,
+                self.space.start | {k: searched[k] for k in record.params},
+            )
+
+    def revalue(self, values: Mapping[int, float]) -> None:
+        """What the sampler is to minimise, for every finished trial by its number."""
+        self._storage.values = {own: values[number] for number, (own, _) in self._finished.items()}
+        if self._finished:
+            best = min(self._finished, key=values.__getitem__)
+            # Where the defaults are a member of the blend, a trial must add to it to take their place.
+            self.best = (
+                self.space.start if self.space.members and values[best] >= 1 else self._finished[best][1]
+            )
 
     def _draw(self, tries: int) -> tuple[optuna.Trial | None, Point]:
         space, keys = self.space, list(self.space.settings)
@@ -95,7 +136,7 @@ class Study:
                 return None, space.random_point(self._random)
             untried = untried_values(space, self._tried.values(), self._random)
             # Until something works, each failure is a reason to look further afield.
-            width = 2 + len(self._tried) // 4 + (2 * self._failures if math.isinf(self._best_score) else 0)
+            width = 2 + len(self._tried) // 4 + (0 if self._finished else 2 * self._failures)
             redrawn = self._random.sample(keys, min(len(keys), max(0, width + tries // 2 - len(untried))))
             kept = [key for key in keys if key not in redrawn and space.settings[key].holds(self.best[key])]
             given = {key: self.best[key] for key in kept} | untried

@@ -1,10 +1,11 @@
 """Run a search: a `tune.Tuner` with an Optuna searcher and a Tune scheduler, on reused actors."""
 
+import math
 import os
 import signal
 import threading
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, MutableMapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -19,14 +20,24 @@ from forecast_platform.cluster.process_state import environment, signals_kept
 from forecast_platform.cluster.train.torch_trainer import worker_group
 from forecast_platform.cluster.worker import MOST_CRASHES
 from forecast_platform.data.problem import Problem
+from forecast_platform.members.registry import recipe_of
 from forecast_platform.training.records import Attempt, Observer
 from forecast_platform.tuning.budget import SearchBudget
 from forecast_platform.tuning.callback import RecordTrials
-from forecast_platform.tuning.scheduler import scheduler_of
-from forecast_platform.tuning.searcher import OptunaSearcher, Refit
+from forecast_platform.tuning.checkpoint_files import CheckpointFiles, RemoveCheckpoints
+from forecast_platform.tuning.pausing import PausingScheduler, TrialQueue
+from forecast_platform.tuning.promotion import Promotions
+from forecast_platform.tuning.scheduler import (
+    is_hyperband,
+    is_pbt,
+    length_limit,
+    scheduler_of,
+    schedulers_by_trial,
+)
+from forecast_platform.tuning.searcher import Objective, OptunaSearcher, Refit, own_scores
 from forecast_platform.tuning.sizes import size_limit
 from forecast_platform.tuning.space import Space
-from forecast_platform.tuning.trainable import train_trial
+from forecast_platform.tuning.trainable import TrialTrainable
 
 _VARIABLES = {
     "RAY_AIR_NEW_OUTPUT": "0",
@@ -51,23 +62,46 @@ def search(
     sampler: str | BaseSampler = "tpe",
     scheduler: Any = "median",
     refit: Refit = "none",
+    objective: Objective = own_scores,
+    checkpoints: MutableMapping[int, bytes] | None = None,
+    effort: float = 1.0,
+    window_seconds: float = math.inf,
 ) -> None:
     """Search until there are `trials` in all, `done` included, or until the `deadline`, a time.time().
 
     What the observer raises ends the search. A trial whose worker is lost is trained again.
+
+    With a deadline, and `checkpoints` to keep theirs in, the good trials train for longer, by `effort` at
+    least. A scheduler of the user's decides that alone.
     """
     models, ranks = [space.model for space in spaces], cluster.workers_per_trial
-    earlier = [(a.job.model, a.seconds, a.score if a.status == "finished" else None) for a in done]
-    budget = SearchBudget(models, trials, deadline, cluster.workers // ranks, earlier)
+    earlier = [(a.job.model, a.own_seconds, a.status == "finished") for a in done]
+    pauses = is_hyperband(scheduler) or is_pbt(scheduler)
+    budget = SearchBudget(models, trials, deadline, cluster.workers // ranks, earlier, pauses=pauses)
     if not (lanes := budget.lanes()):
         return
-    affordable = size_limit(problem, gpu=cluster.gpus_per_worker > 0)
-    searcher = OptunaSearcher(spaces, sampler, budget, seed, done, affordable, refit)
+    affordable, files = size_limit(problem, gpu=cluster.gpus_per_worker > 0), CheckpointFiles(cluster.scratch)
+    promotions = None
+    if checkpoints is not None and math.isfinite(deadline) and isinstance(scheduler, str) and ranks == 1:
+        promotions = Promotions(problem, checkpoints, effort)
+    searcher = OptunaSearcher(
+        spaces,
+        sampler,
+        budget,
+        seed,
+        done,
+        affordable,
+        refit,
+        objective=objective,
+        promotions=promotions,
+        publish=files.write,
+        window_seconds=window_seconds,
+    )
     recorder = RecordTrials(searcher, observer, cluster.watch(), budget.cutoff, cluster.meanwhile)
     worker = cluster.worker_config(problem, models)
 
     with ExitStack() as stack:
-        stack.enter_context(environment(_VARIABLES))
+        stack.enter_context(environment(_VARIABLES | {"TUNE_MAX_PENDING_TRIALS_PG": str(lanes)}))
         if cluster.job_folder:
             # Tune needs a working directory, and Ray replaces a job's when nodes that share a disk fetch it.
             stack.callback(_return_to, cluster.job_folder)
@@ -77,19 +111,42 @@ def search(
             for _ in range(lanes if ranks > 1 else 0)
         ]
         watch = replace(cluster.watch(), say=lambda _: None)
+        limit = None if groups else length_limit(scheduler)
         trainable = tune.with_parameters(
-            train_trial, worker=worker, metric=problem.task.metric, groups=groups, watch=watch
+            TrialTrainable,
+            worker=worker,
+            metric=problem.task.metric,
+            groups=groups,
+            watch=watch,
+            files=files,
+            limit=limit,
         )
+        strategy: dict[str, Any]
+        if isinstance(scheduler, str) and not pauses:
+            strategy = {
+                "search_alg": searcher,
+                "scheduler": scheduler_of(scheduler),
+                "max_concurrent_trials": lanes,
+            }
+        else:
+            pausing = PausingScheduler(
+                stack.enter_context(schedulers_by_trial(scheduler, spaces, limited=bool(limit))),
+                searcher,
+                lanes,
+                budget.deadline,
+                populations=is_pbt(scheduler) * sum(recipe_of(model).is_neural for model in models),
+                can_pause=ranks == 1,
+            )
+            queue = TrialQueue(searcher, pausing, ahead=is_hyperband(scheduler))
+            strategy = {"search_alg": queue, "scheduler": pausing}
         beside_driver = {f"node:{ray.util.get_node_ip_address()}": 0.001}
         tuner = tune.Tuner(
             tune.with_resources(
                 trainable, tune.PlacementGroupFactory([beside_driver if groups else cluster.resources])
             ),
             tune_config=tune.TuneConfig(
-                search_alg=searcher,
-                scheduler=scheduler_of(scheduler),
+                **strategy,
                 num_samples=-1,
-                max_concurrent_trials=lanes,
                 reuse_actors=True,
                 trial_dirname_creator=lambda trial: trial.trial_id,
             ),
@@ -97,7 +154,8 @@ def search(
                 name=f"search-{uuid.uuid4().hex[:8]}",
                 storage_path=str(cluster.scratch),
                 stop=_Stopper(recorder.should_stop),
-                callbacks=[recorder],
+                callbacks=[recorder, RemoveCheckpoints()],
+                checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
                 failure_config=tune.FailureConfig(max_failures=MOST_CRASHES - 1),
                 verbose=0,
             ),

@@ -162,7 +162,9 @@ class StrategyOptions(TypedDict, total=False):
     """In Python, these also take an Optuna sampler and a Tune scheduler."""
 
     sampler: Annotated[Any, Flag("tpe|random", "How hyperparameters are drawn. Default: tpe.")]
-    scheduler: Annotated[Any, Flag("median|asha|none", "How bad trials are stopped early. Default: median.")]
+    scheduler: Annotated[
+        Any, Flag("NAME", "How bad trials are stopped: median (default), asha, hyperband, pbt or none.")
+    ]
 
 
 class PackingOptions(TypedDict, total=False):

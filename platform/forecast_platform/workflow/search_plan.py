@@ -99,7 +99,7 @@ def plan_search(request: Request, earlier: Sequence[Attempt], *, for_blend: bool
         "spaces": tuple(space.model_dump(mode="json") for space in spaces),
         "trials": trials,
         "workers_per_trial": options.get("workers_per_trial", 1),
-        **strategy_names(options, problem.task.metric),
+        **strategy_names(options, problem.task.metric, models, options.get("workers_per_trial", 1)),
     }
 
 

@@ -23,7 +23,7 @@ def ranking(experiment: Experiment) -> tuple[dict[str, Any], ...]:
             "status": a.status,
             "score": a.score if a.status == "finished" else None,
             "steps": a.steps,
-            "seconds": round(a.seconds, 2),
+            "seconds": round(a.own_seconds, 2),
             "elapsed": round(elapsed[a.job.number], 2) if a.job.kind == "trial" else None,
             "reason": a.reason,
             "settings": {k: v for k, v in a.job.settings.items() if k in searched.get(a.job.model, [k])},
@@ -36,7 +36,7 @@ def search_gain(experiment: Experiment) -> SearchGain | None:
     """None unless the defaults finished and something else was tried."""
     spaces = {space["model"]: Space.model_validate(space) for space in experiment.plan.spaces}
     trials = experiment.attempts("trial")
-    defaults = [trial for trial in trials if spaces[trial.job.model].is_start(trial.job.searched)]
+    defaults = [t for t in trials if t.job.continues is None and spaces[t.job.model].is_start(t.job.searched)]
     if len(defaults) == len(trials) or not finished(defaults):
         return None
     best, default = finished(trials)[0], finished(defaults)[0]
@@ -56,6 +56,6 @@ def _elapsed(trials: Sequence[Attempt]) -> dict[int, float]:
     elapsed, idle, busy_until = {}, 0.0, 0.0
     for trial in sorted(trials, key=lambda trial: trial.started):
         idle += max(0.0, trial.started - busy_until)
-        busy_until = max(busy_until, trial.started + trial.seconds)
-        elapsed[trial.job.number] = trial.started - idle + trial.seconds
+        busy_until = max(busy_until, trial.started + trial.own_seconds)
+        elapsed[trial.job.number] = trial.started - idle + trial.own_seconds
     return elapsed

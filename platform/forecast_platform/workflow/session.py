@@ -154,7 +154,7 @@ def _saved_forecast(arrays: bytes) -> torch.Tensor:
 
 def compute_of(attempts: Iterable[Attempt]) -> float:
     """In seconds of one worker."""
-    return sum(attempt.seconds for attempt in attempts)
+    return sum(attempt.own_seconds for attempt in attempts)
 
 
 def bag_of(

@@ -1,7 +1,7 @@
 """Dropout in which each replica of a pack follows its own seed."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -40,6 +40,15 @@ class MaskOffsets:
             self._step = torch.cat([self._step, self._take(1)])
         self._used += 1
         return self._step[self._used - 1]
+
+    def state(self) -> dict[str, Tensor]:
+        generators = torch.stack([generator.get_state() for generator in self._generators])
+        return {"generators": generators, "stream": self._stream, "step": self._step}
+
+    def restore(self, state: Mapping[str, Tensor]) -> None:
+        for generator, own in zip(self._generators, state["generators"], strict=True):
+            generator.set_state(own.clone())
+        self._stream, self._step = (state[key].to(self._stream.device) for key in ("stream", "step"))
 
     def keep(self, rows: Sequence[int]) -> None:
         self._generators = [self._generators[row] for row in rows]

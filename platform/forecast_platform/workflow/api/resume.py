@@ -45,7 +45,9 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
         worker_timeout(given)
         changes: Options = {"mlflow_experiment": experiment_name(dict(plan) | given, uri)}
         changes |= {key: given[key] for key in ("workers", "gpus_per_worker", "pack_size") if key in given}
-        plan = plan.model_copy(update=changes | strategy_names(given, plan.task.metric))
+        models = [space["model"] for space in plan.spaces]
+        changes |= strategy_names(given, plan.task.metric, models, plan.workers_per_trial)
+        plan = plan.model_copy(update=changes)
         plan = _with_trials(experiment, plan, trials) if trials else plan
         plan = _with_budget(experiment, plan, budget) if budget else plan
         if not given.get("stored_data") and has_changed(experiment):

@@ -6,15 +6,20 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from forecast_platform.cluster.process_state import handlers_kept
+from forecast_platform.ensembling.weights import Cells
 from forecast_platform.errors import InputError, WorkError
 from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.trial_checkpoints import TrialCheckpoints
 from forecast_platform.members.arrays import without_weights
 from forecast_platform.notes import WarningNote
 from forecast_platform.training.records import Attempt, Forwarding, Outcome
+from forecast_platform.tuning.contribution import Contributions
 from forecast_platform.tuning.space import Space
-from forecast_platform.workflow.allocation import shortlist
-from forecast_platform.workflow.session import Session
+from forecast_platform.workflow.allocation import finished, shortlist
+from forecast_platform.workflow.session import Session, saved_forecast
 from forecast_platform.workflow.steps.failures import reasons
 from forecast_platform.workflow.strategies import NAMED
 
@@ -22,6 +27,8 @@ if TYPE_CHECKING:
     from forecast_platform.tuning.journal import Journal
 
 _JOURNAL_SECONDS = 5.0
+_CELLS = 2**14
+"""Of the saved forecasts: enough to steer a search, at a few milliseconds a trial."""
 
 
 def trials_wanted(experiment: Experiment) -> int:
@@ -37,6 +44,7 @@ def search(session: Session) -> None:
         return
     with handlers_kept():
         from forecast_platform.tuning import tuner
+        from forecast_platform.tuning.searcher import own_scores
     if session.tasks:
         session.tasks.wait(cluster.workers - cluster.workers_per_trial)
     if not budget.allows_a_stage():
@@ -60,12 +68,27 @@ def search(session: Session) -> None:
             sampler=_strategy(session, "sampler"),
             scheduler=_strategy(session, "scheduler"),
             refit="none" if not plan.refit else "all" if plan.replicas else "best",
+            objective=_contributions(session) if plan.replicas else own_scores,
+            checkpoints=TrialCheckpoints(experiment.folder),
+            effort=session.round.effort,
+            window_seconds=budget.member_limits(1, cluster.workers, session.workload).window_seconds,
         )
     except BaseException:
         with contextlib.suppress(InputError, WorkError):
             observer.write_journals()
         raise
     observer.write_journals()
+
+
+def _contributions(session: Session) -> Contributions:
+    experiment, cells = session.experiment, Cells.of(session.trainer.dataset)
+    cells = cells[np.sort(np.random.default_rng(0).permutation(len(cells.places))[:_CELLS])]
+    return Contributions(
+        lambda: finished(experiment.attempts("baseline")),
+        lambda attempt: saved_forecast(experiment, attempt)[cells.places] - cells.actuals,
+        cells.weights,
+        cells.power,
+    )
 
 
 def _strategy(session: Session, key: str) -> Any:
