@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import forecast_platform as fp
+from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.folder import Folder
 from mlflow_server import QUIET, Service
 
 HERE = Path(__file__).parent
@@ -53,8 +55,10 @@ def test_an_interrupted_run_keeps_its_records_and_trains_the_rest(stored, tmp_pa
     assert {trial["status"] for trial in trials} <= {"finished", "pruned"}
     assert [replica["status"] for replica in replicas] == ["finished"] * plan["replicas"]
     assert len({replica["job"]["seed"] for replica in replicas}) == plan["replicas"]
+    roster = Experiment(Folder.at(experiment)).allocation()
     for replica in replicas:
-        settings, trial = replica["job"]["settings"], trials[replica["job"]["bag"]]["job"]["settings"]
+        repeated = trials[roster.origin_of(replica["job"]["bag"])]
+        settings, trial = replica["job"]["settings"], repeated["job"]["settings"]
         assert all(settings[name] == trial[name] for name in ("lookback", "hidden_size", "learning_rate"))
     assert len(result.forecast) == 9 and np.isfinite(result.forecast["forecast"]).all()
     assert fp.list(workspace=tmp_path)["status"].tolist() == ["finished"]

@@ -12,6 +12,7 @@ from forecast_platform.errors import InputError
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.plan import Configuration, PlannedBag
 from forecast_platform.members.effort import lengthened
+from forecast_platform.members.lookbacks import is_squared
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.training.records import CUT_SHORT, Attempt
 from forecast_platform.training.shapes import suited
@@ -30,7 +31,6 @@ _LEAST_SHARE = 1 / 3
 _WIDENING_EFFORTS = (4, 32)
 """At each of these, the wide variants double their width again."""
 _MOST_PARAMETERS = 8_000_000
-_OTHER_LOSS = {"mae": "huber", "huber": "mae", "mse": "mae", "quantile": "mae"}
 
 
 class _Change(NamedTuple):
@@ -80,7 +80,7 @@ class Origin:
     ) -> dict[str, Any]:
         changes = {
             "lookback": _moved(settings["lookback"], change.lookback, problem.lookbacks),
-            "loss": _OTHER_LOSS[settings["loss"]] if change.other_loss else settings["loss"],
+            "loss": _other_loss(settings["loss"], problem) if change.other_loss else settings["loss"],
             "span": settings["span"] * change.span,
         }
         factor = 2 ** sum(effort >= least for least in _WIDENING_EFFORTS) if change.wide else 1
@@ -92,6 +92,12 @@ class Origin:
             return suited(recipe_of(self.configuration.model, changed), problem).settings
         except InputError:
             return settings
+
+
+def _other_loss(loss: str, problem: Problem) -> str:
+    """The one that suits the metric, or else the one between the two."""
+    suiting = "mse" if is_squared(problem) else "mae"
+    return "huber" if loss == suiting else suiting
 
 
 def _moved(lookback: int, places: int, suitable: Sequence[int]) -> int:
@@ -164,7 +170,10 @@ def _origins(experiment: Experiment, weighted: Sequence[tuple[Attempt, float]]) 
         networks = [space for space in spaces.values() if is_network(space.model)]
         return [(origin(-1 - i, s.model, s.settings_at(s.start)), 1.0) for i, s in enumerate(networks)]
     best = [(trial, 1.0) for trial in finished(experiment.attempts("trial")) if is_network(trial.job.model)]
-    chosen = [pair for pair in weighted if is_network(pair[0].job.model)][:_MOST_ORIGINS] or best[:1]
+    # A trial and its continuation are one configuration.
+    continued = {trial.job.continues for trial, _ in weighted}
+    distinct = [(t, w) for t, w in weighted if is_network(t.job.model) and t.job.number not in continued]
+    chosen = distinct[:_MOST_ORIGINS] or best[:1]
     return [(origin(t.job.number, t.job.model, t.job.settings, t), weight) for t, weight in chosen]
 
 
