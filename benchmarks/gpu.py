@@ -1,4 +1,5 @@
-"""Checks the networks on a GPU against the CPU, and times packs beside a plain PyTorch loop.
+"""Checks the networks on a GPU against the CPU, and times packs beside a plain PyTorch loop. With the
+`pretrained` extra, it also checks and times forecasting and fine-tuning with a model of Chronos-2's size.
 
 It makes its own data, and needs neither Ray nor MLflow. With no GPU, it runs on the CPU in small.
 The exit status is 1 if a check fails or, on a GPU, a required figure is missed.
@@ -6,6 +7,7 @@ The exit status is 1 if a check fails or, on a GPU, a required figure is missed.
 
 import argparse
 import copy
+import importlib.util
 import os
 import subprocess
 import sys
@@ -21,6 +23,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import gpu_pretrained
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import Task
@@ -216,7 +219,13 @@ def measure(problem: Problem, device: torch.device, size: Size) -> list[str]:
 
 def run(device: torch.device, size: Size) -> list[str]:
     problem = Problem.of(read_panel(made_up(7, size.rows), DataSpec()).panel, Task(horizon=size.horizon))
-    return check(problem, device, size) + measure(problem, device, size)
+    failures = check(problem, device, size) + measure(problem, device, size)
+    if importlib.util.find_spec("chronos") is None:
+        print("\nChronos-2 is not checked. It needs: pip install '.[pretrained]'")
+        return failures
+    return failures + gpu_pretrained.run(
+        device, gpu_pretrained.FULL if size is FULL else gpu_pretrained.SMALL
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Tiny Chronos models with random weights, so that no test downloads one."""
+"""Tiny pretrained models with random weights, so that no test downloads one."""
 
 import tempfile
 from functools import cache
@@ -11,7 +11,7 @@ _SHARED = {"context_length": 64, "input_patch_size": 16, "input_patch_stride": 1
 
 
 @cache
-def _kept(bolt):
+def _kept(which):
     return tempfile.TemporaryDirectory(suffix=" chronos")
 
 
@@ -41,3 +41,17 @@ def tiny_chronos(bolt=False):
             model = chronos.Chronos2Model(config)
     model.half().float().save_pretrained(_kept(bolt).name)
     return _kept(bolt).name
+
+
+@cache
+def tiny_timesfm():
+    """Its folder. One pass reaches 4 steps."""
+    from transformers import TimesFm2_5Config, TimesFm2_5ModelForPrediction
+
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "head_dim": 4, "num_hidden_layers": 1}
+    sizes |= {"num_attention_heads": 2, "num_key_value_heads": 2, "patch_length": 8, "context_length": 64}
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        config = TimesFm2_5Config(**sizes, horizon_length=4, output_quantile_len=8, initializer_range=0.2)
+        TimesFm2_5ModelForPrediction(config).half().float().save_pretrained(_kept("timesfm").name)
+    return _kept("timesfm").name

@@ -44,9 +44,9 @@ _LEAST_SEARCHING_SECONDS = 40.0
 _MEMBERS_SHARE = 0.2
 _SCORING_SHARE = 0.15
 """The most of a budget that scoring and forecasting with one member may take."""
-_PRETRAINED_SHARES = {"validation": 0.14, "test": 0.04, "storing": 0.1}
-_UNLIMITED_SECONDS = 1800.0
-"""A pretrained model gets its shares of this, where there is no budget."""
+_PRETRAINED_SHARE = 0.28
+"""The most that the pretrained members may take for past windows, and again for the delivered forecast."""
+_FINETUNING_SHARE = 0.3
 _SHORTEST_SECONDS = 2.0
 _SQUEEZE = 1.5
 """Replicas may be given two thirds of the time that they would take: the last third is mostly patience."""
@@ -70,6 +70,11 @@ def scored_windows(seconds: float, horizon: int) -> int:
 def threads_speed(threads: int) -> float:
     """How many times faster one process is with so many threads. They help less than their number."""
     return float(min(threads, 4) ** 0.4)
+
+
+def search_seconds(trial: float, trials: int, workers: int) -> float:
+    """For a search of its own, with the start and the end of Ray Tune, and the last trial's margin."""
+    return 3 * _STAGE_START_SECONDS + trial * math.ceil(trials / workers)
 
 
 def workers_worth(seconds: float, workers: int, threads: int, start: float) -> int:
@@ -179,8 +184,15 @@ class Budget:
         further_end = self.search_deadline(alone=False, spent=0) if workers else end
         return Limits(share * self.left(), window_seconds, end, further_end)
 
-    def pretrained_seconds(self, purpose: str) -> float:
-        return _PRETRAINED_SHARES[purpose] * (self.seconds or _UNLIMITED_SECONDS)
+    def pretrained_limits(self, models: int, workers: int, latest: float) -> Limits:
+        """For each model. `latest` counts the windows of the delivered forecast, as a `Workload` does."""
+        share = _PRETRAINED_SHARE * (left := self.left_in_all())
+        return Limits(
+            share * min(1.0, workers / models), share / models / max(latest, 1.0), self.clock() + left
+        )
+
+    def finetuning_seconds(self) -> float:
+        return _FINETUNING_SHARE * (self.seconds or math.inf)
 
     def fit_seconds(self) -> float:
         """For a command that trains one model, whose scoring time is not yet known."""

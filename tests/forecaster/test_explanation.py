@@ -302,4 +302,4 @@ def test_a_pretrained_member_has_its_share_and_alone_its_importance(problem, tab
     quick = ridge._fitted.blend.bags[0]
     blend = forecaster_of(problem, replace(quick, weight=0.5), replace(slow, weight=0.5))
     np.testing.assert_allclose(components_of(blend)["pretrained"], alone.components["value"] / 2, atol=1e-3)
-    assert "leaves out the pretrained member" in blend.explain(table).notes[-1]
+    assert "leaves out the pretrained members" in blend.explain(table).notes[-1]

@@ -102,6 +102,7 @@ def test_padding_level_shifts_and_changes_of_the_clock_make_no_host_sync():
     torch.testing.assert_close(losses, expected)
 
 
+@pytest.mark.filterwarnings("ignore:'pin_memory' argument")
 @pytest.mark.parametrize("model", [*NETWORKS, "hcan+dlinear", *OTHERS])
 def test_a_fit_and_its_forecasts_follow_the_rules_and_match_a_cpu(model):
     settings = {"source": tiny_chronos()} if model == "pretrained" else {}

@@ -152,10 +152,12 @@ import json, sys
 
 folder, hidden = sys.argv[1], json.loads(sys.argv[2])
 sys.modules.update(dict.fromkeys(set(hidden) - set(sys.modules)))
+network = []
+sys.addaudithook(lambda event, _: event in ("socket.connect", "socket.getaddrinfo") and network.append(event))
 from mlflow.pyfunc import load_model
 
 model = load_model(folder)
-assert len(model.predict(model.input_example))
+assert len(model.predict(model.input_example)) and not network
 assert sys.modules["forecast_platform"].__file__.startswith(folder)
 """
 
@@ -183,7 +185,7 @@ def forecast_with_only_its_requirements(folder):
 @pytest.mark.parametrize("model", ["lightgbm", "ets", "theta", "croston", "gaussian_process", "pretrained"])
 def test_a_member_that_is_no_network_serves_with_only_its_requirements(model, workspace):
     roles = {"id_col": "shop", "time_col": "day", "target": "sold", "known": "price,offer"}
-    settings = {"source": tiny_chronos()} if model == "pretrained" else {}
+    settings = {"source": tiny_chronos(), "finetune": True, "max_steps": 2} if model == "pretrained" else {}
     result = fp.fit(sales(), model=model, horizon=HORIZON, settings=settings, workspace=workspace, **roles)
     assert not list(folder_of(result).rglob("*.pkl"))
     forecast_with_only_its_requirements(folder_of(result))

@@ -4,7 +4,7 @@ import logging
 import os
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -48,6 +48,8 @@ class Cluster:
     say: Callable[[str], None] = lambda _: None
     meanwhile: Callable[[], None] = lambda: None
     """A search calls it often, for the work that runs beside it."""
+    checkpoints: Mapping[str, object] = field(default_factory=dict)
+    """The pretrained models that jobs may name, by source."""
     _until_closed: ExitStack = field(default_factory=ExitStack)
     _shared: dict[int, tuple[object, Any]] = field(default_factory=dict)
 
@@ -130,8 +132,14 @@ class Cluster:
         from forecast_platform.cluster.worker import WorkerConfig
 
         home = str(Path.home()) if self.embedded else None
+        checkpoints = tuple((source, self.share(weights)) for source, weights in self.checkpoints.items())
         return WorkerConfig(
-            self.share(problem), pack_networks(models), self.gpus_per_worker, home, __version__
+            self.share(problem),
+            pack_networks(models),
+            self.gpus_per_worker,
+            home,
+            __version__,
+            checkpoints=checkpoints,
         )
 
 

@@ -26,24 +26,29 @@ from forecast_platform.training.devices import empty_gpu_cache
 
 @dataclass(frozen=True)
 class _StoredBlend:
-    """In the object store, one replica to an object, so that no process holds the weights twice."""
+    """In the object store, one replica to an object, so that no process holds the weights twice.
+
+    Pretrained weights enter it once for the whole command.
+    """
 
     key: str
-    bags: list[tuple[str, dict[str, Any], Shape, float, list[ray.ObjectRef]]]
+    bags: list[tuple[str, dict[str, Any], Shape, float, list[ray.ObjectRef], ray.ObjectRef | None]]
     combine: Combine
 
     @classmethod
-    def of(cls, blend: Blend) -> "_StoredBlend":
+    def of(cls, blend: Blend, cluster: Cluster) -> "_StoredBlend":
         bags = []
         for bag in blend.bags:
             states = [ray.put(np.frombuffer(packed(state), np.uint8)) for state in bag.member.states()]
-            bags.append((bag.recipe.model, bag.recipe.settings, bag.shape, bag.weight, states))
+            shared = cluster.share(bag.member.shared) if bag.member.shared else None
+            bags.append((bag.recipe.model, bag.recipe.settings, bag.shape, bag.weight, states, shared))
         return cls(uuid.uuid4().hex, bags, blend.combine)
 
     def load(self) -> Blend:
         bags = []
-        for model, settings, shape, weight, stored in self.bags:
-            states = (safetensors.torch.load(ray.get(state).tobytes()) for state in stored)
+        for model, settings, shape, weight, stored, shared in self.bags:
+            given = ray.get(shared) if shared else {}
+            states = ({**given, **safetensors.torch.load(ray.get(state).tobytes())} for state in stored)
             bags.append(Bag.restore(recipe_of(model, settings), shape, states, weight))
         return Blend(tuple(bags), self.combine)
 
@@ -60,7 +65,7 @@ class RayRunner(Runner):
             self._remote(_start).remote(self._config)
 
     def run(self, blend: Blend, pieces: Iterable[tuple[Problem, Work[T]]]) -> Iterator[T]:
-        stored, task = _StoredBlend.of(blend), self._remote(_work)
+        stored, task = _StoredBlend.of(blend, self._cluster), self._remote(_work)
         pending: deque[ray.ObjectRef] = deque()
         try:
             for problem, work in pieces:

@@ -1,4 +1,4 @@
-"""The members that are neither searched nor bagged, as plain Ray tasks on CPUs."""
+"""The members that are neither searched nor bagged, as plain Ray tasks."""
 
 import time
 from collections import defaultdict
@@ -26,8 +26,15 @@ class JobTasks:
         limits: Limits,
         observer: Observer,
         earlier: Sequence[Attempt] = (),
+        *,
+        gpu: bool = False,
     ) -> None:
-        self._cluster, self._config, self._limits = cluster, replace(config, gpus=0), limits
+        """Only with `gpu` does a task take a worker's share of one."""
+        self._cluster, self._config, self._limits = (
+            cluster,
+            config if gpu else replace(config, gpus=0),
+            limits,
+        )
         self._observer, self._attempts = observer, list(earlier)
         self._running: dict[Any, Sequence[Job]] = {}
         """By task, the jobs that have not ended. It is working on the first."""
@@ -35,6 +42,10 @@ class JobTasks:
         self._losses: dict[int, list[Loss]] = defaultdict(list)
         for jobs in lists:
             self._start(jobs)
+
+    @property
+    def running(self) -> int:
+        return len(self._running)
 
     def wait(self, most: int = 0) -> None:
         """Until at `most` so many workers are taken."""
@@ -70,7 +81,7 @@ class JobTasks:
     def _start(self, jobs: Sequence[Job]) -> None:
         """The process ends with its task, which frees its memory."""
         if jobs:
-            remote = ray.remote(num_cpus=1, max_retries=0, max_calls=1)(_fit)
+            remote = ray.remote(num_cpus=1, num_gpus=self._config.gpus, max_retries=0, max_calls=1)(_fit)
             self._running[remote.remote(self._config, jobs, self._attempts, self._limits)] = jobs
 
     def _begin(self, job: Job) -> None:

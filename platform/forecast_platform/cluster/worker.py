@@ -37,6 +37,8 @@ class WorkerConfig:
     version: str
     cuda_graphs: bool = field(default_factory=graphs_wanted)
     """The driver's choice holds on every node."""
+    checkpoints: tuple[tuple[str, Any], ...] = ()
+    """Each pretrained model's source, and a reference to its weights, which only its own jobs fetch."""
 
     def prepare(self) -> "torch.device":
         """Sets this process up as a worker. Returns its device."""
@@ -52,10 +54,13 @@ class WorkerConfig:
 
         from forecast_platform.cluster.device import worker_device
         from forecast_platform.cluster.shipping import unpack_networks
+        from forecast_platform.members.pretrained.checkpoints import offered
 
         # The number of threads changes the order of sums, and a replica must be the same on any worker.
         torch.set_num_threads(1)
         unpack_networks(self.networks)
+        fetch: Any = ray.get
+        offered.update({source: partial(fetch, weights) for source, weights in self.checkpoints})
         return worker_device(self.gpus)
 
     def trainer(self, *, data_parallel: bool = False) -> "Trainer":

@@ -13,6 +13,7 @@ from forecast_platform.data.adjustment.outliers import Outliers, wild_notes, wit
 from forecast_platform.data.adjustment.shifts import LevelShifts
 from forecast_platform.data.encoding import Encoding, Role
 from forecast_platform.data.history import select
+from forecast_platform.data.neighbours import BLOCK, Groups
 from forecast_platform.data.panel import Floats, Ints, Panel, ranges
 from forecast_platform.data.split import Parts, split, split_by_date, split_by_length
 from forecast_platform.data.task import Task
@@ -50,6 +51,8 @@ class Problem:
     """Under a time budget: how many windows of a part are scored at most."""
     whole_origins: bool = True
     """Whether a sample of windows holds whole origins, which a joint model needs."""
+    neighbours: bool = False
+    """Whether it holds whole groups of neighbours instead, which a pretrained model forecasts at once."""
     whole_encoding: Encoding | None = None
     """That of `whole`, where it has been fitted already."""
 
@@ -205,12 +208,19 @@ class Problem:
     def steady_windows(self, most: int) -> WindowIndex:
         """About `most` validation windows at most, of the series that are `steady`."""
         windows = self.windows("validation")
-        if self.steady.all():
-            return self._foreseeable(windows.thinned(most, self.whole_origins))
-        indices = windows.thinned(
-            most * len(windows) // int(windows.count[self.steady].sum()), self.whole_origins
+        most = most * len(windows) // max(int(windows.count[self.steady].sum()), 1)
+        indices = (
+            Groups.of(self.panel, windows).thinned(most)
+            if self.neighbours
+            else windows.thinned(most, self.whole_origins)
         )
         return self._foreseeable(indices[self.steady[indices.series]])
+
+    def sample_places(self, most: int | None, block: int = BLOCK) -> Ints:
+        """Those of the `sample` that a member with time for `most` windows forecasts."""
+        if most is None:
+            return np.arange(len(self.sample))
+        return Groups.of(self.panel, self.windows("validation"), block).among(self.sample, most)
 
     def _foreseeable(self, indices: WindowIndex) -> WindowIndex:
         """Without the windows that a level shift surprises, whose errors would choose the model by chance."""

@@ -55,12 +55,12 @@ def series_within(problem: Problem, values: float = SHARD_VALUES) -> Ints:
     return sample_series(problem, validated, math.ceil(values / lengths[validated].mean()))
 
 
-def shards(problem: Problem, series: Ints, workers: int) -> list[Ints]:
-    """Runs of the series with about as many values each, and as many runs for each worker."""
+def shards(problem: Problem, series: Ints, workers: int, block: int = 1) -> list[Ints]:
+    """Runs of whole `block`s of the series with about as many values each, and as many for each worker."""
     ends = np.cumsum(problem.panel.lengths[series])
     count = workers * math.ceil(ends[-1] / (SHARD_VALUES * workers))
     cuts = np.searchsorted(ends, np.arange(1, count) * ends[-1] / count, side="right")
-    return [shard for shard in np.split(series, cuts) if len(shard)]
+    return [shard for shard in np.split(series, (cuts + block // 2) // block * block) if len(shard)]
 
 
 def _rows(encoding: Encoding, series: Ints) -> Encoding:

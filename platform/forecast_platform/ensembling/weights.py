@@ -119,7 +119,7 @@ def blend_weights(
     """
     cells, kinds = cells or Cells.of(dataset), [kind_of(model) for model in models]
     errors = torch.stack([forecast[cells.places] for forecast in forecasts]).sub_(cells.actuals)
-    apart, shares = np.array([kind.slow for kind in kinds]), np.zeros(len(models))
+    apart, shares = np.array([kind.costly for kind in kinds]), np.zeros(len(models))
     ours = np.flatnonzero(~apart)
     if len(ours):
         caution = 1 + _FEW_VALUES / dataset.problem.parts.train.sum()

@@ -65,10 +65,12 @@ class Calibration:
     shapes: Floats
     """[shapes, `LOG_ODDS`] Quantiles of error / scale."""
     heads_share: float = 0.0
-    """How much of each quantile comes from the members' own: 0, a half or 1."""
+    """How much of each quantile comes from the members' own."""
     errors: ErrorLog = field(default_factory=ErrorLog)
     dependence: Dependence | None = None
     """For sample paths. Format 2 has none."""
+    width: float = 1.0
+    """Where all the above are of a blend without its costly members: the whole blend's errors over those."""
 
     @classmethod
     def fit(
@@ -119,7 +121,10 @@ class Calibration:
             share = self.heads_share * (
                 torch.stack(wide).all(0) & (features.trust == 1) & (features.volatility > 0)
             )
-        scale, shapes = self.scale(forecasts).mul_(widening), point.new_tensor(self.shapes * _MARGIN)
+        scale, shapes = (
+            self.scale(forecasts).mul_(self.width * widening),
+            point.new_tensor(self.shapes * _MARGIN),
+        )
         floor = forecasts.floor
         return ResidualDistribution(
             point, scale, shapes, index, floor, zeros, forecasts.heads, share, widening

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -19,6 +19,8 @@ from forecast_platform.experiment.history import History
 from forecast_platform.experiment.lock import is_locked
 from forecast_platform.experiment.plan import Allocation, Plan
 from forecast_platform.folder import Folder
+from forecast_platform.members.arrays import packed
+from forecast_platform.members.pretrained.checkpoints import Checkpoint
 from forecast_platform.training.records import Attempt, Job, Outcome
 from forecast_platform.version import refuse_newer
 
@@ -88,6 +90,7 @@ class Experiment:
             self.problem,
             most_windows=plan.most_windows,
             whole_origins=plan.joint or not plan.most_windows,
+            neighbours=plan.samples_neighbours,
             whole_encoding=whole_encoding,
         )
         return take(problem, np.array(plan.training_series)) if plan.training_series else problem
@@ -115,6 +118,14 @@ class Experiment:
     def remembered(self, job: Job, unpack: Callable[[bytes], _Read]) -> _Read:
         """As `arrays`, for something small that every round asks for. It is read once."""
         return self._remember(f"{_stem(job)}.safetensors", unpack)
+
+    def pretrained(self, place: int, source: str) -> Checkpoint:
+        """It is copied in when first asked for, so a resume needs neither its folder nor the network."""
+        if self.folder.has(name := f"pretrained/{place}.safetensors"):
+            return self._read(name, partial(Checkpoint.unpacked, source))
+        checkpoint = Checkpoint.read(source)
+        self.folder.write(name, packed(checkpoint))
+        return checkpoint
 
     def files_of(self, job: Job) -> dict[str, bytes]:
         """A finished attempt's, for another experiment to copy."""

@@ -111,8 +111,8 @@ class Plan(_Stored):
     combine: Literal["mean", "median"] = "mean"
     bootstrap: Literal["block", "none"] = "none"
     refit: bool = False
-    pretrained: str | None = None
-    """A folder, or an id on the Hugging Face Hub."""
+    pretrained: tuple[str, ...] = ()
+    """Folders, or ids on the Hugging Face Hub."""
     pack_size: int | None = None
 
     carried: Carried | None = None
@@ -123,9 +123,21 @@ class Plan(_Stored):
         return ("validation", "test") if self.replicas else ("validation",)
 
     @property
+    def samples_neighbours(self) -> bool:
+        """Whether the validation sample is drawn for a pretrained member. That of format 2 never was."""
+        alone = self.configuration is not None and self.configuration.model == "pretrained"
+        return (alone or bool(self.pretrained)) and not self.joint and self.format >= 3
+
+    @property
     def first_label(self) -> str:
         """Of the data; for a refit, of the data that its members were chosen on."""
         return (self.carried and self.carried.label) or self.source.label
+
+    @field_validator("pretrained", mode="before")
+    @classmethod
+    def _stored_sources(cls, sources: Any) -> Any:
+        """Format 2 stored one, or none."""
+        return [sources] if isinstance(sources, str) else sources or ()
 
     @field_validator("task", mode="before")
     @classmethod

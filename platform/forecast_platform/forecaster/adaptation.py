@@ -50,9 +50,10 @@ def adapted(
     `since` gives for each series the step from which the blend never saw it, and from which the log is
     made anew. The forecasts lie end to end from there, so they are the same whichever windows are asked.
     """
-    if not isinstance(calibration, Calibration):
+    # Pretrained members alone, under a time budget, have no time for these forecasts.
+    if not isinstance(calibration, Calibration) or blend.cheap.most_windows:
         return calibration
-    panel, horizon, blend = dataset.panel, dataset.problem.horizon, blend.quick
+    panel, horizon, blend = dataset.panel, dataset.problem.horizon, blend.cheap
     first, last = panel.lengths.copy(), np.zeros_like(since)
     np.minimum.at(first, indices.series, indices.origins)
     np.maximum.at(last, indices.series, indices.origins)
@@ -77,9 +78,11 @@ def through_the_end(
     calibration: Calibration, blend: Blend, problem: Problem, since: Ints, runner: Runner
 ) -> Calibration:
     """With the errors that forecasts from the end of the panel use, and those before `since` kept."""
+    if blend.cheap.most_windows:
+        return calibration
     panel = problem.panel
     logs = runner.by_series(
-        blend,
+        blend.cheap,
         problem,
         lambda series: partial(_log_to_the_end, for_shard(calibration, panel, series), since[series]),
     )

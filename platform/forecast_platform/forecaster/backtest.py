@@ -1,13 +1,14 @@
 """Running a blend over past windows, to calibrate its quantiles and to score it."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from forecast_platform.data.neighbours import BLOCK
 from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.split import Parts
@@ -35,7 +36,15 @@ from forecast_platform.training.dataset import WindowDataset
 
 _CURVE = (10, 20, 40, 80)
 _CALIBRATION_VALUES = 2**20
+_WIDTHS = (0.25, 1.25)
 _ALL = Sample()
+
+
+@dataclass(frozen=True)
+class PastForecast:
+    origin: int
+    columns: dict[str, Floats]
+    """[H] each, in the data's units."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +63,8 @@ class Backtest:
     """How many were scored."""
     standard_error: float | None
     """Of the task's metric, where those are a sample."""
+    drawn: Mapping[str, PastForecast] = field(default_factory=dict)
+    """By id, a scored window of each series, where a report could not afford to forecast it again."""
 
 
 @dataclass
@@ -114,10 +125,13 @@ class Tally:
 @torch.no_grad()
 def calibrate(blend: Blend, dataset: WindowDataset) -> Calibration:
     """On a sample of the validation windows, which also say how far to trust members' own quantiles."""
+    if blend.cheap is not blend:
+        return _with_costly_members(calibrate(blend.cheap, dataset), blend, dataset)
     problem, horizon = dataset.problem, dataset.problem.horizon
     windows, window = problem.windows("validation"), window_for(horizon, problem.season)
     most = max(_CALIBRATION_VALUES // horizon, 64)
     sample = problem.sample if len(problem.sample) <= most else problem.steady_windows(most)
+    sample = problem.sample[problem.sample_places(blend.most_windows)] if blend.costly else sample
     group = windows.group if problem.whole_origins else 1
     chunks = list(sample.chunks(max(1, blend.chunk_size(dataset) // group) * group))
     forecasts = [forecasts_of(blend, blend.members(dataset, c), dataset, c, window) for c in chunks]
@@ -127,7 +141,9 @@ def calibrate(blend: Blend, dataset: WindowDataset) -> Calibration:
     values = [one.scaled.where(one.observed > 0, torch.nan) for one in actuals]
     # Errors within a horizon of each other are far from independent.
     steps = (problem.parts.validation - problem.parts.train)[np.unique(sample.series)]
-    evidence = float(steps.sum()) / math.sqrt(horizon)
+    evidence = float(min(steps.sum(), len(sample) * horizon) if blend.costly else steps.sum()) / math.sqrt(
+        horizon
+    )
     calibration = Calibration.fit(forecasts, values, window, evidence)
 
     def loss(heads_share: float) -> float:
@@ -148,6 +164,26 @@ def calibrate(blend: Blend, dataset: WindowDataset) -> Calibration:
         heads_share=min((0.0, 0.5, 1.0), key=loss) if forecasts[0].heads else 0.0,
         errors=log.before(problem.panel.starts + problem.parts.validation, horizon),
     )
+
+
+def _with_costly_members(calibration: Calibration, blend: Blend, dataset: WindowDataset) -> Calibration:
+    """The other members' `calibration`, as wide as the whole blend's errors are on the windows that it has.
+
+    Those are too few to learn a shape from. The costly members' own quantiles count by their weight.
+    """
+    problem, sizes = dataset.problem, torch.zeros(2)
+    block = len(problem.panel) if blend.joint else BLOCK
+    indices = problem.sample[problem.sample_places(blend.most_windows, block)]
+    for chunk in indices.chunks(max(1, blend.chunk_size(dataset) // block) * block):
+        actuals, members = dataset.actuals(chunk), blend.members(dataset, chunk)
+        others = [own for bag, own in zip(blend.bags, members, strict=True) if not bag.member.costly]
+        for place, (one, own) in enumerate([(blend, members), (blend.cheap, others)]):
+            forecasts = forecasts_of(one, own, dataset, chunk, calibration.window)
+            ratios = calibration.ratios(forecasts, actuals.scaled.where(actuals.observed > 0, torch.nan))
+            sizes[place] += float(ratios.nansum())
+    weight = sum(bag.weight for bag in blend.bags if bag.member.costly)
+    width = float((sizes[0] / sizes[1]).nan_to_num(1.0).clamp(*_WIDTHS))
+    return replace(calibration, width=width, heads_share=max(calibration.heads_share, weight))
 
 
 def backtest(

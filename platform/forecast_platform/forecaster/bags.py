@@ -7,6 +7,7 @@ from typing import Literal, Self
 import torch
 from torch import Tensor
 
+from forecast_platform.data.neighbours import BLOCK
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.evaluation.distribution import Heads
 from forecast_platform.members.base import Member, State
@@ -92,9 +93,23 @@ class Blend:
         return tuple(sorted(levels)) if len(levels) > 1 and self.replicas else ()
 
     @property
-    def quick(self) -> "Blend":
-        """Without a slow member, if there are others. This is what forecasts past windows."""
-        bags = [bag for bag in self.bags if not bag.member.slow]
+    def costly(self) -> bool:
+        return any(bag.member.costly for bag in self.bags)
+
+    @property
+    def block(self) -> int:
+        """A shard must hold whole runs of so many series."""
+        return BLOCK if any(bag.member.block > 1 for bag in self.bags) else 1
+
+    @property
+    def most_windows(self) -> int | None:
+        """How many past windows of a part all its members have time for, if not for all."""
+        return min(filter(None, (bag.member.most_windows for bag in self.bags)), default=None)
+
+    @property
+    def cheap(self) -> "Blend":
+        """Without the costly members, if there are others: for what needs many past windows."""
+        bags = [bag for bag in self.bags if not bag.member.costly]
         if len(bags) in (0, len(self.bags)):
             return self
         total = sum(bag.weight for bag in bags)

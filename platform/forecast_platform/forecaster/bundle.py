@@ -53,7 +53,7 @@ def _stored(fitted: Fitted, put: Callable[[str, bytes], None]) -> dict[str, Any]
     """Puts the model's arrays, each under its role, and returns its part of the manifest."""
     for b, bag in enumerate(fitted.blend.bags):
         for r, state in enumerate(bag.member.states()):
-            put(f"weights-{b}-{r}", packed(state))
+            put(f"weights-{b}-{r}", packed({**bag.member.shared, **state}))
     scales = {f"series/{name}": array.copy() for name, array in fitted.encoding.series.items()}
     scales |= _calibration_arrays(fitted.calibration, fitted.history.ids)
     put("scales", safetensors.numpy.save(scales | {"seen": fitted.seen}))
@@ -146,7 +146,9 @@ def _calibration_arrays(
     if isinstance(calibration, SymmetricCalibration):
         return {"widths": calibration.widths, "factors": calibration.factors}
     log = calibration.errors.for_series(ids)
-    arrays = {f"calibration/{name}": np.array(getattr(calibration, name), ndmin=1) for name in _LEARNT}
+    arrays = {
+        f"calibration/{name}": np.array(getattr(calibration, name), ndmin=1) for name in (*_LEARNT, "width")
+    }
     if calibration.dependence:
         arrays["dependence"] = calibration.dependence.shares
     return arrays | {f"errors/{name}": getattr(log, name) for name in _LOGGED}
@@ -159,8 +161,9 @@ def _calibration(
         return SymmetricCalibration(arrays["widths"], arrays["factors"], window)
     volatility, scale, zero, shapes, heads_share = (arrays[f"calibration/{name}"] for name in _LEARNT)
     log = ErrorLog(ids, *(arrays[f"errors/{name}"] for name in _LOGGED))
+    width = arrays.get("calibration/width", np.ones(1)).item()
     dependence = Dependence(arrays["dependence"]) if "dependence" in arrays else None
-    return Calibration(window, volatility, scale, zero, shapes, heads_share.item(), log, dependence)
+    return Calibration(window, volatility, scale, zero, shapes, heads_share.item(), log, dependence, width)
 
 
 def _digest(manifest: Mapping[str, Any]) -> str:

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 
 from forecast_platform.data.ends import labels, named
+from forecast_platform.data.neighbours import whole_blocks
 from forecast_platform.data.panel import Floats, Ints
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.windows import WindowIndex
@@ -95,6 +96,7 @@ class ExistingWindows:
             return partial(replace(self, indices=indices, values=self.values[rows])._on_shard, part)
 
         wanted = np.arange(len(problem.panel)) if blend.joint else np.unique(self.indices.series)
+        wanted = whole_blocks(wanted, len(problem.panel)) if blend.block > 1 else wanted
         shards = [sums for _, sums in runner.by_series(blend, problem, work_for, wanted)]
         ours, theirs = (ScoreSums.joined(sums) for sums in zip(*shards, strict=True))
         if not len(rows := np.flatnonzero(ours.by_series()["observed"])):

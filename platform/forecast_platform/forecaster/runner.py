@@ -31,7 +31,7 @@ class Runner:
     ) -> list[tuple[Ints, T]]:
         """Each shard's series and result, in order. A joint blend takes all the series as one shard."""
         series = np.arange(len(problem.panel)) if series is None else series
-        cut = [series] if blend.joint else shards(problem, series, self.workers)
+        cut = [series] if blend.joint else shards(problem, series, self.workers, blend.block)
         results: list[tuple[Ints, T]] = []
         for result in self.run(blend, ((take(problem, shard), work_for(shard)) for shard in cut)):
             results.append((cut[len(results)], result))

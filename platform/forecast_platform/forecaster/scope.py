@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
+from forecast_platform.data.neighbours import BLOCK, Groups, whole_blocks
 from forecast_platform.data.panel import Ints
 from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.selection import sample_series
@@ -28,6 +30,8 @@ class Sample:
     """Whether the series are a sample too."""
     joint: bool = False
     """Whether it holds whole origins, for a model that forecasts the series together."""
+    chosen: tuple[tuple[str, ...], Ints] | None = None
+    """The id and the origin of each window, where they were drawn from the whole panel."""
 
     @property
     def complete(self) -> bool:
@@ -39,11 +43,14 @@ class Sample:
         if self.share == 1 or not len(windows):
             yield from ((chunk, chunk.series % FOLDS) for chunk in windows.chunks(size))
             return
-        indices, group = (
-            windows.thinned(math.ceil(self.share * len(windows)), self.joint),
-            windows.group if self.joint else 1,
-        )
-        folds = (indices.series if self.of_series else np.arange(len(indices)) // group) % FOLDS
+        group = windows.group if self.joint else 1
+        if self.chosen:
+            series = pd.Index(problem.panel.ids).get_indexer(pd.Index(self.chosen[0])).astype(np.int64)
+            indices = WindowIndex(series, self.chosen[1])[series >= 0]
+            folds = (indices.series + indices.origins) % FOLDS
+        else:
+            indices = windows.thinned(math.ceil(self.share * len(windows)), self.joint)
+            folds = (indices.series if self.of_series else np.arange(len(indices)) // group) % FOLDS
         size = max(1, size // group) * group
         for start in range(0, len(indices), size):
             yield indices[start : start + size], folds[start : start + size]
@@ -72,6 +79,19 @@ class Scope:
         limits = dict.fromkeys(parts, most / 3) | {parts[-1]: most}
         shares = {part: min(1.0, limits[part] / max(counts[part][series].sum(), 1)) for part in parts}
         return cls(series, {part: Sample(share, of_series, joint) for part, share in shares.items()})
+
+    @classmethod
+    def in_groups(cls, problem: Problem, parts: Sequence[Part], most: int, joint: bool = False) -> Self:
+        """`most` windows of each part, in whole groups of neighbours, and the same however it is sharded."""
+        panel, windows = problem.panel, {part: problem.windows(part) for part in parts}
+        if all(len(own) <= most for own in windows.values()):
+            return cls.of(problem, parts)
+        samples, block, scored = {}, len(panel) if joint else BLOCK, []
+        for part, own in windows.items():
+            scored.append((indices := Groups.of(panel, own, block).thinned(most)).series)
+            chosen = tuple(panel.ids[series] for series in indices.series), indices.origins
+            samples[part] = Sample(len(indices) / len(own), joint=joint, chosen=chosen)
+        return cls(whole_blocks(np.concatenate(scored), len(panel)), samples)
 
     @property
     def parts(self) -> list[Part]:

@@ -1,5 +1,6 @@
 """The contract that every member of a blend meets. A new kind is a subclass, and a line in the registry."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -42,6 +43,9 @@ class FitContext:
     ranks: Ranks = field(default_factory=lambda: Ranks(alone=True))
     closed_form: Callable[[Recipe, WindowDataset], State] = lambda *_: {}
     """The weights of a network that are solved for before it trains, and that its replicas share."""
+    seconds: float = math.inf
+    window_seconds: float = math.inf
+    """What the job may take, and a forecast of one window afterwards. A costly kind sizes itself to both."""
 
 
 class Member(ABC):
@@ -63,10 +67,8 @@ class Member(ABC):
     """Whether it only copies past values, so that it joins a blend only where it is the best member."""
     learns: ClassVar[bool] = True
     """False if it takes next to nothing from the training part, and so cannot overfit a small one."""
-    slow: ClassVar[bool] = False
-    """Whether it can forecast only a sample of the past windows. It must then remember its forecasts."""
-    requirements: ClassVar[tuple[str, ...]] = ()
-    """The distributions that its forecast needs, beyond those that every bundle does."""
+    costly: ClassVar[bool] = False
+    """Whether a forecast is so dear that it is asked for few past windows. It must remember its forecasts."""
 
     def __init__(self, recipe: Recipe, shape: Shape) -> None:
         self.recipe = recipe
@@ -139,6 +141,33 @@ class Member(ABC):
     def parameters(self) -> int:
         """How many weights a replica learns by gradient."""
         return 0
+
+    @property
+    def shared(self) -> State:
+        """Weights that it was given, and did not learn. `save` lacks them, and `load` may get them too.
+
+        A bundle holds them, and they go to each node once.
+        """
+        return {}
+
+    @property
+    def requirements(self) -> tuple[str, ...]:
+        """The distributions that its forecast needs, beyond those that every bundle does."""
+        return ()
+
+    @property
+    def block(self) -> int:
+        """How many neighbouring series it forecasts together at most: see `data/neighbours.py`."""
+        return 1
+
+    @property
+    def most_windows(self) -> int | None:
+        """How many past windows of a part it has time for, if not for all."""
+        return None
+
+    def window_seconds(self, problem: Problem) -> float | None:
+        """What a window takes, if it remembers its forecasts, so that no other can time them."""
+        return None
 
     @property
     def history_needed(self) -> int:

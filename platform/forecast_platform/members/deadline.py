@@ -16,7 +16,7 @@ class Deadline:
         self._earlier = earlier
         self.most_window_seconds = most_window_seconds
         self._began, self._seconds, self._windows = time.monotonic(), seconds, windows_to_score
-        self._checking, self.end = 0.0, self._began + seconds
+        self._checking = 0.0
         self.window_seconds = 0.0
         self.refit_share = 0.0
         """The refit's steps, for each of training."""

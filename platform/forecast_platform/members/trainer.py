@@ -22,7 +22,7 @@ from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.resumption import Resumption
 from forecast_platform.members.ridge_paths import RidgePaths
-from forecast_platform.members.sampling import forecast_until, seconds_a_window
+from forecast_platform.members.sampling import seconds_a_window
 from forecast_platform.members.validator import Validator
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training.continuing import AFRESH, refit_share, refit_steps
@@ -177,6 +177,8 @@ class Trainer:
                     resumption.begin() if len(jobs) == 1 else Progress(),
                     self.ranks,
                     self._ridge_paths.state,
+                    seconds,
+                    window_seconds,
                 ),
             )
             for job in jobs
@@ -271,7 +273,7 @@ class Trainer:
 
     def _is_quick(self, run: _Run, member: Member, deadline: Deadline) -> bool:
         """Prunes a member that is too slow to score, before it is asked for the whole sample."""
-        if math.isinf(most := deadline.most_window_seconds):
+        if math.isinf(most := deadline.most_window_seconds) or member.costly:
             return True
         if (seconds := seconds_a_window(member.predict, self.dataset, self.problem.sample)) <= GROWTH * most:
             return True
@@ -283,17 +285,16 @@ class Trainer:
         self, runs: Sequence[_Run], member: Member, indices: WindowIndex, deadline: Deadline
     ) -> None:
         validator = self._validator
-        if member.slow:
-            rows, deadline.window_seconds = forecast_until(
-                member, self.dataset, self.problem.sample, deadline.end
-            )
+        if member.costly:
+            rows = self.problem.sample_places(member.most_windows)
             indices, forecasts = self.problem.sample[rows], validator.saved_at(member, rows)
         else:
             forecasts = validator.saved_forecasts(member)
         began = time.monotonic()
         scored = validator.sums(member, indices, validator.metrics), forecasts
-        if not member.recipe.is_neural and not member.slow:
-            deadline.window_seconds = (time.monotonic() - began) / len(indices)
+        if not member.recipe.is_neural:
+            measured = member.window_seconds(self.problem)
+            deadline.window_seconds = measured or (time.monotonic() - began) / len(indices)
         for run, sums, saved in zip(_alive(runs), *scored, strict=True):
             if sums is None:
                 run.fail(Diverged(NOT_FINITE))

@@ -52,7 +52,8 @@ class Validator:
 
     def scores(self, member: Member) -> list[float]:
         """Each replica's score on the fixed sample of windows; NaN where its forecast is not finite."""
-        sums = self.sums(member, self.problem.sample, [self.problem.task.metric])
+        indices = self.problem.sample[self.problem.sample_places(member.most_windows)]
+        sums = self.sums(member, indices, [self.problem.task.metric])
         return [math.nan if own is None else self.score_of(own) for own in sums]
 
     def score_of(self, sums: ScoreSums) -> float:

@@ -95,6 +95,8 @@ def latest(content: Content) -> list[Segment]:
 def past(content: Content) -> list[Segment]:
     """The scored model's last forecasts of the scored part, end to end; the worst series first."""
     problem, blend = content.problem, content.scored.blend
+    if blend.costly:
+        return _as_scored(content)
     panel, horizon, windows = problem.panel, problem.horizon, problem.windows(content.part)
     passes = max(1, _MOST_PASSES // sum(bag.replicas for bag in blend.bags))
     room = max(1, _MOST_PAST_VALUES // (horizon * (len(columns_of(fan_levels(content.levels))) + 2)))
@@ -117,6 +119,18 @@ def past(content: Content) -> list[Segment]:
     forecasts = np.split(rows, offsets_of(counts * horizon)[1:-1], axis=1)
     lead = np.maximum(np.maximum(counts * horizon // 4, (3 - counts) * horizon), 12)
     return _cut(panel, series, np.maximum(first - lead, 0), ends, ends, forecasts)
+
+
+def _as_scored(content: Content) -> list[Segment]:
+    """One window of each series, which the backtest kept."""
+    panel, horizon, drawn = content.problem.panel, content.problem.horizon, content.backtest.drawn
+    ranked = worst_first(content.errors)
+    series = kept(ranked[[panel.ids[one] in drawn for one in ranked]], _MOST_PAST_SERIES)
+    windows, names = [drawn[panel.ids[one]] for one in series], columns_of(fan_levels(content.levels))
+    origins = np.array([window.origin for window in windows])
+    forecasts = [np.stack([window.columns[name] for name in names]) for window in windows]
+    first, ends = np.maximum(origins - max(2 * horizon, 12), 0), origins + horizon
+    return _cut(panel, series, first, ends, ends, forecasts)
 
 
 def _cut(

@@ -17,7 +17,7 @@ class _Record(BaseModel):
 class Job(_Record):
     """One model to train."""
 
-    kind: Literal["trial", "replica", "baseline"]
+    kind: Literal["trial", "replica", "baseline", "finetuning"]
     """As its folder is named. The members that are not networks are stored with the baselines."""
     number: int
     model: str

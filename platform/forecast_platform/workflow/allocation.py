@@ -141,7 +141,24 @@ def trained_networks(experiment: Experiment) -> list[list[Attempt]]:
 def other_members(experiment: Experiment) -> list[list[Attempt]]:
     """All that is not a network, searched or not, as bags of one."""
     trials = [trial for trial in _serving_trials(experiment) if not is_network(trial.job.model)]
-    return [[attempt] for attempt in [*trials, *finished(experiment.attempts("baseline"))]]
+    fitted = [one for one in finished(experiment.attempts("baseline")) if one.job.model != "pretrained"]
+    return [[attempt] for attempt in [*trials, *fitted, *pretrained_members(experiment)]]
+
+
+def pretrained_members(experiment: Experiment) -> list[Attempt]:
+    """Of each model, the best on validation: untrained or fine-tuned. A second would double its cost.
+
+    One that format 2 fitted does not say how many windows it has time for, and has been fitted again.
+    """
+    attempts = finished(experiment.attempts("baseline") + experiment.attempts("finetuning"))
+    serving = [
+        one
+        for one in attempts
+        if one.job.model == "pretrained"
+        and "windows" in one.job.settings
+        and one.job.refit == experiment.plan.refit
+    ]
+    return list({one.job.settings["source"]: one for one in reversed(serving)}.values())
 
 
 def origin_of(experiment: Experiment, job: Job) -> int | None:

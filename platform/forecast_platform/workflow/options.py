@@ -214,7 +214,7 @@ class EnsembleOptions(BaggingOptions, FitOptions, total=False):
 class PretrainedOptions(TypedDict, total=False):
     pretrained: Annotated[
         bool | Location,
-        Flag("[ID|FOLDER]", "Add a pretrained Chronos model. Alone: download amazon/chronos-2."),
+        Flag("[ID|FOLDER,...]", "Add pretrained models. Alone: download Chronos-2 and TimesFM 2.5."),
     ]
 
 

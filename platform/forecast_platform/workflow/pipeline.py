@@ -24,8 +24,9 @@ from forecast_platform.workflow.steps.connecting import (
     disconnect,
 )
 from forecast_platform.workflow.steps.delivery import deliver, draw_report, score
+from forecast_platform.workflow.steps.finetuning import finetune, reserve_finetuning
 from forecast_platform.workflow.steps.members import await_members, start_baselines, start_members
-from forecast_platform.workflow.steps.pretrained import fit_pretrained
+from forecast_platform.workflow.steps.pretrained import await_pretrained, load_pretrained, start_pretrained
 from forecast_platform.workflow.steps.refit import deliver_refit, refit_members
 from forecast_platform.workflow.steps.rehearsal import rehearse
 from forecast_platform.workflow.steps.reweighing import reweigh_members
@@ -40,11 +41,15 @@ Step = Callable[[Session], None]
 _FINISH: tuple[Step, ...] = (score, deliver, disconnect)
 STEPS: dict[Command, tuple[Step, ...]] = {
     "run": (
+        load_pretrained,
         connect,
         rehearse,
-        fit_pretrained,
-        in_rounds(start_members, search, await_members, then=train_bags),
+        start_pretrained,
+        in_rounds(
+            start_members, search, await_members, await_pretrained, reserve_finetuning, then=train_bags
+        ),
         release_workers,
+        finetune,
         blend_members,
         score,
         reweigh_members,
@@ -64,7 +69,16 @@ STEPS: dict[Command, tuple[Step, ...]] = {
         *_FINISH,
         draw_report,
     ),
-    "fit": (connect_for_fit, rehearse, start_baselines, await_members, train_one, take_best, *_FINISH),
+    "fit": (
+        load_pretrained,
+        connect_for_fit,
+        rehearse,
+        start_baselines,
+        await_members,
+        train_one,
+        take_best,
+        *_FINISH,
+    ),
     "refit": (connect_for_refit, refit_members, deliver_refit),
 }
 
@@ -115,8 +129,8 @@ def _run_steps(session: Session) -> Result:
                 step(session)
                 release_memory()
         finally:
-            if session.tasks:
-                session.tasks.cancel()
+            for tasks in filter(None, (session.tasks, session.pretrained_tasks)):
+                tasks.cancel()
     session.experiment.record_result(session.result)
     return session.result
 

@@ -1,7 +1,7 @@
 """The scores of a blend and of the baselines on the same windows, shard by shard."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,9 @@ from forecast_platform.evaluation.conformal import SymmetricCalibration
 from forecast_platform.evaluation.scores import Scores, ScoreSums
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.forecaster.adaptation import for_shard
-from forecast_platform.forecaster.backtest import Backtest, Tally, point_sums, tally
+from forecast_platform.forecaster.backtest import Backtest, PastForecast, Tally, point_sums, tally
 from forecast_platform.forecaster.bags import Blend
-from forecast_platform.forecaster.prediction import Prediction
+from forecast_platform.forecaster.prediction import Prediction, in_units
 from forecast_platform.forecaster.runner import Runner, Work
 from forecast_platform.forecaster.scope import Scope
 from forecast_platform.training.dataset import CPU, WindowDataset
@@ -36,6 +36,7 @@ class _Shard:
     tallies: dict[Part, Tally]
     baselines: dict[tuple[str, Part], ScoreSums]
     past: list[pd.DataFrame]
+    drawn: dict[str, PastForecast] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Scoring:
     quantiles: Sequence[float] = ()
     every: int | None = None
     """Also keep the last part's forecasts from every so many origins."""
+    drawn: Sequence[float] = ()
+    """The intervals of a report, which takes a costly blend's past forecasts from its backtest."""
 
     def run(self, blend: Blend, problem: Problem, runner: Runner) -> Assessment:
         def work_for(series: Ints) -> Work[_Shard]:
@@ -57,8 +60,10 @@ class Scoring:
         shards = [shard for _, shard in runner.by_series(blend, problem, work_for, self.scope.series)]
         tallies = {part: Tally.joined([shard.tallies[part] for shard in shards]) for part in self.scope.parts}
         past = [table for shard in shards for table in shard.past]
+        backtests = {part: sums.backtest(problem, self.scope.series) for part, sums in tallies.items()}
+        last, drawn = self.scope.parts[-1], {key: one for shard in shards for key, one in shard.drawn.items()}
         return Assessment(
-            {part: sums.backtest(problem, self.scope.series) for part, sums in tallies.items()},
+            backtests | {last: replace(backtests[last], drawn=drawn)},
             {
                 name: {
                     part: ScoreSums.joined([shard.baselines[name, part] for shard in shards]).scores()
@@ -77,6 +82,8 @@ class Scoring:
 
         def keep(prediction: Prediction) -> None:
             indices = prediction.indices
+            if self.drawn and blend.costly:
+                shard.drawn.update(_latest_of(replace(prediction, levels=self.drawn), dataset))
             if self.every and len(
                 kept := np.flatnonzero((indices.origins - first[indices.series]) % self.every == 0)
             ):
@@ -104,10 +111,26 @@ class Scoring:
         return shard
 
 
-def scope_of(experiment: Experiment) -> Scope:
-    """The windows that the experiment's own scores are of."""
+def _latest_of(prediction: Prediction, dataset: WindowDataset) -> dict[str, PastForecast]:
+    """By id, each series' last window among these."""
+    rows = np.array(list({series: row for row, series in enumerate(prediction.indices.series)}.values()))
+    latest = prediction.take(rows)
+    series, origins = latest.indices.series, latest.indices.origins
+    columns = {name: in_units(dataset, series, scaled) for name, scaled in latest.columns().items()}
+    return {
+        dataset.panel.ids[one]: PastForecast(
+            int(origins[row]), {name: own[row] for name, own in columns.items()}
+        )
+        for row, one in enumerate(series)
+    }
+
+
+def scope_of(experiment: Experiment, blend: Blend | None = None) -> Scope:
+    """The windows that the experiment's own scores are of. A costly `blend` allows fewer."""
     plan, problem = experiment.plan, experiment.problem
     parts = [part for part in plan.scored_parts if len(problem.windows(part))]
+    if blend and blend.most_windows:
+        return Scope.in_groups(problem, parts, blend.most_windows, blend.joint)
     return Scope.of(problem, parts, plan.most_windows, plan.joint)
 
 

@@ -52,6 +52,7 @@ class Session(Observer):
     # What each step leaves for those after it.
     round: Round = field(default=Round(), init=False)
     tasks: "JobTasks | None" = field(default=None, init=False)
+    pretrained_tasks: "JobTasks | None" = field(default=None, init=False)
     """The members that are being fitted beside the search."""
     searched: tuple[list[list[Attempt]], list[float]] | None = field(default=None, init=False)
     """The trials and the other members before the bags, and their weights."""

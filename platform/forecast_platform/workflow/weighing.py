@@ -95,7 +95,7 @@ def losses_of(session: Session, bags: Bags, weights: Sequence[float]) -> Tensor:
     for bag, weight in zip(bags, weights, strict=True):
         if weight:
             forecasts = torch.stack([saved_forecast(experiment, attempt) for attempt in bag])
-            # A slow member may have forecast only some of the windows.
+            # A costly member may have forecast only some of the windows.
             forecast = combined(forecasts, experiment.plan.combine)
             total, present = total + weight * forecast.nan_to_num(), present + weight * forecast.isfinite()
     return torch.bincount(torch.from_numpy(cells.blocks), _terms(total / present, cells).double())

@@ -1,6 +1,7 @@
 """Where a command's work runs: in the driver, or on Ray's workers once they are worth their start."""
 
 import contextlib
+import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -13,12 +14,14 @@ import torch
 from forecast_platform.budget import RAY_START_SECONDS, TASK_START_SECONDS, workers_worth
 from forecast_platform.cluster import Cluster, connect
 from forecast_platform.cluster.waiting import DEFAULT_TIMEOUT
+from forecast_platform.data.neighbours import BLOCK
 from forecast_platform.data.panel import Ints
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.selection import SHARD_VALUES
 from forecast_platform.experiment.progress import Listener
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.runner import Runner, T, Work
+from forecast_platform.members.pretrained.checkpoints import Checkpoint
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.validation import Options
 
@@ -29,6 +32,8 @@ if TYPE_CHECKING:
 _SMALL_VALUES = 2**16
 """Work on fewer is not worth timing, and stays in the driver."""
 _TIMED_VALUES = 2**17
+_MATMUL_SPEED = 0.85
+"""Of each of a few threads, in a pretrained model's large products."""
 
 
 class Workers(Runner):
@@ -50,6 +55,8 @@ class Workers(Runner):
         self._warm = False
         """Whether the workers' processes have been started."""
         self.cluster: Cluster | None = None
+        self.checkpoints: dict[str, Checkpoint] = {}
+        """The command's pretrained models, by source."""
 
     @classmethod
     def for_verb(cls, options: Options, listener: Listener) -> Self:
@@ -88,6 +95,7 @@ class Workers(Runner):
             )
         )
         cluster.say, cluster.worker_timeout = self._listener.say, self._timeout
+        cluster.checkpoints = self.checkpoints
         self._listener.say(cluster.describe())
         return cluster.await_first_worker(wanted)
 
@@ -118,9 +126,11 @@ class Workers(Runner):
     ) -> list[tuple[Ints, T]]:
         series = np.arange(len(problem.panel)) if series is None else series
         values = np.cumsum(problem.panel.lengths[series])
-        # A pretrained member's weights are too large to send.
-        if any(bag.member.slow for bag in blend.bags):
-            return Runner(on_progress=self.on_progress).by_series(blend, problem, work_for, series)
+        if blend.costly and not self._eager:
+            most = self._costly_workers(len(series), blend.joint)
+            return (self._on_ray(blend, most) if most else self._here()).by_series(
+                blend, problem, work_for, series
+            )
         if self._eager or self._wants_gpu(blend) or (self._warm and values[-1] > SHARD_VALUES / 4):
             most = len(series) if self._eager else 1 + values[-1] // _TIMED_VALUES
             return self._on_ray(blend, most).by_series(blend, problem, work_for, series)
@@ -148,11 +158,24 @@ class Workers(Runner):
         with one_thread() if self._warm else contextlib.nullcontext():
             return self._here().once(blend, problem, work)
 
+    def costly_speed(self, series: int, joint: bool) -> float:
+        """How many times faster than one worker pretrained members will forecast so many series."""
+        if self.cluster and (workers := self._costly_workers(series, joint)):
+            return max(1.0, workers * (self.cluster.gpus_per_worker or 1))
+        return max(1.0, _MATMUL_SPEED * min(torch.get_num_threads(), 4)) if self.device.type == "cpu" else 1.0
+
+    def _costly_workers(self, series: int, joint: bool) -> int:
+        """0 for the driver: its threads do as well as two workers, which would each load the models."""
+        if self.cluster is None:
+            return 0
+        workers = 1 if joint else min(self.cluster.workers, math.ceil(series / BLOCK))
+        return workers if self.cluster.gpus_per_worker or workers > min(torch.get_num_threads(), 2) else 0
+
     def _here(self) -> Runner:
         return Runner(self.device, on_progress=self.on_progress)
 
     def _wants_gpu(self, blend: Blend) -> bool:
-        return bool(self.cluster and self.cluster.gpus_per_worker and blend.replicas)
+        return bool(self.cluster and self.cluster.gpus_per_worker and (blend.replicas or blend.costly))
 
     def _worth(self, seconds: float, series: int) -> int:
         threads = torch.get_num_threads()

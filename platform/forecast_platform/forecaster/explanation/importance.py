@@ -25,9 +25,9 @@ from forecast_platform.training.dataset import WindowDataset
 _FORECASTS = 2**17
 """Of one window by one replica, over all the shuffles; fewer where a window is longer than `_STEPS`."""
 _STEPS = 256
-_SLOW_COST = 512
-"""A slow member's forecast counts as so many."""
-_LEAST_WINDOWS, _LEAST_SLOW_WINDOWS, _MOST_WINDOWS = 128, 16, 4096
+_COSTLY_FORECAST = 512
+"""A costly member's forecast counts as so many."""
+_LEAST_WINDOWS, _LEAST_COSTLY_WINDOWS, _MOST_WINDOWS = 128, 16, 4096
 _MOST_SHUFFLES = 5
 
 
@@ -38,7 +38,7 @@ class Effort:
     windows: int
     shuffles: int
     bounded: bool
-    """False if even the fewest windows that tell anything take more, or a member is slow."""
+    """False if even the fewest windows that tell anything take more, or a member is costly."""
 
     @classmethod
     def of(cls, blend: Blend, problem: Problem, part: Part) -> Self:
@@ -47,15 +47,15 @@ class Effort:
         cost = sum(
             bag.replicas
             * max(1, (bag.shape.lookback + horizon) / _STEPS)
-            * (_SLOW_COST if bag.member.slow else 1)
+            * (_COSTLY_FORECAST if bag.member.costly else 1)
             * (1 + sum(adjusts or covariate.reaches(bag.shape) for covariate in covariates))
             for bag in blend.bags
         )
-        slow, affordable = any(bag.member.slow for bag in blend.bags), int(_FORECASTS / cost)
-        least = max(_LEAST_SLOW_WINDOWS if slow else _LEAST_WINDOWS, len(problem.panel) * blend.joint)
+        costly, affordable = blend.costly, int(_FORECASTS / cost)
+        least = max(_LEAST_COSTLY_WINDOWS if costly else _LEAST_WINDOWS, len(problem.panel) * blend.joint)
         windows = min(max(least, min(affordable, _MOST_WINDOWS)), len(problem.windows(part)))
         shuffles = int(np.clip(affordable // windows, 1, _MOST_SHUFFLES))
-        return cls(windows, shuffles, windows <= affordable and not slow)
+        return cls(windows, shuffles, windows <= affordable and not costly)
 
 
 @dataclass(frozen=True)

@@ -144,7 +144,7 @@ def _importance(
     problem, part, rows = _rows_to_score(*scored)
     if not len(problem.windows(part)):
         return *unmeasured, [WarningNote("the data is too short to measure importance on. Give more rows.")]
-    blend = scored[0].blend.quick
+    blend = scored[0].blend.cheap
     measured = importance_of(blend, problem, part, seed)
     if math.isnan(measured.score):
         metric = point_metric(fitted.task.metric)
@@ -152,8 +152,10 @@ def _importance(
             WarningNote(f"{metric} is undefined on these rows, and so is importance. Give others.")
         ]
     notes = [rows.format(f"{measured.windows:,} window{'s' * (measured.windows != 1)}")]
-    if fitted.blend.quick is not fitted.blend:
-        notes.append("As the scores do, importance leaves out the pretrained member, which is too slow.")
+    if fitted.blend.cheap is not fitted.blend:
+        notes.append(
+            "Importance leaves out the pretrained members, which are too slow for its many forecasts."
+        )
     return measured.table, measured.score, notes
 
 

@@ -75,6 +75,14 @@ def evaluate(
         notes.append(
             WarningNote("there is no test part. The model was chosen on validation, so that flatters it.")
         )
+    scope = Scope.of(problem, parts)
+    if (most := fitted.blend.most_windows) and "out" not in given:
+        scope = Scope.in_groups(problem, parts, most, fitted.blend.joint)
+    if not scope.complete:
+        notes.append(
+            f"As in its run, up to {most:,} windows of a part are scored, since pretrained models are slow. "
+            "--out FILE scores them all."
+        )
     if compare is not None:
         # The flags that spell a file are of --data, if that is given.
         spelling = {key: given.get(key) if data is None else None for key in _SPELLING}
@@ -95,9 +103,7 @@ def evaluate(
     heard.quiet_stage("Scoring")
     # The stored ridge saw the rows that the scored bundle saw, and a refitted bundle saw more.
     baselines = baselines_for(problem, None if fitted.refitted else experiment)
-    scoring = Scoring(
-        Scope.of(problem, parts), fitted.calibration, baselines, levels, validation.quantiles(given), every
-    )
+    scoring = Scoring(scope, fitted.calibration, baselines, levels, validation.quantiles(given), every)
     with Workers.for_verb(given, heard) as workers:
         assessment, comparison = scoring.run(fitted.blend, problem, workers), None
         if compare is not None:

@@ -110,7 +110,9 @@ def _carried(earlier: Experiment, result: Result) -> Carried:
     if earlier.plan.carried:
         return earlier.plan.carried.model_copy(update=source)
     candidates = trained_networks(earlier)
-    candidates += [[one] for kind in ("trial", "baseline") for one in finished(earlier.attempts(kind))]
+    candidates += [
+        [one] for kind in ("trial", "baseline", "finetuning") for one in finished(earlier.attempts(kind))
+    ]
 
     bags: list[CarriedBag] = []
     seconds, count = 0.0, 0

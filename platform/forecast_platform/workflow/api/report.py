@@ -12,7 +12,7 @@ from forecast_platform.folder import Folder
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.scope import Scope
 from forecast_platform.notes import WarningNote
-from forecast_platform.reporting import render
+from forecast_platform.reporting import fan_levels, render
 from forecast_platform.tracking import attach, tracking_uri
 from forecast_platform.tracking.uri import sqlite_file, sqlite_uri
 from forecast_platform.workflow.figures import fan_forecast
@@ -52,9 +52,13 @@ def report(name: Name = None, **options: Unpack[ReportOptions]) -> str:
         result = result.model_copy(update={"notes": notes, "report_file": str(folder / REPORT)})
         heard.stage("Drawing the report")
         scored = bundle.read(Folder(result.scored_bundle))
-        scope, part = scope_of(experiment), last_part(result)
+        scope, part = scope_of(experiment, scored.blend), last_part(result)
         scoring = Scoring(
-            Scope(scope.series, {part: scope.samples[part]}), scored.calibration, {}, experiment.plan.levels
+            Scope(scope.series, {part: scope.samples[part]}),
+            scored.calibration,
+            {},
+            experiment.plan.levels,
+            drawn=fan_levels(experiment.plan.levels),
         )
         with Workers.for_verb(given, heard) as workers:
             detail = scoring.run(scored.blend, experiment.problem, workers).backtests[part]

@@ -3,7 +3,7 @@
 from typing import Unpack
 
 from forecast_platform.forecaster.fitted import Table
-from forecast_platform.members.checkpoints import source_of
+from forecast_platform.members.pretrained.sources import sources_of
 from forecast_platform.workflow.options import RunOptions
 from forecast_platform.workflow.request import Request
 from forecast_platform.workflow.results import Result
@@ -21,5 +21,5 @@ def run(data: Table | None = None, *, future: Table | None = None, **options: Un
         **request.bagging(),
         in_rounds=request.budget is not None and not {"trials", "n"} <= given,
         trials_given="trials" in given,
-        pretrained=source_of(request.options.get("pretrained")),
+        pretrained=sources_of(request.options.get("pretrained")),
     )

@@ -7,7 +7,7 @@ import torch
 
 from forecast_platform.budget import refit_repays_ray
 from forecast_platform.cluster.submitted import is_submitted_job
-from forecast_platform.members.registry import recipe_of
+from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.bagging import replicas_wanted
 from forecast_platform.workflow.steps.refit import open_networks, seconds_to_refit
@@ -25,7 +25,8 @@ def connect_for_fit(session: Session) -> None:
     """One worker's fit stays in the driver, except on a cluster, whose head has no GPU."""
     plan = session.experiment.plan
     assert plan.configuration
-    needs_node = _is_on_cluster() and recipe_of(plan.configuration.model).is_neural
+    model = plan.configuration.model
+    needs_node = _is_on_cluster() and (recipe_of(model).is_neural or kind_of(model).costly)
     asked = plan.workers_per_trial > 1 or "address" in session.options or needs_node
     _connect(session, replicas_wanted(session.experiment) * asked)
 

@@ -30,37 +30,38 @@ from forecast_platform.workflow.results import BlendEntry, Result, SampledScore
 from forecast_platform.workflow.scoring import Scoring, scope_of, window_counts
 from forecast_platform.workflow.search_record import ranking, search_gain
 from forecast_platform.workflow.session import Session, bag_of
-from forecast_platform.workflow.steps.pretrained import note_on_scores
 
 
 def score(session: Session) -> None:
     """Calibrates on validation and scores each part. The calibration then learns the latest errors."""
     experiment, workers = session.experiment, session.workers
-    plan, problem, scope = experiment.plan, experiment.problem, scope_of(experiment)
     session.listener.stage("Scoring")
-    blend = _blend(session)
-    if blend.quick is not blend:
-        session.note(note_on_scores(session, blend))
-        blend = blend.quick
+    plan, problem, blend = experiment.plan, experiment.problem, _blend(session)
+    scope = scope_of(experiment, blend)
     workers.expect(blend, problem)
     calibration = workers.once(blend, experiment.training, calibrate)
     baselines = baselines_for(experiment.training, experiment)
-    session.assessment = Scoring(scope, calibration, baselines, plan.levels, plan.quantiles).run(
-        blend, problem, workers
-    )
+    session.assessment = Scoring(
+        scope, calibration, baselines, plan.levels, plan.quantiles, drawn=fan_levels(plan.levels)
+    ).run(blend, problem, workers)
     session.listener.quiet_stage("Measuring how errors move together")
-    measuring = blend if scope.complete else _light_blend(session)
-    dependences = learn_dependence(measuring, problem, calibration, scope.parts, workers)
+    measuring = blend.cheap if scope_of(experiment).complete else _light_blend(session)
+    # Pretrained members alone have no time for so many windows, and ridge's errors move much as theirs do.
+    moving = baselines["ridge"].blend if measuring.most_windows else measuring
+    dependences = learn_dependence(moving, problem, calibration, scope.parts, workers)
     if problem.task.data.group:
         session.listener.quiet_stage("Scoring the totals")
         validated = replace(calibration, dependence=dependences[0])
-        session.groups = score_groups(blend, problem, validated, scope.parts, plan.levels, workers)
+        summed = blend.cheap if blend.most_windows else blend
+        if summed is not blend:
+            session.note("The totals are scored without the pretrained members, which are too slow for that.")
+        session.groups = score_groups(summed, problem, validated, scope.parts, plan.levels, workers)
     calibration = replace(calibration, dependence=dependences[-1])
     if "test" in scope.parts:
         session.listener.quiet_stage("Measuring each series' latest errors")
         calibration = through_the_end(calibration, measuring, problem, problem.start("test"), workers)
     session.calibration = calibration
-    if _has_two_bundles(session):
+    if plan.refit:
         scored = replace(
             Fitted.of(problem, blend, calibration), totals=session.groups.totals if session.groups else None
         )
@@ -75,7 +76,6 @@ def deliver(session: Session) -> None:
     blend, calibration = _blend(session, refit=plan.refit), session.calibration
     if plan.refit:
         calibration = calibration.for_refit(int(problem.parts.train.sum()))
-    calibration = replace(calibration, heads_share=max(calibration.heads_share, _slow_share(session)))
     fitted = Fitted.of(experiment.whole if plan.refit else problem, blend, calibration)
     groups = session.groups
     if groups:
@@ -92,7 +92,7 @@ def deliver(session: Session) -> None:
         if scored.windows < windows[part]
     }
     if sampled:
-        session.note(_note_on_sample(sampled, windows, plan.task.metric))
+        session.note(_note_on_sample(sampled, windows, plan.task.metric, costly=blend.costly))
     trials, replicas = experiment.attempts("trial"), experiment.attempts("replica")
     statuses, history = Counter(trial.status for trial in trials), experiment.history()
     session.result = Result(
@@ -104,7 +104,7 @@ def deliver(session: Session) -> None:
         error_by_compute=history.curve or None,
         directory=str(folder),
         bundle=str(folder / BUNDLE),
-        scored_bundle=str(folder / (SCORED_BUNDLE if _has_two_bundles(session) else BUNDLE)),
+        scored_bundle=str(folder / (SCORED_BUNDLE if plan.refit else BUNDLE)),
         forecast_file=None if session.forecast is None else str(folder / FORECAST),
         refit=plan.refit,
         quantiles=plan.quantiles or None,
@@ -169,35 +169,30 @@ def _light_blend(session: Session) -> Blend:
         key = (job.model, origin_of(session.experiment, job), job.number if job.kind == "baseline" else None)
         alike.setdefault(key, []).append((bag[0], weight))
     firsts = [(own[0][0], sum(weight for _, weight in own)) for own in alike.values()]
-    quick = [pair for pair in firsts if not kind_of(pair[0].job.model).slow] or firsts
-    chosen, total, wanted = [], 0.0, LIGHT_WEIGHT * sum(weight for _, weight in quick)
-    for attempt, weight in sorted(quick, key=lambda pair: pair[0].window_seconds / pair[1]):
+    cheap = [pair for pair in firsts if not kind_of(pair[0].job.model).costly] or firsts
+    chosen, total, wanted = [], 0.0, LIGHT_WEIGHT * sum(weight for _, weight in cheap)
+    for attempt, weight in sorted(cheap, key=lambda pair: pair[0].window_seconds / pair[1]):
         if total < wanted:
             chosen.append((attempt, weight))
             total += weight
     return Blend(tuple(bag_of(session.experiment, [attempt], weight / total) for attempt, weight in chosen))
 
 
-def _slow_share(session: Session) -> float:
-    """The weight of a member that is too slow to be scored with the others."""
-    slow = [weight for bag, weight in session.members if kind_of(bag[0].job.model).slow]
-    return sum(slow) if len(slow) < len(session.members) else 0.0
-
-
-def _has_two_bundles(session: Session) -> bool:
-    return session.experiment.plan.refit or _slow_share(session) > 0
-
-
-def _note_on_sample(sampled: Mapping[str, SampledScore], windows: Mapping[str, int], metric: str) -> str:
+def _note_on_sample(
+    sampled: Mapping[str, SampledScore], windows: Mapping[str, int], metric: str, *, costly: bool
+) -> str:
     part, last = list(sampled.items())[-1]
     error = (
         ""
         if last.standard_error is None
         else f" Its {metric} has a standard error of {last.standard_error:.2g}."
     )
+    why, flag = (
+        ("As pretrained models are slow", " --out FILE") if costly else ("To keep the time budget", "")
+    )
     return (
-        f"To keep the time budget, the {part} part is scored on a sample: {last.windows:,} of "
-        f"{windows[part]:,} windows.{error} 'platform evaluate' scores them all."
+        f"{why}, the {part} part is scored on a sample: {last.windows:,} of "
+        f"{windows[part]:,} windows.{error} 'platform evaluate{flag}' scores them all."
     )
 
 

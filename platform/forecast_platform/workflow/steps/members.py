@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from forecast_platform.data.selection import SHARD_VALUES
+from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.members.effort import enlarged
 from forecast_platform.members.planning import Limits, fit_in_turn, is_wanted, planned_jobs
 from forecast_platform.models.registry import BASELINES
 from forecast_platform.notes import WarningNote
-from forecast_platform.training.records import CUT_SHORT, Job
+from forecast_platform.training.records import CUT_SHORT, Attempt, Job
 from forecast_platform.workflow.allocation import finished
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.search import refuse_failed_search, trials_wanted
@@ -31,7 +32,7 @@ def await_members(session: Session) -> None:
     if session.tasks:
         session.tasks.wait()
     refuse_failed_search(session.experiment)
-    attempts = [a for a in session.experiment.attempts("baseline") if a.job.model != "pretrained"]
+    attempts = _attempts(session.experiment)
     fitted = [attempt for attempt in attempts if attempt.status == "finished"]
     for attempt in attempts:
         if attempt.job.model not in {one.job.model for one in fitted}:
@@ -42,9 +43,14 @@ def await_members(session: Session) -> None:
     )
 
 
+def _attempts(experiment: Experiment) -> list[Attempt]:
+    """The pretrained members have steps of their own, and scores of fewer windows."""
+    return [attempt for attempt in experiment.attempts("baseline") if attempt.job.model != "pretrained"]
+
+
 def _start(session: Session, *, baselines_only: bool) -> None:
     experiment, cluster = session.experiment, session.cluster
-    plan, problem, done = experiment.plan, experiment.training, experiment.attempts("baseline")
+    plan, problem, done = experiment.plan, experiment.training, _attempts(experiment)
     if plan.round and not baselines_only:
         # Those that an earlier budget had no time for get another turn.
         done = [a for a in done if a.status != "pruned" or a.started > session.listener.began]
@@ -82,7 +88,7 @@ def _start(session: Session, *, baselines_only: bool) -> None:
 def _larger_trees(session: Session, planned: Sequence[Job], limits: Limits) -> list[Job]:
     """The best LightGBM of each loss again, with a new seed, and as much larger as the round has time for."""
     experiment, number, problem = session.experiment, session.round.number, session.experiment.training
-    members = experiment.attempts("baseline")
+    members = _attempts(experiment)
     fits = [a for a in finished(members + experiment.attempts("trial")) if a.job.model == "lightgbm"]
     best = {fit.job.settings["loss"]: fit for fit in reversed(fits)}
     for fit in fits:

@@ -107,6 +107,7 @@ def _refitted(jobs: Sequence[Job], blend: Blend, dataset: WindowDataset) -> list
     for job, bag in zip(jobs, blend.bags, strict=True):
         started = time.time()
         (state,) = bag.member.refit(dataset, FitContext(lambda _: math.nan, job.seed, job.bootstrap)).save()
+        state = {**bag.member.shared, **state}
         attempt = Attempt(job=job, status="finished", started=started, seconds=time.time() - started)
         outcomes.append(Outcome(attempt, packed({f"weights/{key}": value for key, value in state.items()})))
     return outcomes
@@ -221,7 +222,7 @@ def _calibration(session: Session, earlier: Fitted) -> Calibration | SymmetricCa
         calibration = _with_dependence(session, calibration)
     ahead = earlier.ahead_of(panel)
     since = earlier.unlogged_from(panel) - ahead.panel.starts
-    return through_the_end(calibration, earlier.blend.quick, ahead, since, session.workers)
+    return through_the_end(calibration, earlier.blend, ahead, since, session.workers)
 
 
 def _with_dependence(session: Session, calibration: Calibration) -> Calibration:
@@ -230,5 +231,5 @@ def _with_dependence(session: Session, calibration: Calibration) -> Calibration:
     problem = scored.own_split(panel) or scored.unseen(panel)
     if not (parts := [part for part in get_args(Part) if len(problem.windows(part))]):
         return calibration
-    dependences = learn_dependence(scored.blend.quick, problem, calibration, parts, session.workers)
+    dependences = learn_dependence(scored.blend.cheap, problem, calibration, parts, session.workers)
     return replace(calibration, dependence=dependences[-1])

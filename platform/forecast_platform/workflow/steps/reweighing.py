@@ -26,10 +26,10 @@ def reweigh_members(session: Session) -> None:
     """
     experiment, bags = session.experiment, [bag for bag, _ in session.members]
     problem, windows = experiment.training, experiment.training.windows("test")
-    quick = [place for place, bag in enumerate(bags) if not kind_of(bag[0].job.model).slow]
-    if not experiment.plan.refit or len(quick) < 2 or not len(windows):
+    cheap = [place for place, bag in enumerate(bags) if not kind_of(bag[0].job.model).costly]
+    if not experiment.plan.refit or len(cheap) < 2 or not len(windows):
         return
-    blend = Blend(tuple(bag_of(experiment, bags[place]) for place in quick), experiment.plan.combine)
+    blend = Blend(tuple(bag_of(experiment, bags[place]) for place in cheap), experiment.plan.combine)
     sample = windows.thinned(REWEIGHING_WINDOWS, blend.joint)
     cells = some_cells(len(sample), problem.horizon)
     if not len(cells := cells[problem.steady[sample.series[cells // problem.horizon]]]):
@@ -37,7 +37,7 @@ def reweigh_members(session: Session) -> None:
     session.listener.quiet_stage("Weighing the members on the latest rows")
     made = session.workers.once(blend, problem, partial(_forecasts, sample, cells))
     forecasts = torch.full((len(bags), len(cells)), math.nan)
-    forecasts[quick] = made
+    forecasts[cheap] = made
     test = Cells.within(session.trainer.dataset, "test", sample, cells)
     session.members = list(zip(bags, weights_with_test(session, bags, test, list(forecasts)), strict=True))
 

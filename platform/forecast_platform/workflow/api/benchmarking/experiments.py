@@ -11,7 +11,7 @@ from forecast_platform.errors import InputError, WorkError
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.progress import listener
 from forecast_platform.forecaster.fitted import Table
-from forecast_platform.members.checkpoints import source_of
+from forecast_platform.members.pretrained.sources import sources_of
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.api.ensemble import ensemble
 from forecast_platform.workflow.api.fit import fit
@@ -38,7 +38,7 @@ def result_of(name: str, data: Table, options: Options, given: Options) -> Resul
     same = {
         "--seed": options.get("seed", 0) == plan.seed,
         "--time-budget": validation.seconds(options["time_budget"]) in (None, plan.budget),
-        "--pretrained": source_of(options.get("pretrained")) == plan.pretrained,
+        "--pretrained": sources_of(options.get("pretrained")) == plan.pretrained,
         "--trials": options["trials"] == plan.trials if "trials" in options else not is_control,
     }
     for flag in (flag for flag, holds in same.items() if not holds):
