@@ -13,6 +13,7 @@ settings:
   loss: {choices: [mae, huber, mse], source: ours}
   local: {choices: [true, false], source: ours}
   local_scale: {choices: [log, linear], when: {local: true}, source: ours}
+  local_damping: {choices: [false, true], when: {local: true}, source: ours}
   local_size: {choices: [32, 64, 128, 256], when: {local: true}, source: ours}
   span: {choices: [1.0, 0.5, 0.25], source: ours}
   revin: {choices: [true, false], when: {local: false}, source: "published: Table 2"}

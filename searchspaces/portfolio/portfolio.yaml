@@ -9,7 +9,7 @@ portfolio:
     normalisation: last, weighting: equal, learning_rate: 0.002597}
   lookback_ratio: 0.67
 - model: tide
-  settings: {decoder_output: 8, temporal_hidden: 128}
+  settings: {local_damping: true, decoder_output: 8, temporal_hidden: 128}
   lookback_ratio: 0.4
 - model: weits
   settings: {local: false, alpha: 0.5658, stacks: 3, convolution: plain, wavelet: sym4, shrinking_kernels: false, batch_norm: true,

@@ -14,7 +14,16 @@ from forecast_platform.models.weits.network import WeitsConfig
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.shapes import shape_of
 
-_OF_LOCAL_START = {"lookback", "local_seasons", "local_scale", "loss", "weighting", "sampling", "span"}
+_OF_LOCAL_START = {
+    "lookback",
+    "local_seasons",
+    "local_scale",
+    "local_damping",
+    "loss",
+    "weighting",
+    "sampling",
+    "span",
+}
 
 
 class RidgePaths:

@@ -27,6 +27,10 @@ class Settings(Frozen):
     """The lengths of its seasonal lags; by default the season, and the week or the year."""
     local_scale: Literal["log", "linear"] = "log"
     """On `log`, the seasons and effects of a series that is never negative multiply."""
+    local_damping: bool = False
+    """Damp the values that lie far from a window's level, which suits spiky series such as prices."""
+    local_drift: float | None = Field(default=None, ge=0, le=1)
+    """The share of the series' common drift that it carries on; by default none with a year of data or less."""
     local_size: Count = 64
     """The width of the perceptron that weighs its lags for each window."""
     revin: bool = True

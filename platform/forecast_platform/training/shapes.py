@@ -1,22 +1,14 @@
 """Fitting a recipe to a problem: its look-back, its sizes, and what it cannot use."""
 
-from typing import Any
-
-import numpy as np
-
 from forecast_platform.data.encoding import ROLES
 from forecast_platform.data.problem import Problem
-from forecast_platform.data.seasons import seasons_of
 from forecast_platform.errors import InputError
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.training.sampling import every_origin
+from forecast_platform.training.local_defaults import local_settings
 
-_MOST_CONTEXT = 2400
 _READ_CYCLES, _LEAST_READ = 16, 128
 """A local forecast reads every step of so many short seasons, or so many steps; before that, only lags."""
-_BATCH_STEPS = 4096
-_LEAST_CHECK = 5
 
 
 def suited(recipe: Recipe, problem: Problem) -> Recipe:
@@ -33,35 +25,7 @@ def suited(recipe: Recipe, problem: Problem) -> Recipe:
         lookback = problem.lookback
         lookback = min(lookback, shorten(lookback, problem.horizon)) if shorten else lookback
     problem.check_lookback(lookback)
-    return recipe.with_settings(lookback=lookback, **_local_settings(recipe, problem, lookback))
-
-
-def _local_settings(recipe: Recipe, problem: Problem, lookback: int) -> dict[str, Any]:
-    """What is left open of the local forecast, and the defaults that differ under it."""
-    if not recipe.is_neural:
-        return {}
-    config = recipe.training
-    plain = problem.task.preprocessing < 3 or config.sets_normalisation
-    if not (recipe.network.local_by_default and not plain if config.local is None else config.local):
-        return {"local": False}
-    seasons = seasons_of(problem) if config.local_seasons is None else config.local_seasons
-    longest = max(seasons, default=1)
-    wanted = max(8 * longest, 64) if longest <= 24 else 3 * longest + longest // 3
-    # Far more than training saw would give the levels and lags values that their weights never met.
-    context = config.local_context or min(
-        wanted, 2 * int(np.quantile(problem.parts.train, 0.9)), _MOST_CONTEXT
-    )
-    # The latest windows start to overfit within a pass, where there are few.
-    batch = int(np.clip(_BATCH_STEPS // (problem.horizon + lookback // 8), 16, config.batch_size))
-    passing = max(_LEAST_CHECK, len(every_origin(problem)) // batch)
-    defaults = {
-        "sampling": "recent",
-        "batch_size": batch,
-        "check_every": min(config.check_every, passing),
-        "learning_rate": 3e-3,
-    }
-    left_open = {key: value for key, value in defaults.items() if key not in config.model_fields_set}
-    return {"local": True, "local_seasons": seasons, "local_context": max(context, 1), **left_open}
+    return recipe.with_settings(lookback=lookback, **local_settings(recipe, problem, lookback))
 
 
 def unsuitable(recipe: Recipe, problem: Problem) -> str | None:

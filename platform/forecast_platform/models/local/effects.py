@@ -12,9 +12,8 @@ DETAILED = 8
 _WIDTH = 16
 _TURN = 6.0
 """Calendar features lie within ±0.5. Times this, they go nearly once round a circle."""
-_LEAST_SLOPE_STEPS = 100
 _SLOPE_PENALTY = 5.0
-_CHANCE = 2.0
+_CHANCE = 3.0
 """Slopes are shrunk after James and Stein: to 0 where they explain so many times what chance does."""
 _SLOPES_SHARE = 0.7
 
@@ -34,7 +33,7 @@ class Effects(nn.Module):
         self.hidden = uniform(_WIDTH, inputs, bound=inputs**-0.5)
         self.output = nn.Parameter(torch.zeros(max(identity, 1), _WIDTH + inputs))
         self.output_bias = nn.Parameter(torch.zeros(_WIDTH + inputs))
-        self.slopes_share = nn.Parameter(torch.zeros(1)) if steps >= _LEAST_SLOPE_STEPS else None
+        self.slopes_share = nn.Parameter(torch.zeros(1))
 
     def covariates(self, known: Steps) -> Tensor:
         """[W, C, steps + H]"""
@@ -58,21 +57,19 @@ class Effects(nn.Module):
         linear = torch.bmm(output[..., _WIDTH:], inputs)
         return torch.baddbmm(linear, output[..., :_WIDTH], torch.bmm(hidden, inputs).relu_()).squeeze(1)
 
-    def regressed(self, columns: Tensor, values: Tensor, inside: Tensor) -> Tensor | None:
-        """[W, steps + H] From the seasonal changes of `values` [W, steps]. None if the steps are too few."""
-        if self.slopes_share is None:
-            return None
+    def regressed(self, columns: Tensor, values: Tensor, inside: Tensor, weights: Tensor) -> Tensor:
+        """[W, steps + H] From the seasonal changes of `values` [W, steps]. `weights` has one for each step."""
         count, lag = self.detailed, self.lag
-        covariates, own = columns[:, self.calendar :][:, :count], inside[:, :-lag]
+        covariates, own = columns[:, self.calendar :][:, :count], inside[:, :-lag] * weights[lag:]
         both = torch.cat([covariates[..., : self.steps], values.unsqueeze(1)], 1)
-        changes = (both[..., lag:] - both[..., :-lag]).mul_(own.unsqueeze(1))
+        changes = (both[..., lag:] - both[..., :-lag]).mul_(own.sqrt().unsqueeze(1))
         products = torch.bmm(changes, changes.mT)
         gram, cross = products[:, :count, :count], products[:, :count, count]
         # The second term keeps float32's rounding from making the matrix singular.
         gram = gram + torch.diag_embed(_SLOPE_PENALTY + 1e-4 * gram.diagonal(dim1=1, dim2=2))
         slopes = torch.linalg.solve_ex(gram, cross).result
         explained = (slopes * cross).sum(1)
-        noise = (products[:, count, count] - explained) / own.sum(1).clamp(min=1)
+        noise = (products[:, count, count] - explained) / (own.sum(1) - count).clamp(min=1)
         trust = F.relu(1 - _CHANCE * count * noise / (explained + 1e-9))
         effect = torch.bmm((slopes * trust.unsqueeze(1)).unsqueeze(1), covariates)
         share = _SLOPES_SHARE + 3 * self.slopes_share.view(-1, 1)

@@ -24,6 +24,10 @@ _GATE_GAIN = 0.2
 _LOG_OFFSET = 0.25
 """The logarithm is of the value plus this share of the window's level, so that it holds at 0."""
 _NO_LOG = 1e6
+_SPIKE, _DAMPING = 1.5, 0.7
+"""Beyond so many mean deviations from the level, a value loses this share of its excess."""
+_NEAR_FLOOR = 3.0
+"""In units of a window's noise."""
 
 
 def knot_basis(horizon: int) -> Tensor:
@@ -57,6 +61,8 @@ class LocalForecast(nn.Module):
     def __init__(self, config: Settings, shape: Shape) -> None:
         super().__init__()
         self.logarithm, self.horizon = config.local_scale == "log", shape.horizon
+        self.drift = 1.0 if config.local_drift is None else config.local_drift
+        self.damps_spikes = config.local_damping
         self.lookback = config.lookback or shape.lookback
         self.lags = LagReader(shape, config.local_seasons or ())
         embedded = 1 < shape.series <= _MOST_EMBEDDED
@@ -83,6 +89,10 @@ class LocalForecast(nn.Module):
         replicas = len(start)
         linear = torch.bmm(levels.view(replicas, -1, count), start[:, :count])
         linear = linear + (steps.unflatten(0, (replicas, -1)) * start[:, None, count:]).sum(2)
+
+        if not self.training:
+            # Training keeps all of the drift, or the other weights would learn it again.
+            linear = linear - (1 - self.drift) * start[:, None, count - 1]
 
         values, sizes = levels.detach(), steps.detach().square().mean(2)
         inputs = torch.cat([values.asinh(), (sizes.sqrt() + 0.2).log(), columns.description], 1)
@@ -119,6 +129,10 @@ class LocalForecast(nn.Module):
         noise = by_block.where(by_block > 0, by_step) + 0.02 * by_step + 1e-3
         values = values / noise
 
+        if self.damps_spikes:
+            usual = _SPIKE * (lags.means(values.abs(), inside, slice(5, 6)) + 1)
+            values = values.lerp(values.clamp(-usual, usual), _DAMPING)
+
         identity, parts, steps = self._identity(batch), {}, []
         if self.effects is not None:
             # On the log scale an effect is a factor, and so grows with the level.
@@ -140,7 +154,12 @@ class LocalForecast(nn.Module):
         if batch.past is not None:
             past = replace(batch.past, index=batch.past.index[..., -4 * lags.block :]).gather().flatten(0, 1)
             description += [past[:, -1], past[:, -1] - past.mean(1)]
-        levels = [*own.levels, (height / noise).clamp(max=5), torch.ones_like(noise)]
+        # The first lets a series that is near 0 be drawn to it. The constant is last.
+        levels = [
+            *own.levels,
+            (_NEAR_FLOOR - (height / noise - _NEAR_FLOOR).abs()).relu(),
+            torch.ones_like(noise),
+        ]
         sizes = (*batch.history.shape[:2], -1)
         return Columns(
             Frame(
@@ -164,8 +183,7 @@ class LocalForecast(nn.Module):
         effects, lags, count = self.effects, self.lags, self.effects.steps
         columns, inside = effects.covariates(batch.known), inside[:, -count:]
         effect = effects.learnt(columns, identity) * unit
-        if (regressed := effects.regressed(columns, values[:, -count:], inside)) is not None:
-            effect = effect + regressed
+        effect = effect + effects.regressed(columns, values[:, -count:], inside, lags.weights[:, 5])
         before, ahead = (effect - lags.means(effect[:, :count], inside, slice(6, 7))).tensor_split([count], 1)
         last = before[:, -lags.block :]
         covariates = columns[:, effects.calendar :][:, : effects.detailed]
