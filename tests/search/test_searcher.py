@@ -15,7 +15,7 @@ from forecast_platform.errors import InputError
 from forecast_platform.members.arrays import unpack
 from forecast_platform.members.trainer import Trainer
 from forecast_platform.training.dataset import CPU
-from forecast_platform.training.records import Attempt
+from forecast_platform.training.records import CUT_SHORT, Attempt
 from forecast_platform.tuning.budget import SearchBudget
 from forecast_platform.tuning.dimensions import Choice, Range
 from forecast_platform.tuning.importance import importances
@@ -198,6 +198,27 @@ def test_the_best_lightgbm_grows_if_there_is_time_and_keeps_what_a_flag_pins():
     assert (longer.settings["max_trees"], new.settings["max_trees"], new.continues) == (1280, 640, None)
     assert longer.settings["learning_rate"] == new.settings["learning_rate"] == 0.1
     assert [job.continues for job in next_round(30)] == [None, None]
+
+
+def test_only_the_best_network_that_ran_out_of_time_keeps_a_checkpoint_and_goes_on_from_it():
+    kept, budget = {}, SearchBudget(["weits"], None, 1000, 1, clock=lambda: 0)
+    promotions = Promotions(PROBLEM, kept)
+    searcher = OptunaSearcher(SPACES[:1], "tpe", budget, 0, [], promotions=promotions, publish=bytes.decode)
+
+    def trial(score, checkpoint):
+        config = searcher.suggest("id")
+        job = searcher.jobs["id"].model_copy(update={"settings": config["settings"]})
+        attempt = Attempt(job=job, status="finished", reason=CUT_SHORT, score=score, seconds=7)
+        searcher.tell("id", attempt, checkpoint)
+        return config
+
+    trial(2.0, b"first")
+    second = trial(1.0, b"second")
+    assert kept == {1: b"second"}
+    third = trial(0.9, b"")
+    assert (third["continues"], third["checkpoint"], third["earlier_seconds"]) == (1, "second", 7)
+    assert third["settings"] == second["settings"] and not kept
+    assert [trial(3.0, b"worse")["continues"] for _ in range(3)] == [None] * 3
 
 
 def test_no_trial_starts_that_has_no_time():

@@ -43,11 +43,12 @@ class Promotions:
         self, space: Space, ranked: Sequence[Attempt], taken: set[int], seconds: float
     ) -> Promotion | None:
         """For the best good trial that is not `taken`, and can gain from so many `seconds`."""
-        for trial in good(ranked):
-            promotion = None if trial.job.number in taken else self._of(space, trial)
+        for trial in _good(ranked):
+            resumable = trial.job.number in self.checkpoints
+            promotion = None if trial.job.number in taken else self._plan(space, trial, resumable)
             if promotion is None:
                 continue
-            share = 0.5 if trial.job.number in self.checkpoints else promotion.effort / trial.job.effort
+            share = 0.5 if resumable else promotion.effort / trial.job.effort
             if share * trial.seconds <= seconds:
                 return promotion
         return None
@@ -55,20 +56,18 @@ class Promotions:
     def offer(self, space: Space, trial: Attempt, checkpoint: bytes, ranked: Sequence[Attempt]) -> None:
         """Keep the checkpoints of a model's good trials, and only until they have been continued."""
         continued = {one.job.continues for one in ranked}
-        wanted = {one.job.number for one in good(ranked)} - continued
+        wanted = {one.job.number for one in _good(ranked)} - continued
         for number in {one.job.number for one in ranked}.intersection(self.checkpoints) - wanted:
             del self.checkpoints[number]
-        if checkpoint and trial.job.number in wanted and self._plan(space, trial):
+        if checkpoint and trial.job.number in wanted and self._plan(space, trial, resumable=True):
             self.checkpoints[trial.job.number] = checkpoint
 
-    def _of(self, space: Space, trial: Attempt) -> Promotion | None:
-        """A network with no checkpoint has stopped improving."""
-        stuck = recipe_of(space.model).is_neural and trial.job.number not in self.checkpoints
-        return None if stuck else self._plan(space, trial)
-
-    def _plan(self, space: Space, trial: Attempt) -> Promotion | None:
+    def _plan(self, space: Space, trial: Attempt, resumable: bool) -> Promotion | None:
+        """None for a network with no checkpoint, which has stopped improving."""
         job, neural = trial.job, recipe_of(space.model).is_neural
-        if neural and trial.reason == CUT_SHORT:
+        if neural and not resumable:
+            return None
+        if resumable and trial.reason == CUT_SHORT:
             effort = max(self.effort, job.effort)
             return Promotion(
                 trial, self._longer(space, job.settings, effort / job.effort, trial.best_step), effort
@@ -90,6 +89,6 @@ class Promotions:
         return longer | {key: settings[key] for key in pinned}
 
 
-def good(ranked: Sequence[Attempt]) -> Sequence[Attempt]:
+def _good(ranked: Sequence[Attempt]) -> Sequence[Attempt]:
     """Of a model's finished trials, best first."""
     return ranked[: min(max(1, len(ranked) // _GOOD_SHARE), _MOST_GOOD)]

@@ -67,7 +67,9 @@ class OptunaSearcher(Searcher):
         for attempt in done:
             self._studies[attempt.job.model].tell(attempt)
         self._finished = [attempt for attempt in done if _has_score(attempt)]
-        self._promoted = {a.job.continues for a in done if a.job.continues is not None}
+        # A network whose longer training was abandoned at a deadline still has its checkpoint.
+        ended = (a for a in done if a.status != "pruned" or not recipe_of(a.job.model).is_neural)
+        self._promoted = {attempt.job.continues for attempt in ended if attempt.job.continues is not None}
         self._new_points = dict.fromkeys(self._studies, _NEW_POINTS if done else 0)
         """By model, since its last promotion. A round begins with one."""
         self._revalue()
