@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -19,8 +19,6 @@ from forecast_platform.experiment.history import History
 from forecast_platform.experiment.lock import is_locked
 from forecast_platform.experiment.plan import Allocation, Plan
 from forecast_platform.folder import Folder
-from forecast_platform.members.arrays import packed
-from forecast_platform.members.pretrained.checkpoints import Checkpoint
 from forecast_platform.training.records import Attempt, Job, Outcome
 from forecast_platform.version import refuse_newer
 
@@ -119,13 +117,13 @@ class Experiment:
         """As `arrays`, for something small that every round asks for. It is read once."""
         return self._remember(f"{_stem(job)}.safetensors", unpack)
 
-    def pretrained(self, place: int, source: str) -> Checkpoint:
-        """It is copied in when first asked for, so a resume needs neither its folder nor the network."""
-        if self.folder.has(name := f"pretrained/{place}.safetensors"):
-            return self._read(name, partial(Checkpoint.unpacked, source))
-        checkpoint = Checkpoint.read(source)
-        self.folder.write(name, packed(checkpoint))
-        return checkpoint
+    def pretrained(self, place: int, unpack: Callable[[bytes], _Read]) -> _Read | None:
+        """The stored copy of one of the plan's pretrained models, if there is one yet."""
+        name = f"pretrained/{place}.safetensors"
+        return self._read(name, unpack) if self.folder.has(name) else None
+
+    def record_pretrained(self, place: int, content: bytes) -> None:
+        self.folder.write(f"pretrained/{place}.safetensors", content)
 
     def files_of(self, job: Job) -> dict[str, bytes]:
         """A finished attempt's, for another experiment to copy."""

@@ -284,10 +284,11 @@ class Trainer:
     def _validate(
         self, runs: Sequence[_Run], member: Member, indices: WindowIndex, deadline: Deadline
     ) -> None:
-        validator = self._validator
+        validator, caveat = self._validator, ""
         if member.costly:
             rows = self.problem.sample_places(member.most_windows)
             indices, forecasts = self.problem.sample[rows], validator.saved_at(member, rows)
+            caveat = f"Scored on only {len(rows):,} windows." * (len(rows) < len(self.problem.sample))
         else:
             forecasts = validator.saved_forecasts(member)
         began = time.monotonic()
@@ -304,7 +305,7 @@ class Trainer:
                 run.parts["saved"] = {"forecast": saved}
                 run.fields |= {
                     "status": "finished",
-                    "reason": CUT_SHORT if run.context.progress.ending == "out of time" else "",
+                    "reason": CUT_SHORT if run.context.progress.ending == "out of time" else caveat,
                     "score": validator.score_of(sums),
                     "validation": {name: value for name, value in sums.scores().items() if value is not None},
                 }

@@ -1,10 +1,13 @@
 """The pretrained members: their weights, their jobs, and the time that is kept for their forecasts."""
 
 import time
+from functools import partial
 
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.forecaster.known_ahead import KnownAhead
+from forecast_platform.members.arrays import packed
 from forecast_platform.members.planning import fit_in_turn
+from forecast_platform.members.pretrained.checkpoints import Checkpoint
 from forecast_platform.members.pretrained.member import source_in
 from forecast_platform.members.trainer import Trainer
 from forecast_platform.notes import WarningNote
@@ -19,13 +22,14 @@ _COPIES = 6
 
 
 def load_pretrained(session: Session) -> None:
-    """Before anything trains, so that a damaged model costs nothing."""
-    plan, began = session.experiment.plan, time.time()
+    """The experiment keeps a copy of each, so a resume needs neither its folder nor the network."""
+    experiment, plan, began = session.experiment, session.experiment.plan, time.time()
     own = plan.configuration
     sources = [source_in(own.settings)] if own and own.model == "pretrained" else plan.pretrained
     for place, source in enumerate(sources):
         session.listener.quiet_stage(f"Reading {source}")
-        checkpoint = session.experiment.pretrained(place, source)
+        if (checkpoint := experiment.pretrained(place, partial(Checkpoint.unpacked, source))) is None:
+            experiment.record_pretrained(place, packed(checkpoint := Checkpoint.read(source)))
         session.workers.checkpoints[source] = checkpoint.hold()
         session.note(
             f"{source} ({checkpoint.licence}) may have seen public data sets in pretraining, which flatters "
@@ -56,10 +60,8 @@ def start_pretrained(session: Session) -> None:
     ]
     if not jobs:
         return
-    latest, speed = (
-        _latest(experiment),
-        session.workers.costly_speed(len(experiment.problem.panel), plan.joint),
-    )
+    latest = _latest(experiment)
+    speed = session.workers.costly_speed(len(experiment.problem.panel), plan.joint)
     limits = budget.pretrained_limits(len(jobs), cluster.workers if cluster else 1, latest / speed)
     session.listener.stage(f"Forecasting with {', '.join(job.settings['source'] for job in jobs)}")
     if cluster is None:
