@@ -33,7 +33,6 @@ from large import HORIZON, write_retail
 
 KEYS = ["unique_id", "ds"]
 COST_SERIES, COST_DAYS = 30_000, 700
-_STAGES = ("Measuring how errors move together", "Scoring the totals")
 
 
 def totals(rows: pd.DataFrame, groupings: list[str]) -> pd.Series:
@@ -128,7 +127,7 @@ class Stages(Listener):
 
 
 def cost(scratch: Path, options: dict[str, Any]) -> str:
-    """The run's own stages for paths and totals, and what they add to its last stage, timed again."""
+    """The run's own stage for paths and totals, and what they add to its last stage, timed again."""
     write_retail(scratch / "sales", COST_SERIES, COST_DAYS)
     items = np.arange(COST_SERIES)
     places = {"store": [f"s{n}" for n in items % 10], "dept": [f"d{n}" for n in items % 7]}
@@ -149,7 +148,7 @@ def cost(scratch: Path, options: dict[str, Any]) -> str:
     forecast_tables(plain, Asked())
     between = time.time()
     forecast_tables(replace(fitted, totals=refitted(fitted.totals, whole)), Asked(total=True))
-    seconds = sum(stages.seconds[title] for title in _STAGES) + time.time() - between - (between - began)
+    seconds = stages.seconds["Scoring the totals"] + time.time() - between - (between - began)
     return (
         f"Paths and totals for {COST_SERIES:,} series: {seconds:.0f} s of {result.seconds:.0f}, "
         f"{seconds / result.seconds:.1%} ({result.reconciliation})"

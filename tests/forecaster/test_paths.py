@@ -29,7 +29,7 @@ H = 8
 
 def with_paths(problem, model="ridge"):
     fitted = fitted_of(problem, model)
-    dependence = learn_dependence(fitted.blend, problem, fitted.calibration, PARTS, Runner())[-1]
+    dependence = learn_dependence(fitted.blend, problem, fitted.calibration, PARTS, Runner())
     return replace(fitted, calibration=replace(fitted.calibration, dependence=dependence))
 
 

@@ -6,7 +6,7 @@ grouping whose members all share it, and has one of four kinds of persistence ov
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -18,7 +18,8 @@ from forecast_platform.data.panel import Floats, Ints
 
 _OWN_PRIOR = (0.9, 0.4, 0.5, 0.2)
 """A Dirichlet prior on the series' own terms: of one step, of a few steps, a random walk, and a constant."""
-_SHARED_PRIOR = 0.05
+_OWN_SUM_PRIOR, _SHARED_PRIOR = 0.5, 0.05
+"""Far less is assumed of how much a series has to itself, and of each term that it shares."""
 _KINDS = len(_OWN_PRIOR)
 _MOST_SUMS = 4096
 """Of one grouping and span. More add time and no precision."""
@@ -33,6 +34,17 @@ class Errors:
     """What the predictive distribution expects of their squares."""
     slopes: Floats
     """How much they rise with their normal scores."""
+
+    @classmethod
+    def of(cls, values: Floats, variances: Floats, slopes: Floats) -> Self:
+        """`values` are NaN where nothing was observed."""
+        seen = ~np.isnan(values)
+        return cls(np.nan_to_num(values), variances * seen, slopes * seen)
+
+    def standardised(self) -> Self:
+        """So that they say how errors move together, whether or not they were as large as expected."""
+        expected, squares = self.variances.sum(), np.square(self.values).sum()
+        return replace(self, values=self.values * math.sqrt(expected / squares)) if squares else self
 
     @classmethod
     def joined(cls, chunks: Sequence["Errors"], kept: np.ndarray) -> Self:
@@ -71,7 +83,9 @@ class Dependence:
             ratios = sizes / np.sqrt(variances)
             slopes = terms.T @ (weights * (1 - ratios) / (2 * variances)) - prior / shares
             value = weights @ (ratios + np.log(variances) / 2) - prior @ np.log(shares)
-            return value, shares * (slopes - slopes @ shares)
+            own, relief = shares[:_KINDS].sum(), sum(_OWN_PRIOR) - _OWN_SUM_PRIOR
+            slopes[:_KINDS] += relief / own
+            return value + relief * math.log(own), shares * (slopes - slopes @ shares)
 
         bounds = [(-20, 20)] * len(prior)
         best = scipy.optimize.minimize(loss, np.log(prior), jac=True, method="L-BFGS-B", bounds=bounds)
@@ -95,7 +109,9 @@ def evidence_of(errors: Errors, levels: Sequence[Ints], level: int, steps: int) 
 
     Each of `levels` gives every series' group.
     """
-    groups, (series, origins, horizon) = levels[level], errors.values.shape
+    groups, (series, origins, horizon) = pd.factorize(levels[level])[0], errors.values.shape
+    if level and groups.max() + 1 == series:
+        return
     # The members of a group that lie in one group of another level share that level's terms.
     cells = [pd.factorize(groups * (other.max() + 1) + other)[0] for other in levels]
     slopes = [(groups[np.unique(one, return_index=True)[1]], summed(one, errors.slopes)) for one in cells]

@@ -104,12 +104,17 @@ class ResidualDistribution:
             return values.clamp_(min=self.point)
         return values.clamp_(min=self.floor, max=self.point if level <= DECILES[0] else None)
 
-    def mean(self) -> Tensor:
-        """[windows, H] The expected value, by the residuals alone."""
-        cut = ((self.floor - self.point) / self.scale).nan_to_num_(0.0).clamp_(-_FARTHEST, 0)
-        mean = torch.addcmul(self.point, self.scale, self._expected(self.shape_index.unsqueeze(-1), cut))
+    def mean(self, *, widened: bool = False) -> Tensor:
+        """[windows, H] The expected value, by the residuals alone.
+
+        Recent errors say how large the next will be, not on which side, so by default their widening is left
+        out: it would raise the mean of whatever is skewed.
+        """
+        scale = self.scale if widened else self.scale / self.widening
+        cut = ((self.floor - self.point) / scale).nan_to_num_(0.0).clamp_(-_FARTHEST, 0)
+        mean = torch.addcmul(self.point, scale, self._expected(self.shape_index.unsqueeze(-1), cut))
         if len(rows := self.zeros.rows):
-            above = self.point[rows] + self.scale[rows] * self._expected(self.zeros.shape_index, cut[rows])
+            above = self.point[rows] + scale[rows] * self._expected(self.zeros.shape_index, cut[rows])
             mean[rows] = torch.lerp(above, self.floor[rows], self.zeros.probability)
         return mean
 

@@ -34,12 +34,16 @@ class Marginals:
     """[windows, 1] 0, unless a series lies so far from it that float32 would lose its movements."""
 
     @classmethod
-    def of(cls, quantile: Quantile, zero: Tensor, mean: Floats, std: Floats) -> Self:
-        """`zero` [windows, 1] is what 0 is in a `quantile`, which is standardised by `mean` and `std`."""
+    def of(cls, quantile: Quantile, factor: Tensor, zero: Tensor, mean: Floats, std: Floats) -> Self:
+        """`zero` [windows, 1] is what 0 is in a `quantile`, which is standardised by `mean` and `std`.
+
+        `factor` [windows, H] multiplies the values, up to the highest, which may be a bound.
+        """
         far = zero.abs() > 100
         table = torch.stack([quantile(level) for level in torch.special.ndtr(_SCORES).tolist()], 1)
-        table = table.sub_((zero * ~far).unsqueeze(1)).cpu().mul_(torch.from_numpy(std).float().unsqueeze(1))
-        return cls(table, mean * far.cpu().numpy())
+        table -= (zero * ~far).unsqueeze(1)
+        table = torch.minimum(table * factor.unsqueeze(1), table[:, -1:]).cpu()
+        return cls(table.mul_(torch.from_numpy(std).float().unsqueeze(1)), mean * far.cpu().numpy())
 
     @cached_property
     def expected(self) -> Floats:
@@ -47,19 +51,14 @@ class Marginals:
         return self.base + (_WEIGHTS.float() @ self.quantiles).numpy()
 
     @cached_property
-    def variances(self) -> Floats:
-        """[windows, H]"""
+    def spread(self) -> tuple[Floats, Floats]:
+        """[windows, H] twice: the variances, and the slopes on the normal scores."""
         distances = (self.quantiles - self.quantiles[:, _KNOTS // 2, None]).double()
-        return (_WEIGHTS @ distances.square() - (_WEIGHTS @ distances).square()).numpy()
-
-    def errors(self, actual: Floats) -> Errors:
-        """Of values [windows, H], which are NaN where there are none."""
-        seen, distances = ~np.isnan(actual), self.quantiles - self.quantiles[:, _KNOTS // 2, None]
-        slopes = ((_WEIGHTS * _SCORES) @ distances.double()).numpy()
-        return Errors(np.nan_to_num(actual - self.expected), self.variances * seen, slopes * seen)
+        variances = _WEIGHTS @ distances.square() - (_WEIGHTS @ distances).square()
+        return variances.numpy(), ((_WEIGHTS * _SCORES) @ distances).numpy()
 
     def scores(self, actual: Floats) -> Errors:
-        """The same as normal scores. Where a range of those gives the value, as with 0, it is their mean."""
+        """The normal scores of values [windows, H]. Where a range of them gives one, as with 0, its mean."""
         table, values = self.quantiles.mT.contiguous(), torch.from_numpy(actual - self.base).float()
         width = table[..., -1] - table[..., 0]
         seen = (values.isfinite() & (width > 0)).numpy()

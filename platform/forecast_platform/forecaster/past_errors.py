@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import torch
 
 from forecast_platform.data.groups import Hierarchy
@@ -23,23 +22,30 @@ from forecast_platform.training.dataset import WindowDataset
 
 _MOST_SERIES, _MOST_WINDOWS, _MOST_VALUES = 256, 1536, 2**16
 """Of a part."""
-_FOR_GROUPS = 3
-"""With groupings, all of those are so many times as large."""
 _LEAST_ORIGINS, _MOST_ORIGINS = 4, 64
 
 
 def learn_dependence(
     blend: Blend, problem: Problem, calibration: Calibration, parts: Sequence[Part], runner: Runner
-) -> list[Dependence]:
-    """From the first of the parts, then from the first two."""
+) -> Dependence:
+    evidence = [one for own in sample_evidence(blend, problem, calibration, parts, runner) for one in own]
+    return Dependence.fit(evidence, 1 + len(Hierarchy.of(problem.panel, problem.task.data).groupings))
+
+
+def sample_evidence(
+    blend: Blend,
+    problem: Problem,
+    calibration: Calibration,
+    parts: Sequence[Part],
+    runner: Runner,
+    *,
+    groups: bool = True,
+) -> list[list[Evidence]]:
+    """For each part, that of each series' own sums, and perhaps that of the groups'."""
     series, origins = _sample(problem, parts, blend.joint)
-    rows = Hierarchy.of(problem.panel, problem.task.data).rows[:, series]
-    levels = [np.arange(len(series)), *rows]
-    work = partial(_evidence, unadapted(calibration), parts, levels, origins)
-    found = runner.once(blend, take(problem, series), work)
-    return [
-        Dependence.fit([e for own in found[: n + 1] for e in own], len(levels)) for n in range(len(parts))
-    ]
+    levels = [np.arange(len(series)), *Hierarchy.of(problem.panel, problem.task.data).rows[:, series]]
+    work = partial(_evidence, unadapted(calibration), parts, levels, origins, groups)
+    return runner.once(blend, take(problem, series), work)
 
 
 def windows_for_dependence(problem: Problem, parts: Sequence[Part]) -> int:
@@ -49,11 +55,13 @@ def windows_for_dependence(problem: Problem, parts: Sequence[Part]) -> int:
 
 def _sample(problem: Problem, parts: Sequence[Part], joint: bool) -> tuple[Ints, int]:
     """The series, and the most origins of a part."""
-    more, series = _FOR_GROUPS if problem.task.data.group else 1, np.arange(len(problem.panel))
-    windows = more * min(_MOST_WINDOWS, max(_MOST_VALUES // problem.horizon, 16))
+    series, windows = (
+        np.arange(len(problem.panel)),
+        int(np.clip(_MOST_VALUES // problem.horizon, 16, _MOST_WINDOWS)),
+    )
     if not joint:
         scored = np.flatnonzero(sum(problem.windows(part).count for part in parts))
-        series = sample_series(problem, scored, min(more * _MOST_SERIES, windows // _LEAST_ORIGINS))
+        series = sample_series(problem, scored, min(_MOST_SERIES, windows // _LEAST_ORIGINS))
     return series, int(np.clip(windows // len(series), 1, _MOST_ORIGINS))
 
 
@@ -85,6 +93,7 @@ def _evidence(
     parts: Sequence[Part],
     levels: list[Ints],
     most: int,
+    groups: bool,
     blend: Blend,
     dataset: WindowDataset,
 ) -> list[list[Evidence]]:
@@ -95,11 +104,8 @@ def _evidence(
         if not len(series := np.flatnonzero(windows.count)):
             found.append([])
             continue
-        positions, first, count = (
-            shared_origins(problem, part, most),
-            windows.first[series],
-            windows.count[series],
-        )
+        positions = shared_origins(problem, part, most)
+        first, count = windows.first[series], windows.count[series]
         # A series that has no window at a shared origin takes one of its own, and joins no group's sum.
         origins = positions[:, None] - problem.panel.starts[series]
         shared = (origins >= first) & (origins < first + count)
@@ -112,15 +118,13 @@ def _evidence(
             marginals = Prediction.of(blend, dataset, chunk, calibration, ()).marginals(dataset)
             actual = observed(dataset, chunk)
             scores.append(marginals.scores(actual))
-            errors.append(marginals.errors(actual))
-        own, steps = (
-            [pd.factorize(one[series])[0] for one in levels],
-            int(np.ptp(positions)) + problem.horizon,
-        )
+            errors.append(Errors.of(actual - marginals.expected, *marginals.spread))
+        own, steps = [one[series] for one in levels], int(np.ptp(positions)) + problem.horizon
         # One series' sum may be far from normal, so it is taken of normal scores.
-        evidence = list(evidence_of(Errors.joined(scores, np.ones_like(shared)), own, 0, steps))
-        for level in range(1, len(own)):
-            if own[level].max() + 1 < len(series):
-                evidence += evidence_of(Errors.joined(errors, shared), own, level, steps)
+        evidence = list(
+            evidence_of(Errors.joined(scores, np.ones_like(shared)).standardised(), own, 0, steps)
+        )
+        for level in range(1, len(own)) if groups else ():
+            evidence += evidence_of(Errors.joined(errors, shared), own, level, steps)
         found.append(evidence)
     return found

@@ -25,6 +25,8 @@ from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.lookbacks import lookbacks_of
 
 DEFAULT_LEVELS = (80.0,)
+_NEAR_ZERO = 10.0
+"""In standard deviations."""
 _DIGITS = 7
 """What float32 holds."""
 
@@ -68,8 +70,8 @@ class Prediction:
     indices: WindowIndex
     point: Tensor
     quantile: Quantile
-    expectation: Callable[[], Tensor]
-    """Works out `mean`."""
+    expectation: Callable[[bool], Tensor]
+    """Works out `mean`, or with True, that of the widened quantiles."""
     levels: Sequence[float]
     """Of the table's intervals, in percent."""
     quantiles: Sequence[float]
@@ -104,14 +106,17 @@ class Prediction:
             distribution = calibration.distribution(forecasts, widening.unsqueeze(-1) * longer)
             quantile = limited(distribution.quantile, dataset, indices)
 
-            def expectation() -> Tensor:
-                return bounded(distribution.mean().unsqueeze(1), dataset, indices).squeeze(1)
+            def expectation(widened: bool) -> Tensor:
+                return bounded(distribution.mean(widened=widened).unsqueeze(1), dataset, indices).squeeze(1)
 
         else:
             point, history = blend.forecast(members), dataset.history(indices, window)
             index, floor = dataset.series_index(indices), dataset.floor(indices)
             quantile = calibration.distribution(point, history, index, floor).quantile
-            expectation = point.clone
+
+            def expectation(widened: bool) -> Tensor:
+                return point
+
         columns = sorted({*quantiles, *trained})
         own = blend.quantiles if isinstance(calibration, SymmetricCalibration) and not quantiles else ()
         uncalibrated = {level: blend.forecast(members, level) for level in own}
@@ -120,13 +125,17 @@ class Prediction:
     @cached_property
     def mean(self) -> Tensor:
         """The expected value. Format 1 knows of no skew, so there it is the point forecast."""
-        return self.expectation()
+        return self.expectation(False)
 
     def marginals(self, dataset: WindowDataset) -> Marginals:
+        """Scaled about 0 by what widening adds to the mean, so that totals over many steps centre on it."""
+        zero, widened = dataset.zero(self.indices), self.expectation(True)
+        near = dataset.floor(self.indices) > -_NEAR_ZERO
+        factor = ((self.mean - zero) / (widened - zero)).where(near & (widened > zero + 1e-4), 1.0)
         mean, std = (
             dataset.problem.encoding.series[key][self.indices.series, None] for key in ("mean", "std")
         )
-        return Marginals.of(self.quantile, dataset.zero(self.indices), mean, std)
+        return Marginals.of(self.quantile, factor, zero, mean, std)
 
     def columns(self) -> dict[str, Tensor]:
         """The table's values, by their names."""
@@ -142,7 +151,7 @@ class Prediction:
             indices=self.indices[rows],
             point=self.point[rows],
             quantile=lambda level: self.quantile(level)[rows],
-            expectation=lambda: self.mean[rows],
+            expectation=lambda widened: self.expectation(widened)[rows],
             members=[member[:, rows] for member in self.members],
             uncalibrated={level: forecast[rows] for level, forecast in self.uncalibrated.items()},
         )
@@ -175,7 +184,7 @@ def table_of(panel: Panel, series: Ints, positions: Ints, values: Mapping[str, A
 
 def in_chunks(blend: Blend, indices: WindowIndex) -> Iterator[WindowIndex]:
     """The windows of a delivered forecast, one for each series."""
-    return indices.chunks(len(indices) if blend.joint else 2048)
+    return indices.chunks(max(len(indices), 1) if blend.joint else 2048)
 
 
 def check_finite(forecast: Tensor) -> None:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
@@ -57,7 +57,7 @@ class Rows:
 
     @property
     def cells(self) -> Cells:
-        return Cells(*(self.facts[name] for name in ("mean", "expected", "variance", "floor")))
+        return Cells(*(self.facts[field.name] for field in fields(Cells)))
 
 
 @dataclass(frozen=True)

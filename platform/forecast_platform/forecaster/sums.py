@@ -51,6 +51,8 @@ class Cells:
     expected: Floats
     """The mean of the paths, which quantile heads and bounds may part from `mean` a little."""
     variance: Floats
+    slope: Floats
+    """Of the value on its normal score."""
     floor: Floats
     """0 or minus infinity."""
 
@@ -58,7 +60,8 @@ class Cells:
     def of(cls, prediction: Prediction, marginals: Marginals, dataset: WindowDataset) -> Self:
         mean = in_units(dataset, prediction.indices.series, prediction.mean)
         floor = np.where(dataset.floor(prediction.indices).isfinite().cpu(), np.zeros_like(mean), -np.inf)
-        return cls(mean, marginals.expected, marginals.variances, floor)
+        variance, slope = marginals.spread
+        return cls(mean, marginals.expected, variance, slope, floor)
 
     @classmethod
     def blank(cls, *shape: int) -> Self:

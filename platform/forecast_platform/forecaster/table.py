@@ -22,6 +22,9 @@ from forecast_platform.forecaster.rows import Rows, RowsWork
 from forecast_platform.forecaster.runner import Runner
 from forecast_platform.forecaster.sums import Draws, paths_for
 
+_PATHS_FOR_TOTAL = 256
+"""Where only the grand total is wanted."""
+
 
 @dataclass(frozen=True)
 class Tables:
@@ -50,6 +53,7 @@ def forecast_tables(
         and (fitted.shares_dates or not np.ptp(panel.ends))
     )
     summed = paths_for(hierarchy, horizon) if (grouped or total) and not asked.samples else 0
+    summed = summed if grouped else min(summed, _PATHS_FOR_TOTAL)
     asked = replace(asked, mean=asked.mean or grouped)
     wanted = summed or asked.samples or asked.cumulative
     draws = Draws.of(dependence, panel, hierarchy, asked.seed) if dependence and wanted else None
@@ -92,9 +96,13 @@ def forecast_tables(
 
 
 def _cumulative_columns(rows: Rows, quantiles: list[str]) -> dict[str, Floats]:
-    running = dict(zip(quantiles, rows.facts["cumulative"].T, strict=True))
-    if "mean" in rows.columns:
-        running["mean"] = _running(rows, rows.columns["mean"])[:, 0]
+    """They follow the mean where reconciling has moved it."""
+    cells, totals = rows.cells, rows.facts["cumulative"]
+    before, mean = (_running(rows, one) for one in (cells.mean, rows.columns.get("mean", cells.mean)))
+    totals = moved(totals[..., None], before, mean, cells.floor[:, None])[..., 0]
+    bounded = cells.floor == 0
+    totals[bounded] = pd.DataFrame(totals[bounded]).groupby(rows.series[bounded]).cummax()
+    running = dict(zip(quantiles, totals.T, strict=True)) | {"mean": mean[:, 0]}
     return {name: to_precision(running[name], rows.facts["precision"]) for name in rows.columns}
 
 

@@ -44,19 +44,20 @@ def score(session: Session) -> None:
     session.assessment = Scoring(
         scope, calibration, baselines, plan.levels, plan.quantiles, drawn=fan_levels(plan.levels)
     ).run(blend, problem, workers)
-    session.listener.quiet_stage("Measuring how errors move together")
     measuring = blend.cheap if scope_of(experiment).complete else _light_blend(session)
     # Pretrained members alone have no time for so many windows, and ridge's errors move much as theirs do.
     moving = baselines["ridge"].blend if measuring.most_windows else measuring
-    dependences = learn_dependence(moving, problem, calibration, scope.parts, workers)
     if problem.task.data.group:
         session.listener.quiet_stage("Scoring the totals")
-        validated = replace(calibration, dependence=dependences[0])
         summed = blend.cheap if blend.most_windows else blend
         if summed is not blend:
             session.note("The totals are scored without the pretrained members, which are too slow for that.")
-        session.groups = score_groups(summed, problem, validated, scope.parts, plan.levels, workers)
-    calibration = replace(calibration, dependence=dependences[-1])
+        session.groups = score_groups(summed, problem, calibration, scope.parts, plan.levels, workers, moving)
+        dependence = session.groups.dependence
+    else:
+        session.listener.quiet_stage("Measuring how errors move together")
+        dependence = learn_dependence(moving, problem, calibration, scope.parts, workers)
+    calibration = replace(calibration, dependence=dependence)
     if "test" in scope.parts:
         session.listener.quiet_stage("Measuring each series' latest errors")
         calibration = through_the_end(calibration, measuring, problem, problem.start("test"), workers)

@@ -231,5 +231,5 @@ def _with_dependence(session: Session, calibration: Calibration) -> Calibration:
     problem = scored.own_split(panel) or scored.unseen(panel)
     if not (parts := [part for part in get_args(Part) if len(problem.windows(part))]):
         return calibration
-    dependences = learn_dependence(scored.blend.cheap, problem, calibration, parts, session.workers)
-    return replace(calibration, dependence=dependences[-1])
+    dependence = learn_dependence(scored.blend.cheap, problem, calibration, parts, session.workers)
+    return replace(calibration, dependence=dependence)

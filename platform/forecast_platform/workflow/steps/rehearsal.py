@@ -48,7 +48,7 @@ def rehearse(session: Session) -> None:
         calibration, began = runner.once(blend, problem, calibrate), time.thread_time()
         Scoring(few, calibration, baselines, experiment.plan.levels).run(blend, problem, runner)
         scoring, began = time.thread_time() - began, time.thread_time()
-        dependence = learn_dependence(blend, problem, calibration, few.parts[:1], runner)[0]
+        dependence = learn_dependence(blend, problem, calibration, few.parts[:1], runner)
         calibration = replace(calibration, dependence=dependence)
         learning, began = time.thread_time() - began, time.thread_time()
         logged = through_the_end(calibration, blend, problem, problem.start("test"), runner)
