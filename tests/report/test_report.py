@@ -233,6 +233,19 @@ def test_the_verdict_compares_and_keeps_the_refit_and_the_routine_notes_apart(ba
     assert SCRIPT not in page and page.count("plotly.js v") == 1 and "default-src 'none'" in page
 
 
+def test_it_opens_on_the_total_and_shows_each_grouping_and_the_dearest_errors(tmp_path):
+    table = shops(120)[["unique_id", "ds", "y", "region"]]
+    table["worth"] = np.where(table["unique_id"] == "shop1", 100, 1)
+    problem = problem_of(table, data={"group": ("region",), "weight": "worth"})
+    made = concluded(tmp_path, problem, "fit", configuration={"model": "ridge", "settings": {}}, replicas=1)
+    text, result = text_of(written(made).read_text()), made[1]
+    total, low, high = map(float, re.search(r"next 6 steps (\S+) 80% range: (\S+) to (\S+)", text).groups())
+    means = result.forecaster.predict().query("group == 'total'")["mean"]
+    assert total == pytest.approx(means.sum(), rel=1e-3) and low < total < high
+    assert f"region {result.groups['region']['test']['wape']:.1%}" in text
+    assert re.search(r"weighted by worth: .* Bias shop1 9\d\.\d%", text)
+
+
 def test_it_says_when_the_baselines_win_alone(searched):
     content = content_of(searched)
     scored = replace(content.scored, blend=replace(content.scored.blend, bags=(baseline_bag(searched[0]),)))

@@ -64,6 +64,9 @@ class Content:
     search_gain: str = ""
     """What the search gained on the defaults, in a sentence."""
     default_score: float | None = None
+    groups: Mapping[str, Mapping[str, Scores]] | None = None
+    """The scores of the totals, by grouping and then by part."""
+    reconciliation: str | None = None
     error_by_compute: Sequence[Point] = ()
     ending: str = ""
     """Why training ended, in a sentence."""

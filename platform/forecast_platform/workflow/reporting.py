@@ -73,6 +73,8 @@ def report_content(
         by_replicas=result.by_replicas,
         error_by_compute=result.error_by_compute or (),
         ending=result.ending,
+        groups=result.groups,
+        reconciliation=result.reconciliation,
         ranking=result.ranking,
         importances=_importances(experiment),
         notes=[note for note in result.notes if note not in routine],
