@@ -207,7 +207,9 @@ def test_only_the_best_network_that_ran_out_of_time_keeps_a_checkpoint_and_goes_
 
     def trial(score, checkpoint):
         config = searcher.suggest("id")
-        job = searcher.jobs["id"].model_copy(update={"settings": config["settings"]})
+        job = searcher.jobs["id"].model_copy(
+            update={"settings": completed("weits", config["settings"], PROBLEM)}
+        )
         attempt = Attempt(job=job, status="finished", reason=CUT_SHORT, score=score, seconds=7)
         searcher.tell("id", attempt, checkpoint)
         return config
@@ -217,7 +219,7 @@ def test_only_the_best_network_that_ran_out_of_time_keeps_a_checkpoint_and_goes_
     assert kept == {1: b"second"}
     third = trial(0.9, b"")
     assert (third["continues"], third["checkpoint"], third["earlier_seconds"]) == (1, "second", 7)
-    assert third["settings"] == second["settings"] and not kept
+    assert third["settings"] == completed("weits", second["settings"], PROBLEM) and not kept
     assert [trial(3.0, b"worse")["continues"] for _ in range(3)] == [None] * 3
 
 

@@ -18,7 +18,7 @@ from forecast_platform.cluster import connect
 from forecast_platform.errors import WorkError
 from forecast_platform.members.trainer import Trainer
 from forecast_platform.training.dataset import CPU
-from forecast_platform.tuning.space import Space, load_spaces
+from forecast_platform.tuning.space import Space, completed, load_spaces
 from forecast_platform.tuning.tuner import search
 
 PROBLEM = small_problem()
@@ -87,6 +87,11 @@ class TestOnOneMachine:
         assert len(checks) == sum(len(attempt.curve) for attempt in attempts) > 0
         assert len(list(tmp_path.glob("seen.*"))) <= cluster.workers
         assert capfd.readouterr() == ("", "")
+
+    def test_a_trial_has_the_defaults_that_follow_from_the_data(self, cluster):
+        heard, spaces = Recorder(), load_spaces(["weits"], [], PROBLEM, {"weits": {"max_steps": 2}})
+        search(cluster, PROBLEM, spaces, heard, trials=1, deadline=math.inf)
+        assert heard.attempts[0].job.settings == completed("weits", {"max_steps": 2}, PROBLEM)
 
     @pytest.mark.slow
     @pytest.mark.parametrize("scheduler", ["median", "asha", "none", ASHAScheduler, MedianStoppingRule])

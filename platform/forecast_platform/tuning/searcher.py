@@ -42,18 +42,21 @@ class OptunaSearcher(Searcher):
         affordable: Affordable = lambda space, point: True,
         refit: Refit = "none",
         *,
+        complete: Callable[[str, dict[str, Any]], dict[str, Any]] = lambda model, settings: settings,
         objective: Objective = own_scores,
         promotions: Promotions | None = None,
         publish: Callable[[bytes], str] = lambda _: "",
         window_seconds: float = math.inf,
     ) -> None:
-        """`publish` puts a checkpoint where a worker can read it, and says where.
+        """`complete` fills in a model's settings as its worker would, for a scheduler to read and change.
 
+        `publish` puts a checkpoint where a worker can read it, and says where.
         `window_seconds` is how long a member that is not a network may take to forecast one window.
         """
         super().__init__(metric="score", mode="min")
         self._budget, self._seed, self._refit, self._objective = budget, seed, refit, objective
         self._promotions, self._publish, self._window_seconds = promotions, publish, window_seconds
+        self._complete = complete
         # A trial that was interrupted leaves its number, and with it its MLflow run, to the next.
         taken = {attempt.job.number for attempt in done}
         self._numbers = (number for number in itertools.count() if number not in taken)
@@ -114,14 +117,14 @@ class OptunaSearcher(Searcher):
         if config["number"] == own.number:
             return config
         source = next(job for job in self.jobs.values() if job.number == config["number"])
-        before = recipe_of(source.model, source.settings).settings
+        before = self._complete(source.model, source.settings)
         flat = {
             key: config[key]
             for key in before.keys() - Job.model_fields.keys() - self._limits[trial_id].keys()
         }
         changes = {k: v for given in (config["settings"], flat) for k, v in given.items() if v != before[k]}
         try:
-            settings = recipe_of(source.model, before | changes).settings
+            settings = self._complete(source.model, before | changes)
         except InputError:
             settings = before
         searched = {key: settings[key] if key in changes else value for key, value in source.searched.items()}
@@ -202,7 +205,7 @@ class OptunaSearcher(Searcher):
     def _config(self, trial_id: str) -> dict[str, Any]:
         """A scheduler finds each of the model's settings both by its name and under `settings`."""
         job = self.jobs[trial_id]
-        settings = recipe_of(job.model, job.settings).settings
+        settings = self._complete(job.model, job.settings)
         return settings | job.model_dump() | {"settings": settings} | self._limits[trial_id]
 
 

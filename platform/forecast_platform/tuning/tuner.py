@@ -36,7 +36,7 @@ from forecast_platform.tuning.scheduler import (
 )
 from forecast_platform.tuning.searcher import Objective, OptunaSearcher, Refit, own_scores
 from forecast_platform.tuning.sizes import size_limit
-from forecast_platform.tuning.space import Space
+from forecast_platform.tuning.space import Space, completed
 from forecast_platform.tuning.trainable import TrialTrainable
 
 _VARIABLES = {
@@ -92,6 +92,7 @@ def search(
         done,
         affordable,
         refit,
+        complete=lambda model, settings: completed(model, settings, problem),
         objective=objective,
         promotions=promotions,
         publish=files.write,
