@@ -30,7 +30,7 @@ class Settings(Frozen):
     local_damping: bool = False
     """Damp the values that lie far from a window's level, which suits spiky series such as prices."""
     local_drift: float | None = Field(default=None, ge=0, le=1)
-    """The share of the series' common drift that it carries on; by default none with a year of data or less."""
+    """The share of the series' common drift that it carries on; by default all, from two years of data."""
     local_size: Count = 64
     """The width of the perceptron that weighs its lags for each window."""
     revin: bool = True

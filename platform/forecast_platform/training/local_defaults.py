@@ -14,7 +14,8 @@ _MOST_CONTEXT = 2400
 _BATCH_STEPS = 4096
 """The steps ahead in one batch. Eight steps of look-back cost about as much as one."""
 _LEAST_BATCH, _LEAST_CHECK = 16, 5
-_LEARNING_RATE = 5e-3
+_LEARNING_RATE, _ENOUGH_HORIZONS = 5e-3, 1000
+"""With fewer horizons of training values, the rate falls as their root."""
 
 
 def local_settings(recipe: Recipe, problem: Problem, lookback: int) -> dict[str, Any]:
@@ -27,12 +28,16 @@ def local_settings(recipe: Recipe, problem: Problem, lookback: int) -> dict[str,
         return {"local": False}
     seasons = seasons_of(problem) if config.local_seasons is None else config.local_seasons
     batch = min(config.batch_size, max(_BATCH_STEPS // (problem.horizon + lookback // 8), _LEAST_BATCH))
+    windows = len(every_origin(problem))
+    # The forecast starts near its best, and few windows are soon overfitted: so smaller steps, more checks.
     defaults = {
         "sampling": "recent",
-        "learning_rate": _LEARNING_RATE,
+        "learning_rate": round(
+            _LEARNING_RATE * min(1.0, windows / problem.horizon / _ENOUGH_HORIZONS) ** 0.5, 6
+        )
+        or 1e-6,
         "batch_size": batch,
-        # The forecast starts near its best, and few windows are overfitted within one pass.
-        "check_every": min(config.check_every, max(len(every_origin(problem)) // batch, _LEAST_CHECK)),
+        "check_every": min(config.check_every, max(windows // batch, _LEAST_CHECK)),
     }
     return {
         "local": True,

@@ -44,11 +44,11 @@ class HcanConfig(Frozen):
     """Into how many classes the finest level splits each class of the level above."""
     hidden_size: Count = 512
     """The width of each level's features."""
-    classification: float = Field(default=1.0, ge=0)
+    classification: float = Field(default=0.01, ge=0)
     """The weight of the uncertainty-aware classification loss; 0 leaves it out."""
-    alpha: float = Field(default=1.0, ge=0)
+    alpha: float = Field(default=0.01, ge=0)
     """The weight of the loss on the offset within a class; 0 leaves it out."""
-    beta: float = Field(default=1.0, ge=0)
+    beta: float = Field(default=0.01, ge=0)
     """The weight of the consistency loss between levels; 0 leaves it out."""
     gamma: float = Field(default=1.0, gt=0)
     """The weight of the forecast's own loss."""

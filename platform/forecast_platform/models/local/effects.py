@@ -58,7 +58,7 @@ class Effects(nn.Module):
         return torch.baddbmm(linear, output[..., :_WIDTH], torch.bmm(hidden, inputs).relu_()).squeeze(1)
 
     def regressed(self, columns: Tensor, values: Tensor, inside: Tensor, weights: Tensor) -> Tensor:
-        """[W, steps + H] From the seasonal changes of `values` [W, steps]. `weights` has one for each step."""
+        """[W, steps + H] From the seasonal changes of `values` [W, steps], with a weight for each step."""
         count, lag = self.detailed, self.lag
         covariates, own = columns[:, self.calendar :][:, :count], inside[:, :-lag] * weights[lag:]
         both = torch.cat([covariates[..., : self.steps], values.unsqueeze(1)], 1)
