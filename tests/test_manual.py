@@ -9,7 +9,7 @@ import typer.main
 
 from commands import platform
 from forecast_platform.cli.commands import application
-from made_up import shops, waves
+from made_up import shops, stores, waves
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -60,6 +60,7 @@ def folder(tmp_path_factory):
     """The files that the manual names. Its pages share a workspace, as a reader's would."""
     folder = tmp_path_factory.mktemp("manual")
     shops()[["unique_id", "ds", "y"]].to_csv(folder / "sales.csv", index=False)
+    stores().to_csv(folder / "items.csv", index=False)
     for name, steps in {"data.csv": 1500, "traffic.csv": 400, "ETTh1.csv": 14_400}.items():
         waves(steps).to_csv(folder / name, index=False)
     (folder / "mine.yaml").write_text(blocks(ROOT / "docs/search.md", "yaml")[0])

@@ -174,6 +174,16 @@ def test_newer_rows_move_the_totals_and_a_part_of_the_series_is_named(fitted):
     assert any("the totals leave out 6 of" in note for note in north.attrs["notes"])
 
 
+def test_a_total_holds_what_a_series_has_already_reported(fitted):
+    newer = stores(steps=211).query("ds < '2023-07-30' or unique_id == 'item05'")
+    table = Forecaster(fitted).predict(newer)
+    own, of_series = sums(table, "total", ["mean"])
+    reported = newer["y"][newer["ds"] == "2023-07-30"].item()
+    assert reported > 0 and (own - of_series)["mean"].tolist() == pytest.approx(
+        [reported] + [0] * (H - 1), abs=1e-9
+    )
+
+
 def test_the_total_over_the_horizon_is_the_last_cumulative_one(fitted):
     total = forecast_tables(fitted, Asked(total=True)).steps.attrs["total"]
     assert total == pytest.approx(

@@ -11,6 +11,7 @@ from forecast_platform.forecaster.asked import Asked
 from forecast_platform.forecaster.backtest import calibrate
 from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.forecaster.group_scores import score_groups
 from forecast_platform.forecaster.past_errors import learn_dependence
 from forecast_platform.forecaster.runner import Runner
 from forecast_platform.forecaster.scope import Scope
@@ -48,7 +49,10 @@ def rehearse(session: Session) -> None:
         calibration, began = runner.once(blend, problem, calibrate), time.thread_time()
         Scoring(few, calibration, baselines, experiment.plan.levels).run(blend, problem, runner)
         scoring, began = time.thread_time() - began, time.thread_time()
-        dependence = learn_dependence(blend, problem, calibration, few.parts[:1], runner)
+        if problem.task.data.group:
+            dependence = score_groups(blend, problem, calibration, few.parts[:1], (), runner).dependence
+        else:
+            dependence = learn_dependence(blend, problem, calibration, few.parts[:1], runner)
         calibration = replace(calibration, dependence=dependence)
         learning, began = time.thread_time() - began, time.thread_time()
         logged = through_the_end(calibration, blend, problem, problem.start("test"), runner)
