@@ -22,7 +22,7 @@ _PENALTIES = (1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
 _HEAVY = (100.0, 1000.0)
 """Further penalties for scarce data."""
 _MOST_WINDOWS = 100_000
-_MOST_PRODUCTS = 40 * 10**9
+_MOST_PRODUCTS = 15 * 10**9
 """Where a time budget bounds the scores too, long windows are fewer: neighbours nearly repeat each other."""
 _CHUNK = 4096
 _GAP_ROUNDS = 8

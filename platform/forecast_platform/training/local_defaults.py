@@ -29,6 +29,7 @@ def local_settings(recipe: Recipe, problem: Problem, lookback: int) -> dict[str,
     seasons = seasons_of(problem) if config.local_seasons is None else config.local_seasons
     batch = min(config.batch_size, max(_BATCH_STEPS // (problem.horizon + lookback // 8), _LEAST_BATCH))
     windows = len(every_origin(problem))
+    between_checks = max(config.check_every, 10 * (len(problem.sample) // batch // 10))
     # The forecast starts near its best, and few windows are soon overfitted: so smaller steps, more checks.
     defaults = {
         "sampling": "recent",
@@ -37,7 +38,7 @@ def local_settings(recipe: Recipe, problem: Problem, lookback: int) -> dict[str,
         )
         or 1e-6,
         "batch_size": batch,
-        "check_every": min(config.check_every, max(windows // batch, _LEAST_CHECK)),
+        "check_every": min(between_checks, max(windows // batch, _LEAST_CHECK)),
     }
     return {
         "local": True,
