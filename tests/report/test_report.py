@@ -221,10 +221,11 @@ def test_the_verdict_compares_and_keeps_the_refit_and_the_routine_notes_apart(ba
     page, result = written(bagged).read_text(), bagged[1]
     verdict, _, rest = text_of(page).partition("The next 6 steps")
     ratio = result.test["scaled_mse"] / min(b["test"]["scaled_mse"] for b in result.baselines.values())
-    assert f"{1 - ratio:.1%} less error than the best baseline" in verdict
+    assert f"{abs(1 - ratio):.1%} {'less' if ratio < 1 else 'more'} error than the best baseline" in verdict
     assert f"80% interval held {result.test['coverage_80']:.1%}" in rest
     opening = verdict.partition("scores")[0]
-    assert f"WAPE {result.test['wape']:.1%}" in opening and f"baseline {1 - ratio:+.1%}" in opening
+    assert f"WAPE {result.test['wape']:.1%}" in opening
+    assert f"baseline {1 - ratio:+.1%}".replace("-", "−") in opening
     shown = float(re.search(r"Bias (\S+)%", opening)[1].replace("−", "-"))
     assert shown == pytest.approx(100 * result.test["bias"], abs=0.051)
     assert "165 past forecasts of 6 steps, for 3 series" in verdict and "comes from a refit" in verdict

@@ -54,7 +54,7 @@ def _comparison(content: Content) -> tuple[Tone, str, str]:
         sentence = f"{title} is undefined on the {part} part, which has no observed value or no divisor."
         return "level", "This forecast could not be scored", sentence
     about = f"{title}{content.weighted}, lower is better"
-    sentence = f"{content.label} scores {number(ours)} ({about}) on the {part} part"
+    sentence = f"{content.label} scores {_score(content, ours)} ({about}) on the {part} part"
     names = list(dict.fromkeys(member.model for member in content.members))
     alone = not content.scored.blend.replicas
     if not rivals:
@@ -62,18 +62,24 @@ def _comparison(content: Content) -> tuple[Tone, str, str]:
 
     rival, theirs = next(iter(rivals.items()))
     tone, change = _change(ours, theirs)
-    sentence += f": {change} the {_rival_title(content)}, {rival}, at {number(theirs)}."
+    sentence += f": {change} the {_rival_title(content)}, {rival}, at {_score(content, theirs)}."
     borrowed = sum(bag.weight for bag in content.scored.blend.bags if not bag.recipe.is_neural)
     if borrowed and not alone:
         sentence += f" Networks make up {1 - borrowed:.0%} of the blend."
-    if not alone:
+    if alone and len(names) > 1:
+        sentence += f" It has no network, and blends {', '.join(names[:-1])} and {names[-1]}."
+    if not alone or len(names) > 1:
         return tone, f"{change[0].upper()}{change[1:]} the best baseline, by {title}", sentence
-    what = f"{' and '.join(names)} alone"
+    what = f"{names[0]} alone"
     if any(row["trial"] is not None and row["status"] == "finished" for row in content.ranking):
         headline = f"No network improved the blend: the forecast is {what}"
     else:
         headline = f"The forecast comes from {what}"
     return "bad" if tone == "bad" else "level", headline, sentence
+
+
+def _score(content: Content, value: float | None) -> str:
+    return percent(value) if content.metric == "wape" else number(value)
 
 
 def _lone_baseline(content: Content) -> str | None:
@@ -156,7 +162,9 @@ def _record(content: Content) -> list[Tile]:
     ]
     if bias is not None:
         side = "too high" if bias >= _LEVEL else "too low" if bias <= -_LEVEL else "right"
-        tiles.append(("Bias", percent(bias, True), f"{side} on average; the mean: {percent(of_mean, True)}"))
+        tiles.append(
+            ("Bias", percent(bias, True), f"{side} on average; that of the mean is {percent(of_mean, True)}")
+        )
     name, theirs = next(iter(rivals.items()), ("", 0.0))
     if theirs and (ours := scores.get(content.metric)) is not None:
         beneath = f"in {METRICS[content.metric][0]}, against {name}"
@@ -166,10 +174,10 @@ def _record(content: Content) -> list[Tile]:
 
 def _figures(content: Content) -> list[Tile]:
     scores, title = content.scores[content.part], METRICS[content.metric][0]
-    figures = [(f"{title} on {content.part}", number(scores.get(content.metric)), content.label)]
+    figures = [(f"{title} on {content.part}", _score(content, scores.get(content.metric)), content.label)]
     if rivals := _rivals(content):
         name, score = next(iter(rivals.items()))
-        figures.append((_rival_title(content).capitalize(), number(score), name))
+        figures.append((_rival_title(content).capitalize(), _score(content, score), name))
     if content.metric != "mae":
         figures.append(("Mean absolute error", number(scores.get("mae")), "in the data’s units"))
     for level, share in _coverages(content).items():
