@@ -145,7 +145,8 @@ def score_groups(
     of_series = sample_evidence(light or blend, problem, calibration, parts, runner, groups=False)
     scores: dict[str, dict[str, Scores]] = {grouping.name: {} for grouping in hierarchy.groupings}
     evidence: list[Evidence] = []
-    ratios = dependence = None
+    ratios: Floats | None = None
+    dependence: Dependence | None = None
     for part, positions, own in zip(parts, _origins(problem, parts), of_series, strict=True):
         draws = Draws.of(dependence, problem.panel, hierarchy, 0) if dependence else None
         past = _Past(
