@@ -47,6 +47,7 @@ _SCORING_SHARE = 0.15
 _PRETRAINED_SHARE = 0.28
 """The most that the pretrained members may take for past windows, and again for the delivered forecast."""
 _FINETUNING_SHARE = 0.3
+_STORING_SHARE = 0.15
 _SHORTEST_SECONDS = 2.0
 _SQUEEZE = 1.5
 """Replicas may be given two thirds of the time that they would take: the last third is mostly patience."""
@@ -190,6 +191,10 @@ class Budget:
         return Limits(
             share * min(1.0, workers / models), share / models / max(latest, 1.0), self.clock() + left
         )
+
+    def reserve_for_storing(self, seconds: float) -> None:
+        """For pretrained weights. A small budget is overrun, which is better than training nothing."""
+        self.reserve(min(seconds, _STORING_SHARE * (self.seconds or math.inf)), "storing")
 
     def finetuning_seconds(self) -> float:
         return _FINETUNING_SHARE * (self.seconds or math.inf)

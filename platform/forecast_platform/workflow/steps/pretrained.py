@@ -23,7 +23,7 @@ _COPIES = 6
 
 def load_pretrained(session: Session) -> None:
     """The experiment keeps a copy of each, so a resume needs neither its folder nor the network."""
-    experiment, plan, began = session.experiment, session.experiment.plan, time.time()
+    experiment, plan, began = session.experiment, session.experiment.plan, time.thread_time()
     own = plan.configuration
     sources = [source_in(own.settings)] if own and own.model == "pretrained" else plan.pretrained
     for place, source in enumerate(sources):
@@ -35,7 +35,8 @@ def load_pretrained(session: Session) -> None:
             f"{source} ({checkpoint.licence}) may have seen public data sets in pretraining, which flatters "
             "it on those."
         )
-    session.budget.reserve(_COPIES * (time.time() - began), "storing")
+    # Processor time leaves out the wait for a cold disk, which does not come again.
+    session.budget.reserve_for_storing(_COPIES * (time.thread_time() - began))
 
 
 def start_pretrained(session: Session) -> None:
