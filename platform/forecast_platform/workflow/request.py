@@ -186,7 +186,7 @@ class Request:
             settings["lookback"] = lookback
         steps = self.options.get("max_steps", self.settings.get("max_steps"))
         if steps is not None and "max_steps" in fields:
-            settings |= {"max_steps": steps, "epochs": None}
+            settings |= {"max_steps": steps} | ({"epochs": None} if "epochs" in fields else {})
         return settings | {key: value for key, value in self.settings.items() if key in fields or not shared}
 
     def describe(self, recipes: list[Recipe]) -> None:
