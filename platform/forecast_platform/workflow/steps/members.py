@@ -98,7 +98,7 @@ def _larger_trees(session: Session, planned: Sequence[Job], limits: Limits) -> l
             del best[loss]
     first = 1 + max(job.number for job in [*planned, *(member.job for member in members)])
     jobs, rows = [], int(problem.parts.train.sum()) * problem.horizon
-    fixed = next((space["fixed"] for space in experiment.plan.spaces if space["model"] == "lightgbm"), {})
+    fixed = {space["model"]: space["fixed"] for space in experiment.plan.spaces}.get("lightgbm", {})
     for place, (loss, fit) in enumerate(best.items()):
         # One that was cut short needs its further time to finish.
         effort = _SAFE_SHARE * limits.seconds / fit.seconds / (2 if fit.reason == CUT_SHORT else 1)
