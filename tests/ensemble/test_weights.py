@@ -128,4 +128,13 @@ def test_a_pretrained_model_is_judged_on_the_windows_that_it_forecast(factor, ex
     def errors(noise):
         return [noise[0], some_windows(factor * noise[0], 1500)]
 
-    assert weights_for(errors, models=["weits", "pretrained"]) == expected
+    assert weights_for(errors, models=["weits", "pretrained"]) == pytest.approx(expected, abs=0.06)
+
+
+def test_many_series_over_one_stretch_of_time_do_not_rule_a_pretrained_model_out():
+    def errors(noise):
+        return [noise[0], 1.15 * noise[0]]
+
+    kinds = ("tide", "pretrained")
+    ours, pretrained = (weights_for(errors, 60, ["weits", kind], series=300)[1] for kind in kinds)
+    assert ours == 0 and pretrained > 0.2

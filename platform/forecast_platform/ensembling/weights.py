@@ -88,6 +88,15 @@ class Cells:
         return np.unique(self.series * (self.stretches.max() + 1) + self.stretches, return_inverse=True)[1]
 
     @property
+    def comparisons_with_pretrained(self) -> float:
+        """Members that trained on the data share a period's luck in all its series, and were chosen on it.
+
+        So against a pretrained model, it is mostly further stretches of time that tell.
+        """
+        stretches = max(len(np.unique(self.stretches)) / self.span, 1)
+        return min(self.comparisons, stretches * len(np.unique(self.series)) ** 0.25)
+
+    @property
     def comparisons(self) -> float:
         """The independent stretches of all the series, of those that are scored."""
         scored = (self.weights > 0).numpy()
@@ -129,21 +138,23 @@ def blend_weights(
             priors=np.array([1 if kinds[place].learns else caution for place in ours], float),
             copies=np.array([kinds[place].repeats_history for place in ours]),
         )
-        shares[ours] = _shares(candidates, cells, keep_all)
+        shares[ours] = _shares(candidates, cells, cells.comparisons, keep_all)
     if apart.any():
         blended = [torch.from_numpy(shares[ours]).float() @ errors[ours]] if len(ours) else []
         rivals = torch.stack([*blended, *errors[apart]])
         seen, count = ((cells.weights > 0) & rivals.isfinite().all(0)).numpy(), len(rivals)
         candidates = Candidates(rivals[:, seen], np.arange(count), np.ones(count), np.zeros(count, bool))
-        outer = _shares(candidates, cells[seen], keep_all) if seen.any() else np.full(count, 1 / count)
+        outer, common = np.full(count, 1 / count), cells[seen]
+        if seen.any():
+            outer = _shares(candidates, common, common.comparisons_with_pretrained, keep_all)
         shares *= outer[0]
         shares[apart] = outer[len(blended) :]
     return list(map(float, shares))
 
 
-def _shares(candidates: Candidates, cells: Cells, keep_all: bool) -> Floats:
+def _shares(candidates: Candidates, cells: Cells, comparisons: float, keep_all: bool) -> Floats:
     weights = _calmed(cells, candidates.errors.abs().median(0).values ** cells.power)
-    penalty = _PENALTY + _DOUBT / (_DOUBT + cells.comparisons)
+    penalty = _PENALTY + _DOUBT / (_DOUBT + comparisons)
     return stacked(candidates, weights, cells.power, penalty, 0 if keep_all else _LEAST_WEIGHT)
 
 
