@@ -111,4 +111,4 @@ def whole_blocks(series: Ints, total: int) -> Ints:
 
 def _rank(numbers: Ints) -> Floats:
     """Those under any bound lie evenly, at gaps that no season divides throughout."""
-    return (numbers + 1) * _GOLDEN % 1
+    return (numbers + 1).astype(np.float64) * _GOLDEN % 1
