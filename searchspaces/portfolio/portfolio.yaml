@@ -1,6 +1,6 @@
-# The configurations that a search tries after each model's defaults, in order. Added to those before it, each
-# lowered the error on later rows the most, of 81 candidates on 11 problems.
-# `python benchmarks/replay portfolio` writes this file: see docs/search.md.
+# The configurations that a search tries after each model's defaults, in order: see docs/search.md.
+# The first is WEITS with no local forecast, which errs otherwise than the defaults. The others were chosen by
+# `python benchmarks/replay portfolio`, of 81 candidates with no local forecast on 11 problems; TiDE's has one now.
 portfolio:
 - model: weits
   settings: {local: false, learning_rate: 0.001}

@@ -17,11 +17,11 @@ from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
 from forecast_platform.members.arrays import SAME_AS_WEIGHTS, packed_parts
 from forecast_platform.members.base import FitContext, Member, State
+from forecast_platform.members.closed_forms import ClosedForms
 from forecast_platform.members.deadline import GROWTH, Deadline
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.resumption import Resumption
-from forecast_platform.members.ridge_paths import RidgePaths
 from forecast_platform.members.sampling import seconds_a_window
 from forecast_platform.members.validator import Validator
 from forecast_platform.models.recipe import Recipe
@@ -71,7 +71,7 @@ class Trainer:
         self.problem, self.device, self.ranks = problem, device, ranks or Ranks(alone=True)
         self.dataset = WindowDataset(problem, device)
         self._validator = Validator(self.dataset, self.ranks)
-        self._ridge_paths = RidgePaths(self._validator)
+        self._closed_forms = ClosedForms(self._validator)
 
     def run(
         self,
@@ -176,7 +176,7 @@ class Trainer:
                     partial(report, job),
                     resumption.begin() if len(jobs) == 1 else Progress(),
                     self.ranks,
-                    self._ridge_paths.state,
+                    self._closed_forms.state,
                     seconds,
                     window_seconds,
                 ),

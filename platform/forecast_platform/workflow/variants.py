@@ -39,12 +39,13 @@ class _Change(NamedTuple):
     other_loss: bool
     span: float
     wide: bool
+    other_scale: bool = False
 
 
 _CHANGES = (
     _Change(-1, other_loss=True, span=0.5, wide=False),
-    _Change(1, other_loss=False, span=1.0, wide=True),
-    _Change(-2, other_loss=False, span=0.3, wide=False),
+    _Change(1, other_loss=False, span=1.0, wide=True, other_scale=True),
+    _Change(-2, other_loss=False, span=0.3, wide=False, other_scale=True),
     _Change(0, other_loss=False, span=0.6, wide=True),
     _Change(2, other_loss=True, span=1.0, wide=True),
 )
@@ -87,6 +88,11 @@ class Origin:
         parameters = factor**2 * (self.trial.parameters if self.trial else 0)
         if isinstance(settings.get("hidden_size"), int) and parameters <= _MOST_PARAMETERS:
             changes["hidden_size"] = settings["hidden_size"] * factor
+        if settings["local"]:
+            # The two scales score alike on the whole, and err differently.
+            other_scale = "linear" if settings["local_scale"] == "log" else "log"
+            changes["local_scale"] = other_scale if change.other_scale else settings["local_scale"]
+            changes["local_size"] = settings["local_size"] * factor
         changed = settings | {key: value for key, value in changes.items() if key not in self.pinned}
         try:
             return suited(recipe_of(self.configuration.model, changed), problem).settings

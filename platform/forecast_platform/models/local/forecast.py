@@ -21,6 +21,8 @@ _EMBEDDING = 8
 _MOST_EMBEDDED = 4096
 """With more series, training meets each too seldom to learn its embedding."""
 _GATE_GAIN = 0.2
+_OWN_STATISTICS = 9
+"""Four of a window's changes, three of its zeros, its age and its height above 0."""
 _LOG_OFFSET = 0.25
 """The logarithm is of the value plus this share of the window's level, so that it holds at 0."""
 _NO_LOG = 1e6
@@ -73,7 +75,7 @@ class LocalForecast(nn.Module):
         levels, steps, statistics = self.lags.sizes()
         self.levels = levels + 2
         columns = self.levels + steps + (2 + self.effects.detailed if self.effects else 0)
-        inputs, width = columns + statistics + 9 + identity + 2 * shape.past, config.local_size
+        inputs, width = columns + statistics + _OWN_STATISTICS + identity + 2 * shape.past, config.local_size
         self.register_buffer("start", torch.zeros(shape.horizon, columns))
         self.register_buffer("basis", knot_basis(shape.horizon).T.contiguous(), persistent=False)
         self.entry, self.entry_bias = uniform(inputs, width, bound=inputs**-0.5), uniform(width, bound=0.1)
@@ -89,29 +91,26 @@ class LocalForecast(nn.Module):
         replicas = len(start)
         linear = torch.bmm(levels.view(replicas, -1, count), start[:, :count])
         linear = linear + (steps.unflatten(0, (replicas, -1)) * start[:, None, count:]).sum(2)
-
         if not self.training:
             # Training keeps all of the drift, or the other weights would learn it again.
             linear = linear - (1 - self.drift) * start[:, None, count - 1]
-
-        values, sizes = levels.detach(), steps.detach().square().mean(2)
-        inputs = torch.cat([values.asinh(), (sizes.sqrt() + 0.2).log(), columns.description], 1)
-        hidden = self.dropout(
-            affine(inputs.view(replicas, windows // replicas, -1), self.entry, self.entry_bias).relu()
-        )
-        # However large a column is, a move of its weight changes the forecast by about the window's noise.
-        gains = _GATE_GAIN * (1 + torch.cat([values.square(), sizes], 1) / 4).rsqrt()
-        moves = affine(hidden, self.exit, self.exit_bias).view(
-            windows, len(self.basis), -1
-        ) * gains.unsqueeze(1)
-        at_knots = torch.baddbmm(
-            torch.bmm(moves[..., :count], levels.unsqueeze(2)), moves[..., count:], steps
-        )
-        weighted = linear.view(windows, -1) + (at_knots * self.basis).sum(1)
+        weighted = linear.view(windows, -1) + self._gated(columns, replicas)
 
         frame, sizes = columns.frame, (*batch.history.shape[:2], -1)
         parts = frame.parts | {"local": frame.parts["local"] + weighted.view(sizes)}
         return columns.remainder[:, -self.lookback :].reshape(sizes), replace(frame, parts=parts)
+
+    def _gated(self, columns: Columns, replicas: int) -> Tensor:
+        """[W, H] What the gate adds, by moving each window's weights from the regression's."""
+        levels, steps, count = columns.levels, columns.steps, self.levels
+        values, squares = levels.detach(), steps.detach().square().mean(2)
+        inputs = torch.cat([values.asinh(), (squares.sqrt() + 0.2).log(), columns.description], 1)
+        hidden = affine(inputs.unflatten(0, (replicas, -1)), self.entry, self.entry_bias).relu()
+        moves = affine(self.dropout(hidden), self.exit, self.exit_bias).view(len(levels), len(self.basis), -1)
+        # However large a column is, a move of its weight changes the forecast by about the window's noise.
+        moves = moves * (_GATE_GAIN * (1 + torch.cat([values.square(), squares], 1) / 4).rsqrt()).unsqueeze(1)
+        of_levels = torch.bmm(moves[..., :count], levels.unsqueeze(2))
+        return (torch.baddbmm(of_levels, moves[..., count:], steps) * self.basis).sum(1)
 
     def columns(self, batch: Batch) -> Columns:
         assert batch.age is not None
@@ -133,7 +132,7 @@ class LocalForecast(nn.Module):
             usual = _SPIKE * (lags.means(values.abs(), inside, slice(5, 6)) + 1)
             values = values.lerp(values.clamp(-usual, usual), _DAMPING)
 
-        identity, parts, steps = self._identity(batch), {}, []
+        identity, parts, steps = self._identity(batch), dict[str, Tensor](), list[Tensor]()
         if self.effects is not None:
             # On the log scale an effect is a factor, and so grows with the level.
             size = (height / -floor).clamp(0.05, 5).where(floor.isfinite() & (floor < 0), 1.0)

@@ -57,7 +57,7 @@ class LagReader(nn.Module):
     phases: Tensor
     """[season, T] Marks each step's place in the season."""
     weights: Tensor
-    """[L, 7] Of the levels, from the last value to the mean of the look-back."""
+    """[L, 7] Of the levels: the last value; half-lives of 1 step, and of ⅓, 1, 2½ and 8 blocks; the mean."""
     cycle_weights: Tensor
     ramp: Tensor
 
@@ -66,6 +66,7 @@ class LagReader(nn.Module):
         length, self.horizon, first = shape.lookback, shape.horizon, min(seasons, default=0)
         self.season = first if (3 if first <= 24 else 5) * first <= length else 0
         self.block = block = self.season or 4
+        """The season that gets a profile, or else a few steps."""
         self.recent = min(length, max(_RECENT_STEPS, 8 * block))
         self.longer: dict[int, int] = {}
         """For each season that is read as lags: the steps that are read before an earlier cycle's origin."""
@@ -117,7 +118,7 @@ class LagReader(nn.Module):
 
     def forward(self, values: Tensor, inside: Tensor, age: Tensor) -> Lags:
         """`values` and `inside` are [W, T], and `age` is [W, 1]."""
-        block, levels, steps, statistics = self.block, [], [], []
+        block, (levels, steps, statistics) = self.block, (list[Tensor]() for _ in range(3))
         base = values.new_zeros(1, self.horizon)
         if self.season:
             profiles = self._profiles(values, age)

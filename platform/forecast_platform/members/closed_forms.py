@@ -1,4 +1,4 @@
-"""The ridge regression that a network with `ridge=true` adds to its forecast."""
+"""A network's weights that are solved for: the start of its local forecast, or the ridge that WEITS adds."""
 
 import math
 from functools import lru_cache
@@ -26,8 +26,8 @@ _OF_LOCAL_START = {
 }
 
 
-class RidgePaths:
-    """Fits each once for a worker's jobs. Its penalty is chosen on validation, and a refit keeps it."""
+class ClosedForms:
+    """Fits each once for a worker's jobs. Ridge's penalty is chosen on validation, and a refit keeps it."""
 
     def __init__(self, validator: Validator) -> None:
         self._validator, self._context = validator, FitContext(self._score)
@@ -38,9 +38,8 @@ class RidgePaths:
         config = recipe.config
         if recipe.training.local:
             shared = recipe.training.model_dump(include=_OF_LOCAL_START)
-            return {
-                "local.start": self._local(Settings(**shared), shape_of(recipe, dataset.problem), dataset)
-            }
+            start = self._local(Settings(**shared), shape_of(recipe, dataset.problem), dataset)
+            return {"local.start": start}
         if not (isinstance(config, WeitsConfig) and config.adds_ridge):
             return {}
         weight = self._ridge(config.lookback, config.weighting, dataset).save()[0]["network.weight"]
