@@ -36,6 +36,7 @@ def stacked(candidates: Candidates, weights: Tensor, power: int, penalty: float,
     or its root.
 
     Shares under `least` are dropped a few at a time, so that near-duplicates inherit from one another.
+    A model's weightiest goes last, or one whose share is split many ways would be dropped whole.
     """
     errors, copies = candidates.errors, candidates.copies
     sizes = np.array([float(one.abs() ** power @ weights) for one in errors]) ** (1 / power)
@@ -45,10 +46,14 @@ def stacked(candidates: Candidates, weights: Tensor, power: int, penalty: float,
     while True:
         logits = _log_spread(lags[kept], candidates.models[kept], candidates.priors[kept])
         shares = _descended(errors[kept] / best, weights, power, penalty, logits) if best else np.exp(logits)
-        light = int((shares < min(least, shares.max())).sum())
-        if not light:
+        order = shares.argsort()[::-1]
+        light = shares[order] < min(least, shares.max())
+        if not light.any():
             break
-        kept = np.delete(kept, shares.argsort()[: (light + 1) // 2])
+        seconds = light.copy()
+        seconds[np.unique(candidates.models[kept][order], return_index=True)[1]] = False
+        dropped = order[seconds if seconds.any() else light]
+        kept = np.delete(kept, dropped[len(dropped) // 2 :])
     result = np.zeros(len(errors))
     result[kept] = np.maximum(shares, _TINY)
     return result / result.sum()
