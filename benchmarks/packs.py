@@ -50,7 +50,10 @@ def row(model: str, lookback: int, horizon: int) -> str:
     """The replicas fall into equal packs, of which one is timed: steps, checks and final scores."""
     torch.set_num_threads(1)
     problem = Problem.of(read_panel(made_up(7, 8000), DataSpec()).panel, Task(horizon=horizon))
-    trainer, recipe = Trainer(problem, torch.device("cpu")), Recipe.of(model, {"lookback": lookback})
+    trainer, recipe = (
+        Trainer(problem, torch.device("cpu")),
+        Recipe.of(model, {"lookback": lookback, "local": False}),
+    )
     size = math.ceil(REPLICAS / math.ceil(REPLICAS / pack_size(recipe, problem, gpu=False, memory=4e9)))
 
     def train(replicas: int, steps: int = STEPS) -> None:
