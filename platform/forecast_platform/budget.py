@@ -114,11 +114,18 @@ class Round:
     trials: int | None = None
     """Its search ends once the experiment has so many in all; None leaves that to the plan."""
     only_bags: bool = False
+    effort: float = 1.0
+    """How many times longer than in the first round its trials may train."""
 
-    @property
-    def effort(self) -> float:
-        """How many times longer than in the first round its trials may train."""
-        return 2.0 ** (self.number - 1)
+
+def round_effort(earlier: Sequence[float], seconds: float) -> float:
+    """For a round of so many `seconds`, after rounds of those lengths.
+
+    It doubles with each round, but only as far as this one is longer than the first. Otherwise all the
+    trials of a short last round, or of a short resume, would be cut short.
+    """
+    longer = seconds / max(earlier[0], 1.0) if earlier else 1.0
+    return round(max(1.0, min(2.0 ** len(earlier), longer)), 1)
 
 
 @dataclass

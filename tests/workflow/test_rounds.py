@@ -9,20 +9,22 @@ import torch
 
 import forecast_platform as fp
 from faults.running import runs_of
+from forecast_platform.budget import round_effort
 from forecast_platform.data.store import fingerprint
 from forecast_platform.ensembling.trainer import PackPlanner
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.history import EndedRound, History, Point
-from forecast_platform.experiment.plan import Plan, Source
+from forecast_platform.experiment.plan import Configuration, Plan, Source
 from forecast_platform.experiment.progress import Listener
 from forecast_platform.folder import Folder
 from forecast_platform.members.arrays import packed_parts, unpack
 from forecast_platform.members.effort import enlarged, lengthened
 from forecast_platform.members.registry import recipe_of
+from forecast_platform.models import registry
 from forecast_platform.training.records import Attempt, Job, Outcome
 from forecast_platform.workflow import allocation
 from forecast_platform.workflow.session import Session
-from forecast_platform.workflow.variants import planned_bags
+from forecast_platform.workflow.variants import Origin, planned_bags
 from forecast_platform.workflow.weighing import families_of
 from forecast_platform.workflow.workers import Workers
 from made_up import problem_of, waves
@@ -65,6 +67,14 @@ def history_of(*rounds):
 )
 def test_gains_have_stopped_only_over_much_more_compute(rounds, stopped):
     assert history_of(*rounds).gains_have_stopped is stopped
+
+
+@pytest.mark.parametrize(
+    ("earlier", "seconds", "effort"),
+    [([], 500, 1), ([138], 520, 2), ([200, 400], 1200, 4), ([138, 450], 90, 1), ([90, 10] * 5, 135, 1.5)],
+)
+def test_trials_train_longer_only_in_a_round_that_is_longer(earlier, seconds, effort):
+    assert round_effort(earlier, seconds) == effort
 
 
 def test_more_effort_lengthens_training_and_patience_but_leaves_what_is_pinned():
@@ -157,6 +167,25 @@ def test_spare_time_lengthens_replicas_only_where_the_trial_gained_from_its_leng
     )
     assert {bag.effort for bag, _ in bags} == {effort} and bags[0][0].settings["max_steps"] == 1000 * effort
     assert values_of(bags, "hidden_size") == ({8, 16} if effort > 1 else {8})
+
+
+@pytest.mark.parametrize(("parameters", "width"), [(10**5, 32), (10**6, 8)])
+def test_defaults_that_had_no_trial_are_widened_only_while_they_stay_small(parameters, width):
+    job = Job(kind="replica", number=0, model="tide", settings=SETTINGS, seed=0)
+    fit = Attempt(job=job, status="finished", parameters=parameters)
+    origin = Origin(-1, Configuration(model="tide", settings=SETTINGS), frozenset())
+    assert origin.variant(2, 32, PROBLEM, [fit]).settings["hidden_size"] == width
+
+
+def test_a_users_network_may_have_a_list_of_widths(monkeypatch):
+    class Layered(fp.Network):
+        class Config(fp.Settings):
+            hidden_size: tuple[int, ...] = (8, 4)
+
+    monkeypatch.setattr(registry, "_added", {"layered": Layered})
+    origin = Origin(-1, Configuration(model="layered", settings={"max_steps": 10}), frozenset())
+    settings = origin.variant(2, 4, PROBLEM, []).settings
+    assert (settings["hidden_size"], settings["max_steps"]) == ([8, 4], 40)
 
 
 def test_variants_are_one_candidate_and_one_that_lags_far_has_no_share(tmp_path):

@@ -67,9 +67,11 @@ class Origin:
         model, settings = self.configuration.model, self.configuration.settings
         if (number, effort) != (0, 1):
             settings = suited(recipe_of(model, settings), problem).settings
-            changed = self._changed(settings, _CHANGES[number - 1], effort, problem) if number else settings
+            changed, parameters = settings, max((fit.parameters for fit in earlier), default=0)
+            if number:
+                changed = self._changed(settings, _CHANGES[number - 1], effort, problem, parameters)
             # The effort of a wider network goes into its width first.
-            longer = effort * settings.get("hidden_size", 1) / changed.get("hidden_size", 1)
+            longer = effort * (_width(settings) or 1) / (_width(changed) or 1)
             if self.trial and self.trial.reason == CUT_SHORT:
                 longer *= self.trial.steps / settings["max_steps"]
             best_step = round(statistics.median([fit.best_step for fit in earlier] or [0]))
@@ -77,7 +79,7 @@ class Origin:
         return PlannedBag(model=model, settings=settings, origin=self.number, variant=number, effort=effort)
 
     def _changed(
-        self, settings: dict[str, Any], change: _Change, effort: float, problem: Problem
+        self, settings: dict[str, Any], change: _Change, effort: float, problem: Problem, parameters: int
     ) -> dict[str, Any]:
         changes = {
             "lookback": _moved(settings["lookback"], change.lookback, problem.lookbacks),
@@ -85,9 +87,8 @@ class Origin:
             "span": settings["span"] * change.span,
         }
         factor = 2 ** sum(effort >= least for least in _WIDENING_EFFORTS) if change.wide else 1
-        parameters = factor**2 * (self.trial.parameters if self.trial else 0)
-        if isinstance(settings.get("hidden_size"), int) and parameters <= _MOST_PARAMETERS:
-            changes["hidden_size"] = settings["hidden_size"] * factor
+        if (width := _width(settings)) and factor**2 * parameters <= _MOST_PARAMETERS:
+            changes["hidden_size"] = width * factor
         if settings["local"]:
             # The two scales score alike on the whole, and err differently.
             other_scale = "linear" if settings["local_scale"] == "log" else "log"
@@ -98,6 +99,11 @@ class Origin:
             return suited(recipe_of(self.configuration.model, changed), problem).settings
         except InputError:
             return settings
+
+
+def _width(settings: dict[str, Any]) -> int:
+    """0 where there is none to double: a user's network may have no `hidden_size`, or a list of them."""
+    return size if isinstance(size := settings.get("hidden_size"), int) else 0
 
 
 def _other_loss(loss: str, problem: Problem) -> str:

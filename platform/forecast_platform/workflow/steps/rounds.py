@@ -2,11 +2,11 @@
 
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 from torch import Tensor
 
-from forecast_platform.budget import Round
+from forecast_platform.budget import Round, round_effort
 from forecast_platform.cluster.process_state import release_memory
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.history import EndedRound, Ending, History, Point
@@ -45,7 +45,7 @@ def in_rounds(*searching: Step, then: Step) -> Step:
             return
         losses = _settled_losses(session, thin=False) if history.rounds else None
         while not experiment.history().ending_of(experiment.plan):
-            began, before = time.time(), _attempts(experiment)
+            began, before = time.time(), set(map(_identity, _attempts(experiment)))
             session.round = _next_round(session)
             if not session.round.only_bags:
                 if trials_wanted(experiment):
@@ -66,32 +66,36 @@ def _next_round(session: Session) -> Round:
     number, is_first = len(rounds) + 1, all(one.extension != plan.round for one in rounds)
     if not (plan.in_rounds and session.cluster):
         return Round(number)
+    lengths = [one.seconds for one in rounds]
     # Trials that were asked for by number get their share of the whole budget.
     if is_first and plan.trials_given and trials_wanted(experiment):
-        return Round(number)
-    is_last = budget.start_round(sum(one.seconds for one in rounds))
+        return Round(number, effort=round_effort(lengths, budget.left()))
+    is_last = budget.start_round(sum(lengths))
     if number > 1:
         session.listener.say(f"Round {number}, for up to {budget.left():,.0f} s")
     if is_last and number == 1:
         return Round(number)
     more = max(2 * done, _TRIALS_A_MODEL * len(plan.spaces), _TRIALS_A_WORKER * session.cluster.workers)
     trials = done + more if plan.trials is None else min(done + more, plan.trials)
-    return Round(number, trials, only_bags=not (is_first or budget.repays_a_search()))
+    only_bags = not (is_first or budget.repays_a_search())
+    return Round(number, trials, only_bags, round_effort(lengths, budget.left()))
 
 
 def _attempts(experiment: Experiment) -> list[Attempt]:
     return [attempt for kind in ("baseline", "trial", "replica") for attempt in experiment.attempts(kind)]
 
 
-def _conclude(
-    session: Session, began: float, before: Sequence[Attempt], earlier: Tensor | None
-) -> Tensor | None:
+def _identity(attempt: Attempt) -> Hashable:
+    return attempt.job.kind, attempt.job.number, attempt.started
+
+
+def _conclude(session: Session, began: float, before: set[Hashable], earlier: Tensor | None) -> Tensor | None:
     """Records the round, and the ending if it is the last. Returns the blend's losses."""
     experiment, history = session.experiment, session.experiment.history()
     allocation, attempts = experiment.allocation(), _attempts(experiment)
     assert allocation
     unfilled, compute = bool(open_jobs(experiment, allocation)), round(compute_of(attempts), 2)
-    new = [attempt for attempt in attempts if attempt not in before]
+    new = [attempt for attempt in attempts if _identity(attempt) not in before]
     losses = _settled_losses(session)
     if losses is not None and (not history.rounds or compute > history.rounds[-1].point.compute):
         history = _with_round(session, history, time.time() - began, losses, earlier)
