@@ -1,5 +1,7 @@
 """An item with few rows or none starts from those with like static values."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,8 @@ import forecast_platform as fp
 from forecast_platform.data.analogues import additive_fit
 from forecast_platform.data.merging import merged
 from forecast_platform.data.spec import DataSpec
+from forecast_platform.forecaster.past_errors import learn_dependence
+from forecast_platform.forecaster.runner import Runner
 from forecast_platform.reading import read_panel
 from made_up import fitted_of, problem_of
 
@@ -72,6 +76,21 @@ def test_a_request_may_hold_new_items_alone_and_they_change_no_other_series():
     none = NEW[NEW["unique_id"] == "none"]
     alone = forecaster.predict(none.head(1), future=none[["unique_id", "ds", "price"]])
     np.testing.assert_allclose(alone["forecast"], whole["forecast"][whole["unique_id"] == "none"], rtol=0.05)
+
+
+def test_the_range_of_a_new_items_total_holds_the_doubt_about_its_level():
+    factors = np.random.default_rng(0).lognormal(0, 0.5, 40)
+    old = [item(f"old{i}", "lunch", "large", factor=factor, seed=i) for i, factor in enumerate(factors)]
+    new = [item(f"new{i}", "lunch", "large", 0) for i in range(10)]
+    problem = problem_of(pd.concat(old + new), HORIZON, ROLES)
+    fitted = fitted_of(problem)
+    dependence = learn_dependence(fitted.blend, problem, fitted.calibration, ["validation"], Runner())
+    fitted = replace(fitted, calibration=replace(fitted.calibration, dependence=dependence))
+    totals = (
+        fp.Forecaster(fitted).predict(cumulative=True).groupby("unique_id").last().filter(like="new", axis=0)
+    )
+    spread = np.log(totals["hi-80"] / totals["lo-80"]).median() / (2 * 1.2816)
+    assert spread == pytest.approx(np.log(factors).std(), rel=0.3)
 
 
 def test_an_item_starts_when_a_refit_brings_its_first_rows():

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,15 @@ def additive_fit(codes: Ints, table: Floats, weights: Floats | None = None) -> F
     return mean + sum(effect[own] for own, effect in zip(codes.T, effects, strict=True))
 
 
+class History(NamedTuple):
+    mean: Floats
+    drawn: Floats
+    """It allows for the doubt about the level."""
+    median_over_mean: float
+    level_share: float
+    """The share of that doubt in the variance of a value's log."""
+
+
 @dataclass(frozen=True)
 class Analogues:
     """A value is a level times a pattern over the steps times noise."""
@@ -54,11 +64,8 @@ class Analogues:
     table: Floats
     """[established, steps] With no gaps, never negative, and not 0 throughout a row."""
 
-    def history(self, item: int, own: Floats, random: np.random.Generator) -> tuple[Floats, Floats, float]:
-        """For a new item whose last values are `own`: its mean at each step, a draw, and median / mean.
-
-        The draws allow for the doubt about its level.
-        """
+    def history(self, item: int, own: Floats, random: np.random.Generator) -> History:
+        """For a new item whose last values are `own`."""
         pattern = self._patterns[len(self.table) + item]
         log_level, variance = self._posterior(len(self.table) + item, own, pattern[len(pattern) - len(own) :])
         # As much is added to the level as makes the fitted ones add up to the established ones.
@@ -70,7 +77,8 @@ class Analogues:
             -variance / 2, variance**0.5, (len(nearest), len(pattern))
         )
         drawn = noise[random.integers(len(nearest), size=len(pattern)), np.arange(len(pattern))]
-        return level * pattern, level * pattern * drawn, float(np.median(noise))
+        share = variance / (variance + np.log1p(self._noise[nearest].var()) + 1e-12)
+        return History(level * pattern, level * pattern * drawn, float(np.median(noise)), float(share))
 
     def _posterior(self, row: int, own: Floats, pattern: Floats) -> tuple[float, float]:
         """The mean and variance of the log of a level, under a Tweedie likelihood, which allows zeros."""

@@ -95,6 +95,7 @@ def with_borrowed_histories(
         values=values,
         weights=None,
         typical=np.full(len(values), np.nan),
+        level_share=np.zeros(len(values)),
         past=replace(whole.past, values=relaid(whole.past.values, whole.lengths, lengths)),
         known=replace(
             whole.known, values=relaid(whole.known.values, whole.lengths + whole.ahead, lengths + ahead)
@@ -145,7 +146,7 @@ class _Lenders:
 
     def lend_values(self, panel: Panel, new: Ints, rows: Ints, *, median: bool) -> None:
         """Into `panel`, whose `new` series end in so many `rows` of their own."""
-        assert panel.typical is not None
+        assert panel.typical is not None and panel.level_share is not None
         steps, counts = self.analogues.table.shape[1], not (self.analogues.table % 1).any()
         for item, (series, count) in enumerate(zip(new, rows, strict=True)):
             values, random = (
@@ -154,11 +155,12 @@ class _Lenders:
             )
             lead = len(values) - count
             own = np.pad(values[lead:] - self.floor, (0, steps - len(values)), constant_values=np.nan)
-            mean, drawn, ratio = self.analogues.history(item, own, random)
+            mean, drawn, ratio, share = self.analogues.history(item, own, random)
             drawn = np.floor(drawn + random.random(steps)) if counts else drawn
             values[:lead] = drawn[:lead] + self.floor
             typical = mean[: len(values)] * (ratio if median else 1) + self.floor
-            panel.typical[panel.offsets[series] : panel.offsets[series + 1]] = typical
+            whole = slice(*panel.offsets[series : series + 2])
+            panel.typical[whole], panel.level_share[whole] = typical, share
 
     def lend_covariates(self, panel: Panel, role: str, new: Ints, leads: Ints) -> None:
         """For the `leads` steps before each item's own. A positive number keeps the item's own size."""

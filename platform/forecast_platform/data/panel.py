@@ -74,6 +74,8 @@ class Panel:
     """For each of `values`, how much its error counts. None if all count alike."""
     typical: Floats | None = None
     """For each of `values` that a new item borrows, what the members read in its place. NaN elsewhere."""
+    level_share: Floats | None = None
+    """For each of a new item's `values`, the share of its variance that is doubt about its level; else 0."""
     unstarted: "Panel | None" = None
     """New items with no value yet, each of length 0. Only forecasts look at them."""
 
@@ -113,7 +115,7 @@ class Panel:
 
     def by_row(self, change: Callable[[Floats], Floats]) -> dict[str, Any]:
         """The fields that have an entry for each of `values`, changed alike."""
-        fields = {"values": self.values, "weights": self.weights, "typical": self.typical}
+        fields = {name: getattr(self, name) for name in ("values", "weights", "typical", "level_share")}
         return {name: change(array) for name, array in fields.items() if array is not None}
 
     def tail(self, steps: int | Ints) -> Self:

@@ -97,9 +97,16 @@ class Sampler:
             torch.from_numpy(dependence.draw(n, self._size, horizon, np.random.default_rng([seed, n])))
             for n in range(len(dependence.shares))
         ]
+        ranks = np.random.default_rng([seed, len(self._drawn)]).permutation(self._size)
+        self._constants = torch.special.ndtri(torch.from_numpy((ranks + 0.5) / self._size)).float()
 
-    def paths(self, marginals: Marginals, keys: Ints) -> Iterator[tuple[slice, Tensor]]:
-        """A few windows at a time, with their [windows, paths, H] less `base`. Keys are [levels, windows]."""
+    def paths(
+        self, marginals: Marginals, keys: Ints, lasting: Floats | None = None
+    ) -> Iterator[tuple[slice, Tensor]]:
+        """A few windows at a time, with their [windows, paths, H] less `base`. Keys are [levels, windows].
+
+        `lasting` [windows] is a further share of each one's variance that is the same at all its steps.
+        """
         size, numbers = max(1, _BLOCK_VALUES // (self._count * self._horizon)), np.arange(self._count)
         starts, strides = (keys % self._size)[..., None], (keys >> 32 | 1)[..., None] % self._size
         for first in range(0, keys.shape[1], size):
@@ -111,7 +118,11 @@ class Sampler:
             scores = next(terms)
             for term in terms:
                 scores += term
-            yield windows, marginals.at(windows, scores.view(-1, self._count, self._horizon))
+            scores = scores.view(-1, self._count, self._horizon)
+            if lasting is not None and lasting[windows].any():
+                share = torch.from_numpy(lasting[windows, None, None]).float()
+                scores = (1 - share).sqrt() * scores + share.sqrt() * self._constants[rows[0], None]
+            yield windows, marginals.at(windows, scores)
 
 
 def keys_of(ids: Sequence[str], seed: int) -> Ints:

@@ -143,7 +143,9 @@ class _Paths:
             shown.shape[1]
         )
         levels, drawn = list(levels_by_column(asked.levels, prediction.quantiles).values()), defaultdict(list)
-        for windows, paths in self._sampler.paths(marginals, keys):
+        shares = dataset.panel.level_share
+        lasting = None if shares is None else shares[dataset.panel.offsets[series]]
+        for windows, paths in self._sampler.paths(marginals, keys, lasting):
             if rising[windows].any():
                 paths = paths.cummax(-1).values.where(torch.from_numpy(rising[windows, None, None]), paths)
             if self._work.summed:
