@@ -78,6 +78,28 @@ def test_a_request_may_hold_new_items_alone_and_they_change_no_other_series():
     np.testing.assert_allclose(alone["forecast"], whole["forecast"][whole["unique_id"] == "none"], rtol=0.05)
 
 
+@pytest.mark.parametrize("in_file", [False, True])
+def test_an_item_that_only_the_future_lists_is_forecast_if_it_has_static_values(tmp_path, in_file):
+    old, statics = established(), ["kind", "size"]
+    new = item("none", "beer", "large", 0)
+    new = pd.concat([new, new.assign(unique_id="typo", kind=None, size=None)])
+    data, future = old[old["y"].notna()], pd.concat([old[old["y"].isna()], new]).drop(columns="y")
+    roles = ROLES
+    if in_file:
+        future[["unique_id", *statics]].drop_duplicates().dropna().to_csv(tmp_path / "items.csv", index=False)
+        data, future = data.drop(columns=statics), future.drop(columns=statics)
+        roles = {"static_file": str(tmp_path / "items.csv"), "known": ("price",)}
+    forecaster = fp.Forecaster(fitted_of(problem_of(data, HORIZON, roles)))
+    forecast = forecaster.predict(future=future)
+    none = forecast[forecast["unique_id"] == "none"]
+    assert list(none["ds"]) == list(DAYS[END:]) and "'typo' match no series" in " ".join(
+        forecast.attrs["notes"]
+    )
+    np.testing.assert_allclose(none["forecast"], expected("beer", "large"), rtol=0.3)
+    some = forecaster.predict(data[data["unique_id"] == "old0"], future=future)
+    assert set(some["unique_id"]) == {"old0", "none"}
+
+
 def test_the_range_of_a_new_items_total_holds_the_doubt_about_its_level():
     factors = np.random.default_rng(0).lognormal(0, 0.5, 40)
     old = [item(f"old{i}", "lunch", "large", factor=factor, seed=i) for i, factor in enumerate(factors)]

@@ -115,7 +115,8 @@ class Fitted:
         panel, notes = (self.history, []) if data is None else self.read(data, spec, scored=False)
         if future is not None:
             about: list[str] = []
-            panel = with_future(panel, future, spec, about, self.delays(panel) if len(panel) else 0)
+            late = self.delays(panel) if len(panel) else 0
+            panel = with_future(panel, future, spec, about, late, self.history.ids)
             notes += [f"{note} (In the future's table.)" for note in about]
         panel, about = self._with_new_items(panel)
         if not len(panel):

@@ -20,6 +20,7 @@ from forecast_platform.reading.columns.groups import Groups, group_rows
 from forecast_platform.reading.columns.values import Numbers
 from forecast_platform.reading.formats import Source
 from forecast_platform.reading.layout import load_table
+from forecast_platform.reading.listed_items import with_listed_items
 from forecast_platform.reading.notes import Notes, listed
 from forecast_platform.reading.table import Table
 from forecast_platform.reading.time import read_time
@@ -27,19 +28,25 @@ from forecast_platform.reading.time.frequency import takes_rows, with_closures
 from forecast_platform.reading.time.timestamps import Times
 
 
-def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes, delays: Ints | int = 0) -> Panel:
+def with_future(
+    panel: Panel,
+    source: Source,
+    spec: DataSpec,
+    notes: Notes,
+    delays: Ints | int = 0,
+    stored: tuple[str, ...] = (),
+) -> Panel:
     """The panel with the known covariates that `source` gives past each series' end.
 
     A table without ids serves all series. One without times holds, in order, the steps that follow the
-    end, or that follow it after each series' `delays`.
+    end, or that follow it after each series' `delays`. An id that is neither the panel's nor among a model's
+    `stored` ones may be that of a new item.
     """
     if not panel.known.names:
         raise InputError(
             "The model has no known covariates, so --future has no use. Leave it out, or fit with --known."
         )
-    if panel.unstarted is not None:
-        delays = np.append(np.broadcast_to(delays, len(panel)), np.zeros(len(panel.unstarted), np.int64))
-        return unstarted_apart(with_future(with_unstarted(panel), source, spec, notes, delays))
+    delays, panel = np.broadcast_to(delays, len(panel)), with_unstarted(panel)
     spec = spec.model_copy(update=dict.fromkeys(("separator", "encoding", "sheet", "header_row")))
     table = load_table(source, spec, notes)
     if absent := [name for name in panel.known.names if not table.match(name)]:
@@ -58,18 +65,22 @@ def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes, dela
     )
     table, times = found.table, found.times
     groups = group_rows(table, ids, notes)
-    owners = _owners(panel, table, groups, spec)
-    if panel.static.names and groups.parts and len(spare := np.setdiff1d(groups.codes, owners)):
-        notes.append(
-            f"The rows for {listed(np.array(groups.names)[spare])} match no series. To forecast a new item, "
-            "give it a row with an empty target in the data."
-        )
     given = read_covariates(table, Numbers(table, spec, newer=True), known, panel.known, notes, groups.codes)
     counted = times is None or (takes_rows(spec) and not times.dated)
     like = None if times is None else _with_next_holidays(panel, times)
     placed = place(times, groups.codes, np.ones(len(table), bool), spec if like else DataSpec(), like, notes)
     placed, _, (given,) = merge_duplicates(placed, given.values.T, [given], spec, notes)
-    first = np.zeros(len(panel), np.int64) - delays if counted else _first_steps(panel, placed, owners)
+    if not counted:
+        panel = with_listed_items(panel, table, groups, placed, spec, stored)
+    owners = _owners(panel, table, groups, spec)
+    if panel.static.names and groups.parts:
+        spare = pd.Index(groups.names)[np.setdiff1d(groups.codes, owners)].difference(pd.Index(stored))
+        if len(spare):
+            notes.append(
+                f"The rows for {listed(list(spare))} match no series. A new item needs a dated row for each "
+                "step ahead, and static values: here or in --static-file."
+            )
+    first = -np.pad(delays, (0, len(panel) - len(delays))) if counted else _first_steps(panel, placed, owners)
     reach = np.full(placed.groups.max() + 2, np.iinfo(np.int64).min // 2)
     np.maximum.at(reach, placed.groups, placed.positions + 1)
     offered = np.where(owners < 0, 0, np.maximum(reach[owners] - first, 0))
@@ -90,7 +101,9 @@ def with_future(panel: Panel, source: Source, spec: DataSpec, notes: Notes, dela
         days = ranges(first, offered) // len(grid.slots)
         _fill_holidays(values, offsets, rows[~np.isin(days, placed.positions // len(grid.slots))], notes)
     calendar = panel.calendar if counted else _extended(panel, placed.calendar)
-    return replace(panel, calendar=calendar, known=replace(given, values=values), ahead=ahead)
+    return unstarted_apart(
+        replace(panel, calendar=calendar, known=replace(given, values=values), ahead=ahead)
+    )
 
 
 def _fill_holidays(values: Floats, offsets: Ints, rows: Ints, notes: Notes) -> None:

@@ -158,7 +158,7 @@ def _from_file(
     elif spare and like is None:
         notes.append(
             f"The rows of {table.name} for {listed(spare)} match no series. To forecast a new item, give it "
-            "a row with an empty target in the data."
+            "a row with an empty target in the data, or rows in --future."
         )
     return replace(found, values=np.where(places[:, None] < 0, np.nan, found.values[places]))
 
