@@ -42,7 +42,7 @@ from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.training.devices import has_bf16
 from forecast_platform.training.learner import Learner
 from forecast_platform.training.records import Job
-from forecast_platform.training.shapes import shape_of
+from forecast_platform.training.shapes import shape_of, suited
 from harness import made_up
 
 NETWORKS = [*(name for name in registry.names() if name not in registry.BASELINES), "hcan+dlinear"]
@@ -109,7 +109,7 @@ def bundle_distance(problem: Problem, device: torch.device, size: Size) -> float
     trainer, settings = Trainer(problem, device), {"lookback": size.lookback, "max_steps": 10}
     jobs = [Job(kind="replica", number=n, model="weits", settings=settings, seed=n) for n in range(2)]
     states = [unpack(outcome.arrays, "weights") for outcome in trainer.run_pack(jobs)]
-    recipe, dataset = Recipe.of("weits", settings), trainer.dataset
+    recipe, dataset = suited(Recipe.of("weits", settings), problem), trainer.dataset
     blend = Blend((Bag.restore(recipe, shape_of(recipe, problem), states),)).to(device)
     ends, scales = WindowIndex(np.arange(len(problem.panel)), problem.panel.lengths), problem.encoding.series
     scaled = blend.forecast(blend.members(dataset, ends)).cpu().numpy()
@@ -175,7 +175,7 @@ def check(problem: Problem, device: torch.device, size: Size) -> list[str]:
     # By default cuDNN multiplies in TF32, whose rounding would hide a small fault.
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
         for name in NETWORKS:
-            found = list(against_the_cpu(Recipe.of(name, settings), dataset))
+            found = list(against_the_cpu(suited(Recipe.of(name, settings), problem), dataset))
             print(f"{name}:", ", ".join(f"{what} {value:.1e}" for what, value, _ in found), flush=True)
             failures += [f"{name}'s {what}" for what, value, most in found if not value <= most]
     value = bundle_distance(problem, device, size)
@@ -190,9 +190,8 @@ def measure(problem: Problem, device: torch.device, size: Size) -> list[str]:
     print(f"\n| model | step | 1 replica, ms | {many}, ms | in single ones | against the loop | host syncs |")
     print("|---" * 7 + "|")
     for name in PACKED:
-        recipe = Recipe.of(
-            name, {"lookback": size.lookback, "batch_size": size.batch_size, "max_steps": 10**9}
-        )
+        settings = {"lookback": size.lookback, "batch_size": size.batch_size, "max_steps": 10**9}
+        recipe = suited(Recipe.of(name, settings), problem)
         loop = milliseconds(plain_step(recipe, dataset), device, size.seconds)
         print(f"| {name} | the plain loop, fp32 | {loop:.2f} | {many * loop:.2f} | {many} | 1× | |")
         for precision, graphed in product(precisions, [False, True] if on_gpu else [False]):

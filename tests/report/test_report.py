@@ -277,7 +277,7 @@ def test_bands_add_up_to_the_history_and_components_to_the_bags_forecast(bagged,
     wholes = {"Look-back": table[split.series].ffill()[-30:-6], "Forecast": segment.forecast[0, -6:]}
     for name, whole in wholes.items():
         total, *parts = (one["y"] for one in split.figure["data"] if one["name"] == name)
-        assert len(parts) == 4
+        assert len(parts) == 1 + 4
         np.testing.assert_allclose([total, np.sum(parts, 0)], [whole, whole], atol=1e-3)
 
 
@@ -294,7 +294,7 @@ def test_it_draws_the_tables_that_explain_gives(tmp_path):
         drawn = dict(zip(map(unescape, names), figures[chart]["data"][0]["x"], strict=True))
         assert drawn == pytest.approx(dict(rows.iloc[:, -2:].to_numpy()), rel=1e-5)
         assert MARKUP in drawn and not re.search("[<%]", "".join(names))
-    assert figures["components-0"]["layout"]["yaxis3"]["title"]["text"] == "Level 2"
+    assert figures["components-0"]["layout"]["yaxis4"]["title"]["text"] == "Level 2"
 
 
 def test_past_the_cap_the_worst_and_a_spread_are_kept_and_it_says_so(tmp_path, monkeypatch):

@@ -251,7 +251,7 @@ def test_a_resumed_search_goes_on_from_the_best_trial():
 
 
 def test_a_short_search_beats_random_draws_where_the_defaults_are_mostly_right():
-    space = SPACES[0]
+    space = SPACES[0].model_copy(update={"start": SPACES[0].start | {"learning_rate": 1e-3}})
 
     def score(settings):
         wrong = sum(

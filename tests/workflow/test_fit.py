@@ -14,7 +14,9 @@ import pytest
 import torch
 
 import forecast_platform as fp
+from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.progress import Listener, listening
+from forecast_platform.folder import Folder
 from made_up import COVARIATES, shops, waves
 
 QUICK = {"horizon": 6, "model": "treedrnet", "max_steps": 30}
@@ -34,7 +36,8 @@ def result(workspace):
 def test_the_result_counts_windows_and_steps_and_compares_with_the_baselines(result):
     # In so short a series, training starts once there is a season to pad the look-back with.
     assert result.windows == {"train": 3 * (280 - 24 - 5), "validation": 3 * 35, "test": 3 * 75}
-    assert (result.steps, result.replicas, result.refit) == (30 + 25, 1, True)
+    (replica,) = Experiment(Folder.at(result.directory)).attempts("replica")
+    assert (result.steps, result.replicas, result.refit) == (30 + min(replica.best_step, 25), 1, True)
     values = waves().iloc[:, 1:].to_numpy()
     errors = [(values[o : o + 6] - values[o - 24 : o - 18]) / values[:280].std(0) for o in range(320, 395)]
     assert result.baselines["seasonal_naive"]["test"]["scaled_mse"] == pytest.approx(

@@ -19,7 +19,10 @@ def example_table(fitted: Fitted) -> pd.DataFrame:
     known = panel.known.values.copy()
     for column in known.T:
         column[:] = fill_forward(column, panel.known_offsets)
-    panel = replace(panel, known=replace(panel.known, values=known)).tail(8)
+    panel = replace(panel, known=replace(panel.known, values=known))
+    # Rows with no time cannot be joined to the stored history, so they must hold it all.
+    timed = spec.time_col or panel.calendar.dated
+    panel = panel.tail(8) if timed else panel
     counts = panel.lengths + (fitted.task.horizon + fitted.delays(panel)) * bool(panel.known.names)
     series, steps = np.repeat(np.arange(len(panel)), counts), ranges(np.zeros_like(counts), counts)
     inside = steps < panel.lengths[series]
@@ -44,7 +47,7 @@ def example_table(fitted: Fitted) -> pd.DataFrame:
     if covariates:
         wide = wide.join(pd.DataFrame(index | covariates).groupby(list(index)).first())
     table = wide.reset_index().sort_values([*spec.id_col, time], ignore_index=True)
-    return table if spec.time_col or panel.calendar.dated else table.drop(columns=time)
+    return table if timed else table.drop(columns=time)
 
 
 def _decoded(covariates: Covariates, rows: Ints) -> dict[str, pd.Series]:
