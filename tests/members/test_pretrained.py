@@ -25,6 +25,7 @@ from forecast_platform.forecaster.runner import Runner
 from forecast_platform.forecaster.table import forecast_tables
 from forecast_platform.members.arrays import unpack
 from forecast_platform.members.base import FitContext
+from forecast_platform.members.planning import planned_jobs
 from forecast_platform.members.pretrained import PretrainedMember, sizing, sources
 from forecast_platform.members.pretrained.checkpoints import Checkpoint
 from forecast_platform.members.pretrained.families import Chronos2
@@ -72,10 +73,23 @@ def shown(monkeypatch):
 def token_seconds(monkeypatch):
     """In place of the measured time, so that nothing here depends on the machine."""
 
-    def costs(member, problem):
-        return sizing.Costs(problem, member.shared.family, 1e-3)
+    def set_to(seconds):
+        monkeypatch.setattr(
+            PretrainedMember,
+            "_costs",
+            lambda member, problem: sizing.Costs(problem, member.shared.family, seconds),
+        )
 
-    monkeypatch.setattr(PretrainedMember, "_costs", costs)
+    return set_to
+
+
+@pytest.fixture
+def few_members(monkeypatch):
+    """A `run` fits only the baselines beside its networks. The others would take most of its time."""
+    monkeypatch.setattr(
+        "forecast_platform.workflow.steps.members.planned_jobs",
+        lambda problem, **options: planned_jobs(problem, **options | {"baselines_only": True}),
+    )
 
 
 @pytest.mark.parametrize("bolt", [False, True])
@@ -178,6 +192,7 @@ def test_no_window_is_forecast_twice_and_an_attempt_holds_no_pretrained_weights(
 
 
 def test_it_takes_fewer_windows_and_then_less_history_as_time_is_short(token_seconds, tmp_path):
+    token_seconds(1e-3)
     folder = Path(shutil.copytree(tiny_chronos(), tmp_path / "long"))
     config = json.loads((folder / "config.json").read_text())
     config["chronos_config"]["context_length"] = 512
@@ -226,12 +241,13 @@ def test_fine_tuning_learns_repeats_by_seed_and_its_bundle_holds_the_adapter(tmp
 
 
 def test_a_run_scores_what_it_delivers_and_its_bundle_needs_no_folder(
-    tmp_path, monkeypatch, shown, token_seconds
+    tmp_path, monkeypatch, shown, token_seconds, few_members
 ):
+    token_seconds(1e-2)
     monkeypatch.setattr("forecast_platform.workflow.steps.connecting.replicas_wanted", lambda _: 0)
     folders = [shutil.copytree(one(), tmp_path / one.__name__) for one in (tiny_chronos, tiny_timesfm)]
     (folders[1] / "README.md").write_text("---\nlicense: mit\n---\n")
-    noise, options = waves(6000, noise=30), {"horizon": 6, "models": "ridge", "time_budget": "2m"}
+    noise, options = waves(600, noise=30), {"horizon": 6, "models": "ridge", "time_budget": "2m"}
     result = fp.run(noise, pretrained=",".join(map(str, folders)), workspace=tmp_path, **options)
     for folder in folders:
         shutil.rmtree(folder)
@@ -260,7 +276,7 @@ def test_a_run_scores_what_it_delivers_and_its_bundle_needs_no_folder(
 
 
 @pytest.mark.slow
-def test_on_workers_a_run_searches_for_a_fine_tuned_model_and_refits_it(tmp_path, monkeypatch):
+def test_on_workers_a_run_searches_for_a_fine_tuned_model_and_refits_it(tmp_path, monkeypatch, few_members):
     from mlflow import MlflowClient
 
     monkeypatch.setattr(finetuning, "_STEPS", (5, 10))
@@ -284,15 +300,8 @@ def test_on_workers_a_run_searches_for_a_fine_tuned_model_and_refits_it(tmp_path
     client = MlflowClient(result.tracking_uri)
     experiment = client.get_run(result.mlflow_run_id).info.experiment_id
     runs = client.search_runs([experiment], "tags.kind = 'finetuning'")
-    assert (
-        len(
-            {
-                run.data.params["learning_rate"] + run.data.params["history"] + run.data.params["max_steps"]
-                for run in runs
-            }
-        )
-        == 2
-    )
+    searched = ("learning_rate", "history", "max_steps")
+    assert len({tuple(run.data.params[key] for key in searched) for run in runs}) == 2
     assert all({"score", "train_loss"} <= run.data.metrics.keys() for run in runs)
     assert fp.evaluate(result, workers=1).test == pytest.approx(result.test, rel=1e-4)
     assert "pretrained" in fp.refit(result, data=waves(220, noise=30), workspace=tmp_path).forecaster.models
