@@ -5,12 +5,14 @@ import pandas as pd
 import pytest
 import torch
 
+import forecast_platform as fp
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
 from forecast_platform.models.recipe import Recipe, presets_of
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.sampling import Sampler
 from forecast_platform.training.shapes import shape_of, suited
-from made_up import bag_of, problem_of, ragged, trained, waves
+from made_up import bag_of, fitted_of, problem_of, ragged, trained, waves
 
 
 def table_of(values, freq, **covariates):
@@ -98,6 +100,47 @@ def test_a_forecast_reads_nothing_beyond_its_reach_nor_after_its_origin(seed):
     assert torch.equal(member.predict(dataset, window), before)
     dataset._scaled[origin - 1] += 5
     assert not torch.equal(member.predict(dataset, window), before)
+
+
+@pytest.mark.parametrize(
+    ("unit", "seasons", "lookback"), [(1, None, 14), (1e18, (5, 7, 11), 12), (0.1, (2, 3), 1)]
+)
+def test_odd_series_stay_near_their_level_and_a_bundle_keeps_all_that_they_read(
+    unit, seasons, lookback, tmp_path
+):
+    random, steps = np.random.default_rng(0), np.arange(400)
+    usual = 10 + np.sin(2 * np.pi * steps / 7) + random.normal(0, 0.3, 400)
+    series_and_levels = [
+        (np.full(400, 3.0), 3),
+        (np.zeros(400), 0),
+        (random.poisson(0.05, 400), 0),
+        (usual * (steps < 340), 0),
+        (usual * (steps >= 360), 10),
+        (usual - 20, -10),
+    ]
+    values, levels = zip(*series_and_levels, strict=True)
+    table = table_of(unit * np.stack(values), "D")
+    settings = {"local_seasons": seasons, "lookback": lookback, "max_steps": 2, "hidden_size": 8}
+    problem = problem_of(table, 7)
+    fitted = fitted_of(problem, "tide", **settings)
+    fp.Forecaster(fitted).save(tmp_path)
+    kept = fp.Forecaster.load(tmp_path).predict()["forecast"].to_numpy().reshape(-1, 7) / unit
+    np.testing.assert_allclose(kept.mean(1), levels, atol=1)
+
+    ends = WindowIndex(np.arange(len(levels)), problem.panel.lengths)
+    whole = fitted.blend.bags[0].member.predict(WindowDataset(problem), ends)[0, :, 0].numpy()
+    mean, std = (problem.encoding.series[key][:, None] for key in ("mean", "std"))
+    assert fitted.history.lengths[-1] < 400
+    np.testing.assert_allclose(kept, (whole * std + mean) / unit, atol=1e-3)
+
+
+def test_a_series_that_starts_after_training_may_be_of_any_unit():
+    steps = np.arange(400)
+    usual = 10 + np.sin(2 * np.pi * steps / 7) + np.random.default_rng(0).normal(0, 0.1, 400)
+    problem = problem_of(table_of(1e-12 * np.stack([usual, usual * (steps >= 360)]), "D"), 7)
+    member = bag_of(trained(problem, "tide", lookback=14, max_steps=2, hidden_size=8), problem).member
+    forecast = member.predict(WindowDataset(problem), WindowIndex(np.array([1]), np.array([400])))
+    np.testing.assert_allclose(1e12 * forecast.flatten().numpy(), usual[-7:], atol=0.5)
 
 
 def test_recent_sampling_counts_every_series_alike_and_learns_nothing_from_validation():

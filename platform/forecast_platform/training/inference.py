@@ -74,11 +74,18 @@ def _forward(
         return torch.cat([_by_replica(model, batch, output) for model in models])
     which = dataset.tensor(unscaled).view(-1, group, 1)
     centre = batch.history.mean(-1, keepdim=True) * which
-    spread = spread_of(batch.history).where(which, 1.0)
+    spread = (_spread_in_any_unit if models[0].config.local else spread_of)(batch.history).where(which, 1.0)
     floor = None if batch.floor is None else (batch.floor - centre) / spread
     batch = replace(batch, history=(batch.history - centre) / spread, floor=floor)
     forecast = torch.cat([_by_replica(model, batch, output) for model in models])
     return forecast * spread.view(-1, 1, 1) + centre.view(-1, 1, 1)
+
+
+def _spread_in_any_unit(history: Tensor) -> Tensor:
+    """A series that was all 0 in training keeps the data's units, which may be under any fixed floor."""
+    size = history.abs().amax(-1, keepdim=True).clamp(max=1)
+    size = size.where(size > 0, 1.0)
+    return size * spread_of(history / size)
 
 
 def _by_replica(model: Model, batch: Batch, output: Output) -> Tensor:
