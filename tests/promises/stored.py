@@ -20,6 +20,7 @@ _TINY = {"lookback": 14, "max_steps": 20, "hidden_size": 4, "informer_size": 4, 
 _TINY |= {"heads": 2, "patch": 4, "stride": 2, "temporal_hidden": 4, "projection_hidden": 4, "stacks": 2}
 _MODELS = {name: (name, {}) for name in fp.list_models()["model"] if "hcan" not in name} | {
     "pretrained": ("pretrained", {"source": Path(tiny_chronos()).name}),
+    "weits-not-local": ("weits", {"local": False}),
     "hcan": ("hcan+dlinear", {}),
     "weits-informer": ("weits", {"variant": 3, "batch_norm": True, "wavelet": "db2"}),
     "tide-quantiles": ("tide", {"loss": "quantile", "decompose": True, "layer_norm": True}),
@@ -56,6 +57,12 @@ def write(folder):
         forecaster.predict().to_csv(folder / f"forecasts/{name}.csv", index=False)
 
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        planned = table.assign(margin=2.5, stockout=table.index % 40 == 7)
+        marks = {"group": "region", "weight": "margin", "exclude": "stockout"}
+        grouped = fp.fit(planned, horizon=3, model="ridge", **COVARIATES, **marks, name="grouped").forecaster
+        grouped.save(folder / "bundles/grouped")
+        grouped.predict().to_csv(folder / "forecasts/grouped.csv", index=False)
+
         options = {"horizon": 3, "space": folder / "space.yaml", "trials": 1, "n": 2, "max_steps": 200}
         # With the known covariates, the Gaussian process would take all of the blend's weight.
         rows = table.dropna(subset="y")[["unique_id", "ds", "y", "visits"]]

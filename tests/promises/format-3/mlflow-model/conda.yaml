@@ -14,5 +14,6 @@ dependencies:
   - pydantic==2.14.4
   - python-calamine==0.11.0
   - safetensors==0.8.0
+  - scipy==1.17.1
   - torch==2.13.0
 name: mlflow-env

@@ -32,13 +32,21 @@ class ServedForecaster(PythonModel):
             table[name] = table[name].map(_text, na_action="ignore").astype("str")
         try:
             forecast = self._forecaster.predict(
-                table, level=params.get("level", self._config["level"]), quantiles=params.get("quantiles")
+                table,
+                level=params.get("level", self._config["level"]),
+                samples=params.get("samples") or None,
+                **{key: params[key] for key in ("quantiles", "mean", "cumulative", "seed") if key in params},
             )
         except (InputError, WorkError) as error:
             # The scoring server passes on the message of no other kind of exception.
             raise MlflowException.invalid_parameter_value(str(error)) from None
         notes = " ".join(forecast.attrs["notes"])
-        if unanswered := self._unanswered(table, forecast):
+        series = forecast
+        if self._spec.group:
+            series = forecast[forecast["group"] == "series"]
+            # JSON has no NaN for the grouping columns that a total leaves empty.
+            forecast = forecast.fillna("")
+        if unanswered := self._unanswered(table, series):
             raise MlflowException.invalid_parameter_value(
                 f"{unanswered:,} of the request's series cannot be forecast. Mend their rows, or leave them "
                 f"out. {notes}"
