@@ -38,6 +38,11 @@ class Breaches:
             fall[rises] = _first_steps(panel, _changes(values, panel.offsets) < 0)[rises]
         return cls(np.where(scales["nonnegative"], _first_steps(panel, values < 0), -1), excess, fall)
 
+    def steps_to_keep(self, panel: Panel) -> Ints:
+        """[series] Back to each bound's breach, or a shorter history would hold the series to it again."""
+        firsts = np.stack([self.negative, self.excess, self.fall])
+        return np.where(firsts >= 0, panel.lengths - firsts, 0).max(0, initial=0)
+
 
 def ceilings(panel: Panel, training: Floats, ends: Ints, spec: DataSpec) -> Floats:
     """[series] 1, 100 or infinity, from the `training` values, which are `ends` of each series.

@@ -6,6 +6,7 @@ from typing import Self, TypeAlias
 import numpy as np
 import pandas as pd
 
+from forecast_platform.data.bounds import Breaches
 from forecast_platform.data.encoding import Encoding, Role
 from forecast_platform.data.ends import aligned_after, delays, forecast_together
 from forecast_platform.data.history import (
@@ -254,5 +255,7 @@ class Fitted:
             if adjusted
             else steps_to_keep(panel, reach, encoding.series, season)
         )
+        if self.task.preprocessing >= 3:
+            steps = np.maximum(steps, Breaches.of(panel, encoding.series).steps_to_keep(panel))
         # A joint model takes the series together only while they cover the same steps.
         return recent(panel, int(steps.max()) if self.blend.joint and panel.aligned else steps)
