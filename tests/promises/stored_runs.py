@@ -24,7 +24,7 @@ _INTERRUPTED = {
     # The flags, and the record after which Ctrl-C is pressed.
     "interrupted-search": ("--models weits,tide --trials 6 --n 2", "trials/0002.json"),
     "interrupted-bag": (
-        "--models weits --space space.yaml --trials 2 --n 5 --time-budget 1h",
+        "--models weits --space space.yaml --trials 2 --n 6 --pack-size 1 --time-budget 1h",
         "replicas/0001.json",
     ),
 }
