@@ -176,7 +176,7 @@ def test_a_bundle_from_a_newer_version_says_so(ridge, tmp_path):
 
 
 def test_a_series_that_was_negative_long_ago_but_after_training_may_be_forecast_below_zero():
-    values = np.concatenate([np.linspace(20, 10, 340), [-1], np.linspace(1.7, 0.01, 59)])
-    table = pd.DataFrame({"ds": pd.date_range("2020-01-01", periods=400), "y": values})
+    values = np.concatenate([np.linspace(70, 10, 1650), [-1], np.linspace(12, 0.01, 349)])
+    table = pd.DataFrame({"ds": pd.date_range("2020-01-01", periods=2000), "y": values})
     forecaster = Forecaster(fitted_of(problem_of(table, adjust=False), "ridge", lookback=8))
     assert forecaster.predict()["forecast"].iloc[-1] < 0
