@@ -57,7 +57,7 @@ def write(folder):
         forecaster.predict().to_csv(folder / f"forecasts/{name}.csv", index=False)
 
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        planned = table.assign(margin=2.5, stockout=table.index % 40 == 7)
+        planned = table.assign(margin=2.5, stockout=table.index == 7)
         marks = {"group": "region", "weight": "margin", "exclude": "stockout"}
         grouped = fp.fit(planned, horizon=3, model="ridge", **COVARIATES, **marks, name="grouped").forecaster
         grouped.save(folder / "bundles/grouped")
