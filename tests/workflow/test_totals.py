@@ -22,7 +22,7 @@ def assert_adds_up(table, column="mean"):
     np.testing.assert_allclose(by_day, by_day[["total"] * 4], rtol=1e-9)
 
 
-def test_totals_are_scored_tracked_served_and_refitted(tmp_path):
+def test_totals_are_scored_tracked_served_and_refitted(tmp_path, monkeypatch):
     table = stores(220)
     table[table["ds"] < "2023-07-20"].to_csv(tmp_path / "sales.csv", index=False)
     flags = [
@@ -57,7 +57,7 @@ def test_totals_are_scored_tracked_served_and_refitted(tmp_path):
     fp.forecast(samples=5, seed=1, out=tmp_path / "paths.parquet", workspace=workspace)
     assert_adds_up(paths := pd.read_parquet(tmp_path / "paths.parquet"), "sample_5")
 
-    mlflow.set_tracking_uri(later.tracking_uri)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", later.tracking_uri)
     model = mlflow.pyfunc.load_model(later.model_uri)
     request = table.groupby("unique_id").tail(3).astype({"ds": str, "y": float})
     served = model.predict(request, params={"samples": 5, "seed": 1})
