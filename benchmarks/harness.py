@@ -59,6 +59,7 @@ class Measured:
     seconds: float
     gigabytes: float
     """The peak over all its processes, with shared pages counted once, sampled each second."""
+    driver_gigabytes: float
 
     def attempts(self, kind: str) -> list[dict[str, Any]]:
         return [json.loads(file.read_text()) for file in Path(self.result["directory"], kind).glob("*.json")]
@@ -67,27 +68,29 @@ class Measured:
 def platform(scratch: Path, *arguments: object) -> Measured:
     command = [PLATFORM, *map(str, arguments), "--json"]
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as log:
-        began, peak = time.perf_counter(), 0
+        began, peak, driver = time.perf_counter(), 0, 0
         child = psutil.Popen(command, cwd=scratch, stdout=out, stderr=log)
         while True:
             try:
                 status = child.wait(1)
                 break
             except psutil.TimeoutExpired:
-                peak = max(peak, _memory(child))
+                own, *others = _memory(child) or [0]
+                peak, driver = max(peak, own + sum(others)), max(driver, own)
         seconds = time.perf_counter() - began
         out.seek(0)
         log.seek(0)
         if status:
             raise SystemExit(f"{' '.join(command)} failed:\n{log.read()}")
-        return Measured(json.load(out), seconds, peak / 1e9)
+        return Measured(json.load(out), seconds, peak / 1e9, driver / 1e9)
 
 
-def _memory(root: psutil.Process) -> int:
-    total = 0
+def _memory(root: psutil.Process) -> list[int]:
+    """Of each process, the root first."""
+    sizes = []
     with contextlib.suppress(psutil.Error):
         for process in (root, *root.children(recursive=True)):
             with contextlib.suppress(psutil.Error):
                 memory = process.memory_full_info()
-                total += getattr(memory, "pss", memory.rss)
-    return total
+                sizes.append(getattr(memory, "pss", memory.rss))
+    return sizes

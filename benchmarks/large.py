@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from harness import made_up, platform
+from harness import Measured, made_up, platform
 
 HORIZON = 28
 RETAIL = ("--horizon", HORIZON, "--known", "price,promo")
@@ -36,9 +36,13 @@ ROWS = {
 }
 
 
-def write_retail(folder: Path, series: int, days: int) -> None:
-    """Daily unit sales, most of them small, that follow the week, the year, a price and promotions."""
-    folder.mkdir()
+def write_retail(folder: Path, series: int, days: int, truth: Path | None = None) -> None:
+    """Daily unit sales, most of them small, that follow the week, the year, a price and promotions.
+
+    `truth` gets those of the days to forecast.
+    """
+    for place in filter(None, (folder, truth)):
+        place.mkdir(parents=True)
     steps, dates = np.arange(days + HORIZON), pd.date_range("2018-01-01", periods=days + HORIZON)
     for first in range(0, series, _ITEMS_A_FILE):
         random, items = np.random.default_rng(first), min(_ITEMS_A_FILE, series - first)
@@ -56,7 +60,11 @@ def write_retail(folder: Path, series: int, days: int) -> None:
             "price": (random.uniform(1, 20, (items, 1)) * (1 - discount)).round(2).astype(np.float32).ravel(),
             "promo": promo.astype(np.int8).ravel(),
         }
-        pd.DataFrame(table).to_parquet(folder / f"{first:06}.parquet", index=False)
+        frame = pd.DataFrame(table)
+        frame.to_parquet(folder / f"{first:06}.parquet", index=False)
+        if truth:
+            ahead = frame.assign(y=sales.ravel())[frame["y"].isna()]
+            ahead[["unique_id", "ds", "y"]].to_parquet(truth / f"{first:06}.parquet", index=False)
 
 
 def data_for(row: Row, scratch: Path) -> Path:
@@ -69,7 +77,7 @@ def data_for(row: Row, scratch: Path) -> Path:
     return path
 
 
-def run(row: Row, data: Path, scratch: Path, workers: int) -> None:
+def run(row: Row, data: Path, scratch: Path, workers: int) -> Measured:
     """The share of training is the time of all the fits, over that of all the workers from start to end."""
     flags = ("--horizon", 720) if row.series == 1 else RETAIL
     measured = platform(
@@ -85,11 +93,14 @@ def run(row: Row, data: Path, scratch: Path, workers: int) -> None:
     )
     print(
         f"{row.series:,} × {row.steps:,}: {measured.seconds:.0f} s of {60 * row.minutes}, "
-        f"{measured.gigabytes * 1e9 / 2**30:.1f} GiB, {training:.0%} training; "
+        f"{measured.gigabytes * 1e9 / 2**30:.1f} GiB "
+        f"({measured.driver_gigabytes * 1e9 / 2**30:.1f} in the driver), "
+        f"{training:.0%} training; "
         f"{len(done['replicas'])} replicas, {len(done['trials'])} trials, {members}; "
         f"test scaled_mse {ours:.4f}, ridge {ridge:.4f}",
         flush=True,
     )
+    return measured
 
 
 def evaluate(data: Path, scratch: Path) -> None:

@@ -27,6 +27,12 @@ from forecast_platform.models.settings import Settings
 from forecast_platform.training.records import Observer
 
 QUICK = {"max_steps": 40, "check_every": 10, "batch_size": 16}
+QUICK_HEALTH = {
+    "health_check_initial_delay_ms": 0,
+    "health_check_period_ms": 1000,
+    "health_check_failure_threshold": 3,
+}
+"""A node that is removed is noticed in seconds rather than half a minute."""
 
 
 @contextmanager
@@ -49,17 +55,13 @@ def several_nodes(*nodes, logical="1"):
 
     from forecast_platform.cluster.startup import lean_head, loopback_only
 
-    # A node that is removed is noticed in seconds rather than half a minute.
-    health = {
-        "health_check_initial_delay_ms": 0,
-        "health_check_period_ms": 1000,
-        "health_check_failure_threshold": 3,
-    }
     with ray_folder() as folder, loopback_only(), environment({"PLATFORM_LOGICAL_GPUS": logical}):
         cluster = Cluster()
         try:
             with lean_head(Path(folder)):
-                cluster.add_node(num_cpus=0, include_dashboard=False, temp_dir=folder, _system_config=health)
+                cluster.add_node(
+                    num_cpus=0, include_dashboard=False, temp_dir=folder, _system_config=QUICK_HEALTH
+                )
                 for node in nodes:
                     cluster.add_node(**node)
             yield cluster

@@ -18,7 +18,7 @@ from pyarrow import fs
 from forecast_platform.errors import InputError, WorkError
 
 AwsVariables = tuple[tuple[str, str], ...]
-_PARTIAL = ".partial-"
+PARTIAL = ".partial-"
 
 
 def is_url(location: str) -> bool:
@@ -101,6 +101,10 @@ class Folder:
         return self.location.rsplit("/", 1)[-1]
 
     @property
+    def parent(self) -> "Folder":
+        return Folder(self.location.rpartition("/")[0] or "/")
+
+    @property
     def local(self) -> Path | None:
         """The path on this machine, or None for a folder in S3."""
         return None if is_url(self.location) else Path(self.location)
@@ -119,7 +123,7 @@ class Folder:
             found = system.get_file_info(fs.FileSelector(path, allow_not_found=True))
         except OSError as error:
             raise self._unreadable(error) from None
-        return sorted(info.base_name for info in found if not info.base_name.startswith(_PARTIAL))
+        return sorted(info.base_name for info in found if not info.base_name.startswith(PARTIAL))
 
     def read(self, name: str) -> bytes:
         """A file's bytes. Raises FileNotFoundError where there is none."""
@@ -192,7 +196,7 @@ def _upload(system: fs.FileSystem, path: str, data: bytes) -> None:
 
 def _replace(path: Path, data: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f"{_PARTIAL}{uuid.uuid4().hex}")
+    partial = path.with_name(f"{PARTIAL}{uuid.uuid4().hex}")
     try:
         with partial.open("wb") as file:
             file.write(data)

@@ -1,7 +1,11 @@
 import os
+import resource
+import shutil
+import subprocess
 import sys
 import urllib.request
 from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
 
@@ -63,3 +67,25 @@ def tracking(tmp_path_factory):
         yield server
     finally:
         server.stop()
+
+
+@pytest.fixture
+def disk(tmp_path):
+    """A small file system where one may be mounted. Elsewhere, the command is allowed no larger file."""
+    path = tmp_path / "disk"
+    path.mkdir()
+    mount = ["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs", path]
+    mounted = shutil.which("mount") and subprocess.run(mount, capture_output=True).returncode == 0
+    if not mounted and not hasattr(resource, "prlimit"):
+        pytest.skip("needs tmpfs or prlimit")
+
+    def fill(command):
+        if mounted:
+            with suppress(OSError):
+                (path / "ballast").write_bytes(bytes(2**25))
+        else:
+            resource.prlimit(command.pid, resource.RLIMIT_FSIZE, (100, 100))
+
+    yield SimpleNamespace(path=path, fill=fill, free=lambda: (path / "ballast").unlink(missing_ok=True))
+    if mounted:
+        subprocess.run(["umount", "--lazy", path], check=True)

@@ -1,11 +1,7 @@
 """Models, workers, nodes, MLflow and the disk fail while a command runs."""
 
 import math
-import resource
-import shutil
-import subprocess
 from collections import Counter
-from contextlib import suppress
 from types import SimpleNamespace
 
 import pytest
@@ -86,28 +82,6 @@ def test_all_40_replicas_outlive_a_divergence_a_worker_a_node_and_the_driver(fol
     assert math.isfinite(result["test"]["scaled_mse"])
     assert "Warning: the worker of replica" in command.errors
     assert_mirrored(tracking.uri, experiment)
-
-
-@pytest.fixture
-def disk(tmp_path):
-    """A small file system where one may be mounted. Elsewhere, the command is allowed no larger file."""
-    path = tmp_path / "disk"
-    path.mkdir()
-    mount = ["mount", "-t", "tmpfs", "-o", "size=32m", "tmpfs", path]
-    mounted = shutil.which("mount") and subprocess.run(mount, capture_output=True).returncode == 0
-    if not mounted and not hasattr(resource, "prlimit"):
-        pytest.skip("needs tmpfs or prlimit")
-
-    def fill(command):
-        if mounted:
-            with suppress(OSError):
-                (path / "ballast").write_bytes(bytes(2**25))
-        else:
-            resource.prlimit(command.pid, resource.RLIMIT_FSIZE, (100, 100))
-
-    yield SimpleNamespace(path=path, fill=fill, free=lambda: (path / "ballast").unlink(missing_ok=True))
-    if mounted:
-        subprocess.run(["umount", "--lazy", path], check=True)
 
 
 def test_a_full_disk_is_a_clear_error_and_resume_goes_on(folder, disk):

@@ -5,66 +5,24 @@ import json
 import os
 import re
 import shutil
-import sys
-import urllib.error
-import urllib.request
-from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
 import optuna
 import pandas as pd
-import psutil
 import pytest
 from optuna.storages.journal import JournalFileBackend, JournalStorage
 from pyarrow import fs
 
-from clusters import ray_folder
 from commands import platform, platform_json
+from faults.job_cluster import BIN, ray_cluster
 from faults.running import MOODY, TINY, Orders, Running, assert_mirrored, stored
 from forecast_platform.folder import Folder, filesystem
-from mlflow_server import free_port
 
 pytestmark = pytest.mark.slow
 
 ROOT = Path(__file__).parents[2]
-BIN = Path(sys.executable).parent
 PASSWORD = "made-up-password"
-
-
-@contextmanager
-def ray_cluster(variables):
-    """A head with no CPU and two nodes with a logical GPU each. Yields what a client of it needs."""
-    from ray.cluster_utils import Cluster
-
-    from forecast_platform.cluster.process_state import environment
-    from forecast_platform.cluster.startup import loopback_only
-
-    others, port = set(psutil.Process().children(recursive=True)), free_port()
-    with ray_folder() as home, loopback_only():
-        # Without this file in its HOME, a head asks the clouds' metadata addresses where it runs.
-        Path(home, "ray_bootstrap_config.yaml").write_text("{}")
-        guarded = {"HOME": home, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "RAY_AUTH_MODE": "token"}
-        guarded["PLATFORM_LOGICAL_GPUS"] = "1"
-        cluster = Cluster()
-        try:
-            with environment(guarded | variables):
-                head = {"include_dashboard": True, "dashboard_port": port, "temp_dir": home}
-                cluster.add_node(num_cpus=0, dashboard_agent_listen_port=free_port(), **head)
-                for _ in range(2):
-                    cluster.add_node(num_cpus=1, num_gpus=1, dashboard_agent_listen_port=free_port())
-            # As `ray start` does. Without it, a job joins any of the Rays that run on this machine.
-            Path(home, "ray_current_cluster").write_text(cluster.address)
-            address = f"http://127.0.0.1:{port}"
-            with pytest.raises(urllib.error.HTTPError, match="401"):
-                urllib.request.urlopen(f"{address}/api/jobs/")
-            yield SimpleNamespace(address=address, env=os.environ | guarded, home=Path(home))
-        finally:
-            ours = set(psutil.Process().children(recursive=True)) - others
-            cluster.shutdown()
-            for process in ours:
-                with suppress(psutil.NoSuchProcess):
-                    process.kill()
 
 
 @pytest.fixture(scope="module")

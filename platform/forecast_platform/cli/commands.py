@@ -117,7 +117,7 @@ COMMANDS = {
         "Show how a file is understood.",
         "inspect",
         "inspection",
-        kinds.DataOptions,
+        kinds.InspectOptions,
         _DATA,
         required=True,
     ),

@@ -181,7 +181,7 @@ def _comparison(comparison: Comparison) -> None:
 def _forecast(table: pd.DataFrame, options: Options) -> None:
     """Into a pipe goes the whole table, as CSV."""
     if "out" in options:
-        _say(f"Wrote {len(table):,} rows to {options['out']}")
+        _say(f"Wrote {table.attrs.get('rows', len(table)):,} rows to {options['out']}")
     elif sys.stdout.isatty():
         _say(table.to_string(index=False, max_rows=60, min_rows=20))
         _say(f"{len(table):,} rows. --out FILE writes them all.")
@@ -198,7 +198,7 @@ def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 def _forecast_json(table: pd.DataFrame, options: Options) -> dict[str, Any]:
     content = {"out": options["out"]} if "out" in options else {"forecast": _records(table)}
-    return {"rows": len(table), "notes": table.attrs["notes"], **content}
+    return {"rows": table.attrs.get("rows", len(table)), "notes": table.attrs["notes"], **content}
 
 
 def _explanation(explanation: "Explanation", options: Options) -> None:

@@ -1,9 +1,11 @@
 """Shards of series as Ray tasks. Ray runs one again if its worker dies."""
 
+import gc
 import uuid
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,8 @@ from forecast_platform.cluster.worker import MOST_CRASHES, Loss, WorkerConfig
 from forecast_platform.data.problem import Problem
 from forecast_platform.errors import WorkError
 from forecast_platform.forecaster.bags import Bag, Blend, Combine
-from forecast_platform.forecaster.runner import Runner, T, Work
+from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.forecaster.runner import Runner, ShardTask, T, Work
 from forecast_platform.members.arrays import packed
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.models import registry
@@ -66,11 +69,27 @@ class RayRunner(Runner):
 
     def run(self, blend: Blend, pieces: Iterable[tuple[Problem, Work[T]]]) -> Iterator[T]:
         stored, task = _StoredBlend.of(blend, self._cluster), self._remote(_work)
+        return self._in_order(partial(task.remote, self._config, stored, *piece) for piece in pieces)
+
+    def each(self, tasks: Mapping[int, ShardTask[T]], *models: Fitted) -> Iterator[T]:
+        blends = [_StoredBlend.of(model.blend, self._cluster) for model in models]
+        rest, remote = (
+            ray.put([replace(model, blend=Blend(())) for model in models]),
+            self._remote(_shard_task),
+        )
+        calls = (partial(remote.remote, self._config, blends, rest, task) for task in tasks.values())
+        for done, result in enumerate(self._in_order(calls), 1):
+            self.on_progress(done, len(tasks))
+            yield result
+
+    def _in_order(self, calls: Iterable[Callable[[], ray.ObjectRef]]) -> Iterator[Any]:
         pending: deque[ray.ObjectRef] = deque()
         try:
-            for problem, work in pieces:
+            for call in calls:
                 self._wait(pending, self.workers - 1)
-                pending.append(task.remote(self._config, stored, problem, work))
+                pending.append(call())
+                while pending and ray.wait([pending[0]], timeout=0)[0]:
+                    yield ray.get(pending.popleft())
             while pending:
                 self._wait([pending[0]], 0)
                 yield ray.get(pending.popleft())
@@ -92,19 +111,37 @@ class RayRunner(Runner):
 
 
 _loaded: dict[str, Blend] = {}
-"""In a worker: the blend of its latest shard."""
+"""In a worker: the blends of its latest shard."""
 
 
 def _start(config: WorkerConfig) -> None:
     config.prepare()
 
 
+def _blends(stored: Sequence[_StoredBlend]) -> list[Blend]:
+    if {*_loaded} != {one.key for one in stored}:
+        _loaded.clear()
+        _loaded.update({one.key: one.load() for one in stored})
+    return [_loaded[one.key] for one in stored]
+
+
 def _work(config: WorkerConfig, stored: _StoredBlend, problem: Problem, work: Work[T]) -> T:
     device = config.prepare()
-    if stored.key not in _loaded:
-        _loaded.clear()
-        _loaded[stored.key] = stored.load()
     try:
-        return Runner(device).once(_loaded[stored.key], problem, work)
+        return Runner(device).once(_blends([stored])[0], problem, work)
     finally:
         empty_gpu_cache(device)
+
+
+def _shard_task(
+    config: WorkerConfig, stored: list[_StoredBlend], rest: list[Fitted], task: ShardTask[T]
+) -> T:
+    device = config.prepare()
+    try:
+        return task(
+            Runner(device), *(replace(m, blend=b) for m, b in zip(rest, _blends(stored), strict=True))
+        )
+    finally:
+        empty_gpu_cache(device)
+        # A shard's arrays lie in cycles, and this process seldom looks for those.
+        gc.collect(1)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
 import ray
 
 from forecast_platform.cluster.process_state import collect_garbage_rarely
@@ -40,16 +41,21 @@ class WorkerConfig:
     checkpoints: tuple[tuple[str, Any], ...] = ()
     """Each pretrained model's source, and a reference to its weights, which only its own jobs fetch."""
 
-    def prepare(self) -> "torch.device":
-        """Sets this process up as a worker. Returns its device."""
+    def arrive(self) -> None:
+        """Sets this process up to read and write shards."""
         if self.version != __version__:
             raise WorkError(
                 f"A node has version {__version__}, and the driver {self.version}. Install the same on all."
             )
         if self.home is not None:
             os.environ["HOME"] = self.home
-        os.environ[CUDA_GRAPHS] = str(int(self.cuda_graphs))
         collect_garbage_rarely()
+        pa.set_cpu_count(1)
+
+    def prepare(self) -> "torch.device":
+        """Sets this process up as a worker. Returns its device."""
+        self.arrive()
+        os.environ[CUDA_GRAPHS] = str(int(self.cuda_graphs))
         import torch
 
         from forecast_platform.cluster.device import worker_device

@@ -134,9 +134,7 @@ class Encoding:
                 )
                 for name in table.names
             )
-        series = _series_scales(panel, ends, columns, task)
-        if task.adjusts:
-            series |= fit_adjustment(panel, ends, task, series)
+        series = _scales_and_effects(panel, ends, columns, task)
         for role in ROLES:
             columns[role] = tuple(
                 column.model_copy(
@@ -147,6 +145,10 @@ class Encoding:
                 for i, column in enumerate(columns[role])
             )
         return cls(columns, series, int((panel.starts + ends).max() - panel.starts.min()))
+
+    def refitted(self, panel: Panel, ends: Ints, task: Task) -> Self:
+        """The same columns for other series, each scaled and adjusted by its first `ends` steps."""
+        return replace(self, series=_scales_and_effects(panel, ends, self.columns, task))
 
     def adapted(self, ids: tuple[str, ...], panel: Panel, ends: Ints, task: Task) -> Self:
         """For another panel. Series that training saw, `ids`, keep their scales; others get their own."""
@@ -244,6 +246,13 @@ def _training(panel: Panel, role: Role, name: str, ends: Ints) -> Floats:
     table: Covariates = getattr(panel, role)
     values = table.values[:, table.names.index(name)]
     return values if role == "static" else heads(values, _offsets(panel, role), ends)
+
+
+def _scales_and_effects(
+    panel: Panel, ends: Ints, columns: dict[Role, tuple[Column, ...]], task: Task
+) -> dict[str, np.ndarray]:
+    series = _series_scales(panel, ends, columns, task)
+    return series | fit_adjustment(panel, ends, task, series) if task.adjusts else series
 
 
 def _series_scales(

@@ -23,8 +23,14 @@ def common_end(panel: Panel, horizon: int) -> int:
 
     Those are under a tenth of the series, or a single one that is far ahead of others that end together.
     """
-    ends = np.sort(panel.ends)[::-1]
-    lone = len(ends) > 2 and ends[1] == ends[2] and ends[0] - ends[1] > longest_delay(panel, horizon)
+    if panel.common_end is not None:
+        return panel.common_end
+    return common_end_of(panel.ends, longest_delay(panel, horizon))
+
+
+def common_end_of(ends: Ints, longest_delay: int) -> int:
+    ends = np.sort(ends)[::-1]
+    lone = len(ends) > 2 and ends[1] == ends[2] and ends[0] - ends[1] > longest_delay
     return int(ends[max((len(ends) - 1) // 10, int(lone))])
 
 

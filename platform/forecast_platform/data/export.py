@@ -24,10 +24,14 @@ def check_destination(location: str | os.PathLike[str]) -> None:
     folder, name = _split(location)
     if PurePosixPath(name).suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"Cannot tell which format {name!r} is to have. End the name in .csv or .parquet.")
+    if folder.local and (folder.local / name).is_dir():
+        raise InputError(f"{folder / name} is a folder. Give the name of a file.")
+    check_writable(folder, name)
+
+
+def check_writable(folder: Folder, name: str) -> None:
     if folder.local is None:
         return
-    if (folder.local / name).is_dir():
-        raise InputError(f"{folder / name} is a folder. Give the name of a file.")
     nearest: Path = next(path for path in (folder.local, *folder.local.parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(
@@ -88,4 +92,4 @@ def _guard(cell: object) -> object:
 
 def _split(location: str | os.PathLike[str]) -> tuple[Folder, str]:
     whole = Folder.at(location)
-    return Folder(whole.location.rpartition("/")[0] or "/"), whole.name
+    return whole.parent, whole.name

@@ -1,7 +1,8 @@
 """The recent history that a bundle keeps, and how newer rows join it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -69,21 +70,37 @@ def with_unstarted(panel: Panel) -> Panel:
     """With its `unstarted` series after the others, for work that allows a length of 0."""
     if (new := panel.unstarted) is None:
         return panel
+    return _side_by_side([panel, new], ("known", "static"))
 
-    def stacked(role: str) -> Covariates:
-        own: Covariates = getattr(panel, role)
-        return replace(own, values=np.concatenate([own.values, getattr(new, role).values]))
 
+def joined(panels: Sequence[Panel]) -> Panel:
+    """The series of each in turn. All have the same calendar, covariates and category codes."""
+    wholes = list(map(with_unstarted, panels))
+    first, rows = wholes[0], [panel.by_row(np.asarray) for panel in wholes]
+    phases = {id_: phase for panel in wholes for id_, phase in panel.calendar.phases.items()}
+    fields: dict[str, Any] = {name: np.concatenate([own[name] for own in rows]) for name in rows[0]}
+    calendar = replace(first.calendar, phases=phases)
+    return unstarted_apart(
+        replace(_side_by_side(wholes, ("past", "known", "static")), calendar=calendar, **fields)
+    )
+
+
+def _side_by_side(panels: Sequence[Panel], roles: Sequence[str]) -> Panel:
+    """The first, with what each has for its series, and their covariates of these `roles`."""
+    first = panels[0]
+    fields: dict[str, Any] = {
+        name: np.concatenate([getattr(panel, name) for panel in panels])
+        for name in ("starts", "lengths", "ahead")
+    }
+    for role in roles:
+        values = np.concatenate([getattr(panel, role).values for panel in panels])
+        fields[role] = replace(getattr(first, role), values=values)
     return replace(
-        panel,
-        ids=panel.ids + new.ids,
-        keys={name: parts + new.keys[name] for name, parts in panel.keys.items()},
-        starts=np.append(panel.starts, new.starts),
-        lengths=np.append(panel.lengths, new.lengths),
-        ahead=np.append(panel.ahead, new.ahead),
-        known=stacked("known"),
-        static=stacked("static"),
+        first,
+        ids=tuple(id_ for panel in panels for id_ in panel.ids),
+        keys={name: tuple(part for panel in panels for part in panel.keys[name]) for name in first.keys},
         unstarted=None,
+        **fields,
     )
 
 

@@ -45,6 +45,14 @@ def borrowers(panel: Panel) -> np.ndarray:
     )
 
 
+def has_new_items(panel: Panel, task: Task) -> bool:
+    return panel.unstarted is not None or bool((panel.lengths < _few_rows(task)).any())
+
+
+def _few_rows(task: Task) -> int:
+    return int(np.clip(task.season or 1, *_FEW_ROWS))
+
+
 def with_borrowed_histories(
     panel: Panel, stored: Panel, task: Task, steps: int | None
 ) -> tuple[Panel, list[str]]:
@@ -54,8 +62,8 @@ def with_borrowed_histories(
     `typical`, which has no noise. The lenders are the panel's series, and the model's `stored` ones.
     """
     season, whole = task.season or 1, with_unstarted(panel)
-    few = int(np.clip(season, *_FEW_ROWS))
-    if whole.lengths.min() >= few or not (whole.static.names or whole.keys):
+    few = _few_rows(task)
+    if not has_new_items(panel, task) or not (whole.static.names or whole.keys):
         return without_new_items(panel, "A new item needs static values, with --static.")
     end = common_end(panel if len(panel) else stored, task.horizon)
     end = end if len(panel) else max(end, int(whole.starts.min()))

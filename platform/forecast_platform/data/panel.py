@@ -78,6 +78,8 @@ class Panel:
     """For each of a new item's `values`, the share of its variance that is doubt about its level; else 0."""
     unstarted: "Panel | None" = None
     """New items with no value yet, each of length 0. Only forecasts look at them."""
+    common_end: int | None = None
+    """Where these are only some series of sharded data: the `ends.common_end` of them all."""
 
     def __len__(self) -> int:
         return len(self.ids)

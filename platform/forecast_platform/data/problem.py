@@ -1,5 +1,6 @@
 """A task joined to its data, checked once, and sent whole to every worker."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Self
@@ -36,6 +37,18 @@ _FEW_STEPS = 1000
 """With fewer training steps in all, other series do not make up for one that has few origins."""
 
 
+def encoding_of(panel: Panel, parts: Parts, task: Task, like: Encoding | None = None) -> Encoding:
+    """Fitted on the training part; with `like`, in its columns."""
+    trained = np.flatnonzero(parts.train)
+    seen = panel if len(trained) == len(panel) else select(panel, trained)
+    encoding = (like.refitted if like else Encoding.fit)(seen, parts.train[trained], task)
+    if seen is panel:
+        return encoding
+    # A series with no part is neither trained on nor scored, so its own rows may scale it.
+    encoding = encoding.adapted(seen.ids, panel, panel.lengths, task)
+    return replace(encoding, series=encoding.series | {"index": np.arange(len(panel))})
+
+
 @dataclass(frozen=True)
 class Problem:
     panel: Panel
@@ -55,6 +68,8 @@ class Problem:
     """Whether it holds whole groups of neighbours instead, which a pretrained model forecasts at once."""
     whole_encoding: Encoding | None = None
     """That of `whole`, where it has been fitted already."""
+    of_shards: "Callable[[Sequence[int]], Problem] | None" = None
+    """Where the panel is a sample of sharded data: the same problem for the series of some shards."""
 
     @classmethod
     def of(cls, panel: Panel, task: Task, encoding: Encoding | None = None) -> Self:
@@ -80,14 +95,7 @@ class Problem:
         season, trained = task.season or panel.calendar.season, np.flatnonzero(parts.train)
         origins = max(task.horizon, min(season, _LONG_SEASON)) * (3 if parts.train.sum() < _FEW_STEPS else 1)
         scarce = np.median(parts.train[trained]) < task.horizon + origins
-        if encoding is None:
-            seen = panel if len(trained) == len(panel) else select(panel, trained)
-            encoding = Encoding.fit(seen, parts.train[trained], task)
-            if seen is not panel:
-                # A series with no part is neither trained on nor scored, so its own rows may scale it.
-                encoding = encoding.adapted(seen.ids, panel, panel.lengths, task)
-                encoding = replace(encoding, series=encoding.series | {"index": np.arange(len(panel))})
-        return cls(panel, task, parts, encoding, scarce=bool(scarce))
+        return cls(panel, task, parts, encoding or encoding_of(panel, parts, task), scarce=bool(scarce))
 
     @classmethod
     def unsplit(cls, panel: Panel, task: Task) -> Self:

@@ -26,6 +26,33 @@ class Parts:
     test: Ints
 
 
+@dataclass(frozen=True)
+class Cuts:
+    """The calendar positions at which validation and the test part begin, in all series."""
+
+    validation: int
+    test: int | None
+    typical_steps: int
+    """Of a series' training part."""
+
+    @classmethod
+    def of(cls, panel: Panel, parts: Parts, text: str | None) -> "Cuts | None":
+        """Those that gave these parts. None where each series was cut by its own length."""
+        scored = parts.validation > parts.train
+        firsts, seconds = ((panel.starts + part)[scored] for part in (parts.train, parts.validation))
+        if (text and _counts(text)) or not scored.any() or np.ptp(firsts):
+            return None
+        test = int(seconds.max()) if (parts.test > parts.validation).any() else None
+        return cls(int(firsts[0]), test, int(np.median(parts.train[scored])))
+
+    def parts(self, panel: Panel) -> Parts:
+        lengths = panel.lengths
+        train = np.clip(self.validation - panel.starts, 0, lengths)
+        validation = lengths if self.test is None else np.clip(self.test - panel.starts, 0, lengths)
+        young = (train < lengths) & (train < np.clip(self.typical_steps // 2, 2, _LEAST_TO_SCALE))
+        return Parts(*(np.where(young, 0, part) for part in (train, validation, lengths)))
+
+
 def split_by_date(panel: Panel, text: str | None, horizon: int) -> tuple[Parts, list[str]]:
     """Cuts all the series at the same two dates, so that none trains on a date on which another is scored.
 
@@ -44,10 +71,8 @@ def split_by_date(panel: Panel, text: str | None, horizon: int) -> tuple[Parts, 
     length = min(longest, _typical_length(panel, end, text, horizon))
     typical, notes = split_by_length(np.full(len(panel), length), text, horizon)
     first, second = (end - length + int(part[0]) for part in (typical.train, typical.validation))
-    train = np.clip(first - panel.starts, 0, lengths)
-    validation = np.clip(second - panel.starts, 0, lengths) if second < end else lengths
-    young = (train < lengths) & (train < np.clip(typical.train // 2, 2, _LEAST_TO_SCALE))
-    parts = Parts(*(np.where(young, 0, part) for part in (train, validation, lengths)))
+    parts = Cuts(first, second if second < end else None, int(typical.train[0])).parts(panel)
+    young = parts.train == 0
     if not (parts.validation - parts.train >= (typical.validation - typical.train + 1) // 2).any():
         return split_by_length(lengths, text, horizon)
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,20 @@ _HASHED_AT_ONCE = 2**16
 
 def dump_panel(panel: Panel) -> tuple[dict[str, Any], bytes]:
     """A description that JSON can hold, and the arrays as safetensors."""
+    description, arrays = panel_contents(panel)
+    return description, safetensors.save(arrays)
+
+
+def panel_contents(panel: Panel) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     whole = with_unstarted(panel)
-    return _describe(whole), safetensors.save(_arrays(whole))
+    return _describe(whole), _arrays(whole)
 
 
 def load_panel(description: dict[str, Any], content: bytes) -> Panel:
-    arrays = safetensors.load(content)
+    return panel_from(description, safetensors.load(content))
 
+
+def panel_from(description: dict[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Panel:
     def covariates(role: str) -> Covariates:
         saved = description[role]
         categories = {name: tuple(labels) for name, labels in saved["categories"].items()}
@@ -43,6 +51,7 @@ def load_panel(description: dict[str, Any], content: bytes) -> Panel:
         static=covariates("static"),
         keys={name: tuple(parts) for name, parts in description["keys"]},
         weights=arrays.get("weights"),
+        common_end=description.get("common_end"),
     )
     return unstarted_apart(whole)
 
@@ -69,7 +78,7 @@ def _describe(panel: Panel) -> dict[str, Any]:
         covariates: Covariates = getattr(panel, role)
         categories = {name: list(labels) for name, labels in covariates.categories.items()}
         description[role] = {"names": list(covariates.names), "categories": categories}
-    return description
+    return description | ({} if panel.common_end is None else {"common_end": panel.common_end})
 
 
 def _arrays(panel: Panel) -> dict[str, NDArray[Any]]:

@@ -5,6 +5,7 @@ A row's weight multiplies its term and its divisor, so a weight of 2 counts as t
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Self
@@ -89,6 +90,32 @@ _COUNTED: tuple[Metric, ...] = ("mape", "smape", "sql")
 """Means over the terms whose divisor is not 0."""
 
 
+def _quotient(name: str, above: float, below: float) -> float:
+    value = float(above / below) if below else math.nan
+    return math.sqrt(value) if name == "rmse" else value
+
+
+@dataclass(frozen=True)
+class ScoreTotals:
+    """Over many series. Those of two shards add up."""
+
+    ratios: dict[str, Floats]
+    """For each score, what is divided and its divisor."""
+    left_out: dict[str, int]
+
+    def __add__(self, other: "ScoreTotals") -> "ScoreTotals":
+        return ScoreTotals(
+            {name: pair + other.ratios[name] for name, pair in self.ratios.items()},
+            dict(Counter(self.left_out) + Counter(other.left_out)),
+        )
+
+    def scores(self) -> Scores:
+        """Every metric, the bias, and how many terms were left out of any for a divisor of 0."""
+        values = {name: _quotient(name, *pair) for name, pair in self.ratios.items()}
+        scores: Scores = {name: None if math.isnan(value) else value for name, value in values.items()}
+        return scores | {f"{metric}_left_out": terms for metric, terms in self.left_out.items() if terms}
+
+
 class ScoreSums:
     """Running sums for each series, from which the scores follow."""
 
@@ -152,8 +179,7 @@ class ScoreSums:
     def score(self, metric: Metric) -> float:
         """NaN where it is undefined."""
         above, below = self._pooled(metric)
-        value = float(above.sum() / below.sum()) if below.sum() else math.nan
-        return math.sqrt(value) if metric == "rmse" else value
+        return _quotient(metric, above.sum(), below.sum())
 
     def shares(self, metric: Metric) -> Floats:
         """Each series' share of the metric, or under `rmse` of its square. NaN where it has no part in it."""
@@ -161,18 +187,21 @@ class ScoreSums:
         return np.where((above > 0) | (below > 0), above / (above.sum() or 1), np.nan)
 
     def scores(self) -> Scores:
-        """Every metric, the bias, and how many terms were left out of any for a divisor of 0."""
-        scores: Scores = {m: None if math.isnan(value := self.score(m)) else value for m in self.metrics}
-        if "wape" in self.metrics:
-            excess, size = (float(sums.sum()) for sums in self._bias())
-            scores["bias"] = excess / size if size else None
+        return self.totals().scores()
+
+    def totals(self) -> "ScoreTotals":
+        ratios: dict[str, tuple[Floats, Floats]] = {metric: self._pooled(metric) for metric in self.metrics}
+        ratios |= {"bias": self._bias()} if "wape" in self.metrics else {}
         count = self._sum("count")
         left_out = {m: (count - self._sum(f"{m}_count")).sum() for m in _COUNTED if m in self.metrics}
         if (flat := self._flat()) is not None:
             left_out |= {metric: count[flat].sum() for metric in _SCALED if metric in self.metrics}
         if "mase" in self.metrics:
             left_out["mase"] = ((count > 0) & (self.error_scales.naive_error == 0)).sum()
-        return scores | {f"{metric}_left_out": int(terms) for metric, terms in left_out.items() if terms}
+        return ScoreTotals(
+            {name: np.array([above.sum(), below.sum()]) for name, (above, below) in ratios.items()},
+            {metric: int(terms) for metric, terms in left_out.items()},
+        )
 
     def by_series(self) -> dict[str, Floats]:
         """NaN where a series has no such score."""

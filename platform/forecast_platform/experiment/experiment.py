@@ -19,6 +19,8 @@ from forecast_platform.experiment.history import History
 from forecast_platform.experiment.lock import is_locked
 from forecast_platform.experiment.plan import Allocation, Plan
 from forecast_platform.folder import Folder
+from forecast_platform.shards.layout import anonymous
+from forecast_platform.shards.store import Shards
 from forecast_platform.training.records import Attempt, Job, Outcome
 from forecast_platform.version import refuse_newer
 
@@ -27,6 +29,8 @@ BUNDLE = "bundle"
 SCORED_BUNDLE = "scored_bundle"
 EARLIER_BUNDLE = "earlier_bundle"
 FORECAST = "forecast.csv"
+FORECAST_PARTS = "forecast"
+SHARDS = "data/shards"
 REPORT = "report.html"
 _RESULT = "result.json"
 _ALLOCATION = "roster.json"
@@ -52,7 +56,8 @@ class Experiment:
         folder.write("data/panel.json", json.dumps(description))
         folder.write(PLAN, plan.model_dump_json(indent=1))
         experiment = cls(folder)
-        experiment.panel, experiment.problem = problem.panel, experiment._for_members(problem)
+        experiment.panel = problem.panel
+        experiment.problem = experiment._for_members(problem)
         return experiment
 
     def revise(self, plan: Plan) -> None:
@@ -71,7 +76,9 @@ class Experiment:
     @cached_property
     def problem(self) -> Problem:
         if carried := self.plan.carried:
-            return replace(Problem.unsplit(self.panel, self.plan.task), scarce=carried.scarce)
+            return self._for_members(
+                replace(Problem.unsplit(self.panel, self.plan.task), scarce=carried.scarce)
+            )
         return self._for_members(Problem.of(self.panel, self.plan.task))
 
     @cached_property
@@ -91,9 +98,17 @@ class Experiment:
             neighbours=plan.samples_neighbours,
             whole_encoding=whole_encoding,
         )
+        if self.shards:
+            return self.shards.offered_to(problem)
         return take(problem, np.array(plan.training_series)) if plan.training_series else problem
 
+    @cached_property
+    def shards(self) -> Shards | None:
+        return self.plan.shards and Shards.beside(self.panel, self.folder / SHARDS, self.plan.shards)
+
     def _for_members(self, problem: Problem) -> Problem:
+        if self.shards:
+            return self.shards.offered_to(anonymous(problem))
         series = self.plan.training_series
         return trained_on(problem, np.array(series)) if series else problem
 
@@ -173,6 +188,12 @@ class Experiment:
 
     def record_failure(self, reason: str) -> None:
         self.folder.write(_FAILURE, reason)
+
+    @property
+    def forecast_file(self) -> str | None:
+        """Of sharded data, a folder. None if no forecast was written."""
+        name = FORECAST_PARTS if self.plan.shards else FORECAST
+        return str(self.folder / name) if self.folder.has(name) else None
 
     @property
     def finished(self) -> bool:

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, field_validator
 from forecast_platform.data.problem import Part
 from forecast_platform.data.task import Task
 from forecast_platform.notes import stored_note
+from forecast_platform.shards.layout import Layout
 from forecast_platform.training.records import Job
 from forecast_platform.version import FORMAT, __version__
 
@@ -32,7 +33,7 @@ class Source(_Stored):
     fingerprint: str
     """Of the stored panel."""
     fingerprint_as_read: str | None = None
-    """Where `--future` added to the panel: that of the data alone."""
+    """Where `--future` added to the panel, that of the data alone. Of sharded data, its files' version."""
     spec: dict[str, Any]
     """The data flags as they were given."""
 
@@ -85,6 +86,8 @@ class Plan(_Stored):
     gpus_per_worker: float | None
     training_series: tuple[int, ...] = ()
     """Where the time budget is short for the panel: the places of the series that the members train on."""
+    shards: Layout | None = None
+    """Where the data is too large for one machine. The stored panel is then a sample of its series."""
     most_windows: int | None = None
     """Under a time budget and the default split: how many windows of a part are scored at most."""
     joint: bool = False

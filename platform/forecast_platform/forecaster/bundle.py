@@ -25,6 +25,7 @@ from forecast_platform.members.arrays import packed
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.models.inputs import Shape
 from forecast_platform.models.recipe import Recipe
+from forecast_platform.shards.layout import Layout
 from forecast_platform.version import FORMAT, __version__, refuse_newer
 
 MANIFEST = "manifest.json"
@@ -43,6 +44,9 @@ def write(fitted: Fitted, folder: Folder) -> None:
         folder.write(files[role]["name"], content)
 
     manifest = {"format": FORMAT, "version": __version__, **_stored(fitted, put), "files": files}
+    if fitted.layout:
+        states = fitted.states and fitted.states.location
+        manifest["shards"] = {"layout": fitted.layout.model_dump(mode="json"), "states": states}
     folder.write(MANIFEST, json.dumps(manifest | {"sha256": _digest(manifest)}, indent=1))
     for name in set(folder.names()) - {file["name"] for file in files.values()}:
         if name.endswith(".safetensors"):
@@ -54,9 +58,7 @@ def _stored(fitted: Fitted, put: Callable[[str, bytes], None]) -> dict[str, Any]
     for b, bag in enumerate(fitted.blend.bags):
         for r, state in enumerate(bag.member.states()):
             put(f"weights-{b}-{r}", packed({**bag.member.shared, **state}))
-    scales = {f"series/{name}": array.copy() for name, array in fitted.encoding.series.items()}
-    scales |= _calibration_arrays(fitted.calibration, fitted.history.ids)
-    put("scales", safetensors.numpy.save(scales | {"seen": fitted.seen}))
+    put("scales", safetensors.numpy.save(scales_of(fitted)))
     description, history = dump_panel(fitted.history)
     put("history", history)
     manifest: dict[str, Any] = {
@@ -90,10 +92,20 @@ def _stored(fitted: Fitted, put: Callable[[str, bytes], None]) -> dict[str, Any]
 def read(folder: Folder) -> Fitted:
     manifest = _manifest(folder)
     fitted = _restored(folder, manifest, "")
+    if shards := manifest.get("shards"):
+        states = shards["states"] and Folder(shards["states"])
+        if states and states_beside(folder).has(states.name):
+            states = states_beside(folder) / states.name
+        return replace(fitted, layout=Layout(**shards["layout"]), states=states)
     if totals := manifest.get("totals"):
         model = _restored(folder, manifest | totals, _TOTALS)
         return replace(fitted, totals=Totals(model, np.array(totals["ratios"])))
     return fitted
+
+
+def states_beside(bundle: Folder) -> Folder:
+    """Holds the states of a bundle of sharded data. Failing that, they are where the manifest says."""
+    return Folder(f"{bundle}-shards")
 
 
 def _restored(folder: Folder, manifest: Mapping[str, Any], prefix: str) -> Fitted:
@@ -115,9 +127,6 @@ def _restored(folder: Folder, manifest: Mapping[str, Any], prefix: str) -> Fitte
             ) from None
 
     scales = safetensors.numpy.load(content("scales"))
-    series = {
-        key.removeprefix("series/"): array for key, array in scales.items() if key.startswith("series/")
-    }
     columns = {
         role: tuple(Column(**column) for column in saved) for role, saved in manifest["columns"].items()
     }
@@ -125,8 +134,8 @@ def _restored(folder: Folder, manifest: Mapping[str, Any], prefix: str) -> Fitte
     return Fitted(
         task=Task.stored(manifest["task"]),
         blend=Blend(tuple(bags), manifest["combine"]),
-        calibration=_calibration(scales, manifest["volatility_window"], history.ids),
-        encoding=Encoding(columns, series, manifest["calendar_span"]),
+        calibration=calibration_in(scales, manifest["volatility_window"], history.ids),
+        encoding=Encoding(columns, series_in(scales), manifest["calendar_span"]),
         history=history,
         seen=scales["seen"],
         refitted=manifest["refitted"],
@@ -138,6 +147,15 @@ def stored_files(folder: Folder) -> dict[str, bytes]:
     """A saved bundle's files, checked."""
     files = {file["name"]: _checked(folder, **file) for file in _manifest(folder)["files"].values()}
     return files | {MANIFEST: folder.read(MANIFEST)}
+
+
+def scales_of(fitted: Fitted) -> dict[str, np.ndarray]:
+    scales = {f"series/{name}": array.copy() for name, array in fitted.encoding.series.items()}
+    return scales | _calibration_arrays(fitted.calibration, fitted.history.ids) | {"seen": fitted.seen}
+
+
+def series_in(scales: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {key.removeprefix("series/"): array for key, array in scales.items() if key.startswith("series/")}
 
 
 def _calibration_arrays(
@@ -154,7 +172,7 @@ def _calibration_arrays(
     return arrays | {f"errors/{name}": getattr(log, name) for name in _LOGGED}
 
 
-def _calibration(
+def calibration_in(
     arrays: Mapping[str, np.ndarray], window: int, ids: tuple[str, ...]
 ) -> Calibration | SymmetricCalibration:
     if "widths" in arrays:

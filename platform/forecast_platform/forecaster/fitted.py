@@ -27,11 +27,13 @@ from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
 from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.evaluation.conformal import SymmetricCalibration
+from forecast_platform.folder import Folder
 from forecast_platform.forecaster.adaptation import steps_to_adapt
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.forecaster.known_ahead import KnownAhead, with_usual_values
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.reading import Source, read_panel, with_future
+from forecast_platform.shards.layout import Layout
 from forecast_platform.training.inference import history_needed
 
 Table: TypeAlias = Source
@@ -64,6 +66,10 @@ class Fitted:
     """Whether a series that reports late is forecast for the same dates as the others."""
     totals: Totals | None = None
     """None adds up the series' means as they are."""
+    layout: Layout | None = None
+    """Where `history` has only some series of sharded data."""
+    states: Folder | None = None
+    """Where the histories and scales of them all are stored, by shard."""
 
     @classmethod
     def of(cls, problem: Problem, blend: Blend, calibration: Calibration | SymmetricCalibration) -> Self:

@@ -16,7 +16,11 @@ from forecast_platform.forecaster.fitted import Fitted, Table
 from forecast_platform.forecaster.prediction import (
     DEFAULT_LEVELS,
 )
+from forecast_platform.forecaster.runner import Runner
+from forecast_platform.forecaster.states import copy_states
+from forecast_platform.forecaster.streaming import streamed_forecast
 from forecast_platform.forecaster.table import forecast_tables
+from forecast_platform.shards.routing import small_tables
 
 
 class Forecaster:
@@ -31,11 +35,11 @@ class Forecaster:
         return cls(bundle.read(Folder.at(path)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """As a bundle, in a folder that is new or empty."""
+        """As a bundle, in a folder that is new or empty. Any shards go beside it."""
         folder = Folder.at(path)
         if folder.names():
             raise InputError(f"{folder} is not empty. Save the bundle in a new folder.")
-        bundle.write(self._fitted, folder)
+        bundle.write(copy_states(self._fitted, folder), folder)
 
     @property
     def horizon(self) -> int:
@@ -48,7 +52,9 @@ class Forecaster:
 
     def __repr__(self) -> str:
         bags = " + ".join(f"{b.weight:.2f} {b.recipe.model}×{b.replicas}" for b in self._fitted.blend.bags)
-        return f"Forecaster({bags}; {len(self._fitted.history):,} series, horizon {self.horizon})"
+        fitted = self._fitted
+        series = fitted.layout.series if fitted.layout and fitted.states else len(fitted.history)
+        return f"Forecaster({bags}; {series:,} series, horizon {self.horizon})"
 
     def predict(
         self,
@@ -70,8 +76,13 @@ class Forecaster:
         `mean` adds the expected value. With `cumulative`, each row is the total up to its step.
         `samples` gives so many paths in place of the forecast. Totals come from paths, which follow `seed`.
         """
-        asked = Asked.of(level, quantiles, mean, cumulative, samples, seed)
-        return forecast_tables(self._fitted, asked, data, future).asked
+        fitted, asked = self._fitted, Asked.of(level, quantiles, mean, cumulative, samples, seed)
+        if not (fitted.states and fitted.layout):
+            return forecast_tables(fitted, asked, data, future).asked
+        spec = fitted.task.data
+        return streamed_forecast(
+            fitted, asked, *small_tables(data, future, spec), spec, fitted.layout.count, Runner()
+        )
 
     def explain(
         self, data: Table | None = None, *, future: Table | None = None, seed: int = 0

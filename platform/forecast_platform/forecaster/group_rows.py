@@ -1,4 +1,4 @@
-"""The rows of the forecast table that are totals of groups."""
+"""From the series' rows of the forecast table to their sums by group."""
 
 from dataclasses import replace
 
@@ -7,10 +7,9 @@ import numpy as np
 from forecast_platform.data.ends import named
 from forecast_platform.data.groups import Hierarchy
 from forecast_platform.data.panel import Floats, Panel, ranges
-from forecast_platform.evaluation.paths import quantiles_at
-from forecast_platform.evaluation.reconciliation import moved
 from forecast_platform.forecaster.fitted import Fitted
-from forecast_platform.forecaster.prediction import precision_for, to_precision
+from forecast_platform.forecaster.group_totals import GroupTotals
+from forecast_platform.forecaster.prediction import to_precision
 from forecast_platform.forecaster.rows import Rows
 from forecast_platform.forecaster.sums import Cells, GroupSums
 from forecast_platform.forecaster.totals import live_series, reconciled_means
@@ -38,6 +37,8 @@ class GroupRows:
         values = panel.values[ranges(panel.offsets[:-1] + firsts - panel.starts, counts)]
         recorded[np.arange(len(panel)).repeat(counts), ranges(firsts - end, counts)] = np.nan_to_num(values)
         self._recorded, self._running_on = recorded, np.flatnonzero(counts)
+        self.answered = 0
+        """Once reconciled: how many of the model's live series the totals hold."""
 
     def reconcile(self) -> list[str]:
         """Returns the notes on the totals."""
@@ -51,8 +52,8 @@ class GroupRows:
         accounted = ~live_series(panel, self._horizon)
         accounted[self._rows.series] = True
         lacking = np.setdiff1d(np.flatnonzero(live), index[accounted])
-        volumes = np.abs(fitted.encoding.series["mean"])
-        if len(lacking):
+        volumes, self.answered = np.abs(fitted.encoding.series["mean"]), int(live.sum()) - len(lacking)
+        if len(lacking) and not fitted.layout:
             notes.append(
                 WarningNote(
                     f"the totals leave out {len(lacking):,} of the model's series, which have no forecast "
@@ -75,35 +76,22 @@ class GroupRows:
         means[self._inside] = self._means[self._places]
         return means
 
-    def columns(self, levels: dict[str, float], cumulative: bool) -> dict[str, Floats]:
-        """[groups × H] Each."""
-        paths, mean = self._paths(), self._hierarchy.sums(self._means + self._recorded)
-        if cumulative:
-            paths, mean = paths.cumsum(-1), mean.cumsum(-1)
-        quantiles = quantiles_at(paths, list(levels.values()))
-        spread = np.abs(quantiles - quantiles[0, :, :1]).max((0, 2)) + 1e-3 * np.abs(mean).max(1)
-        columns = dict(zip(levels, to_precision(quantiles, precision_for(spread, 6)[:, None]), strict=True))
-        columns["mean"] = to_precision(mean, precision_for(np.abs(mean), 14))
-        return {name: values.ravel() for name, values in columns.items()}
-
-    def samples(self, samples: Floats, cumulative: bool) -> Floats:
-        """[groups × H, N] The sums of the series' own [rows, N]."""
-        by_step = self._recorded[..., None].repeat(samples.shape[1], -1)
-        by_step[self._places] = samples[self._inside]
-        sums = self._hierarchy.sums(by_step)
-        return (sums.cumsum(1) if cumulative else sums).reshape(-1, samples.shape[1])
-
-    def grand_total(self, levels: dict[str, float]) -> dict[str, float]:
-        quantiles = quantiles_at(self._paths()[-1:].sum(-1, keepdims=True), list(levels.values())).ravel()
-        return dict(zip(levels, quantiles.tolist(), strict=True)) | {
-            "mean": float((self._means + self._recorded).sum())
-        }
-
-    def _paths(self) -> Floats:
-        """[groups, paths, H]"""
-        sums, cells = self._hierarchy.sums, self._cells
-        paths = GroupSums.joined(self._rows.sums, len(self._hierarchy))
-        return (
-            moved(paths, sums(cells.expected), sums(self._means), sums(cells.floor))
-            + sums(self._recorded)[:, None]
-        )
+    def totals(self, samples: Floats | None) -> GroupTotals:
+        """With the sums of the series' own `samples` [rows, N], or else of the paths that the shards drew."""
+        add, cells = self._hierarchy.sums, self._cells
+        sums = {"mean": add(self._means + self._recorded)}
+        if samples is None:
+            sums |= {
+                "expected": add(cells.expected),
+                "unrecorded": add(self._means),
+                "floor": add(cells.floor),
+            }
+            sums |= {
+                "recorded": add(self._recorded),
+                "paths": GroupSums.joined(self._rows.sums, len(self._hierarchy)),
+            }
+        else:
+            by_step = self._recorded[..., None].repeat(samples.shape[1], -1)
+            by_step[self._places] = samples[self._inside]
+            sums["samples"] = add(by_step)
+        return GroupTotals(tuple(grouping.labels for grouping in self._hierarchy.groupings), sums)

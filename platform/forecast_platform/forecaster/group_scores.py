@@ -141,7 +141,9 @@ def score_groups(
     """
     hierarchy = Hierarchy.of(problem.panel, problem.task.data)
     of_totals = totals_problem(problem, hierarchy)
-    model = fit_totals(of_totals) if len(of_totals.windows("validation")) else None
+    # MinT needs all the series at once, and these may be a sample of sharded ones.
+    reconciles = len(of_totals.windows("validation")) and not problem.of_shards
+    model = fit_totals(of_totals) if reconciles else None
     of_series = sample_evidence(light or blend, problem, calibration, parts, runner, groups=False)
     scores: dict[str, dict[str, Scores]] = {grouping.name: {} for grouping in hierarchy.groupings}
     evidence: list[Evidence] = []
@@ -196,7 +198,7 @@ def _forecasts(
     runner: Runner,
 ) -> tuple[Cells, Floats, int, Floats | None]:
     """The fields of `_Past` that come from the series."""
-    count = min(_MOST_PATHS, paths_for(hierarchy, len(positions) * problem.horizon))
+    count = min(_MOST_PATHS, paths_for(len(hierarchy), len(problem.panel), len(positions) * problem.horizon))
     work = partial(_on_shard, calibration, positions, count)
     shards = runner.by_series(
         blend, problem, lambda series: partial(work, draws.take(series) if draws else None)

@@ -1,8 +1,8 @@
 """Running a blend over a problem's series, shard by shard, so that memory follows the size of a shard."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +16,8 @@ from forecast_platform.training.dataset import CPU, WindowDataset
 T = TypeVar("T")
 Work = Callable[[Blend, WindowDataset], T]
 """What is done with one shard. It and its result may travel between processes."""
+ShardTask = Callable[..., T]
+"""Reads or writes a shard itself. It is given a `Runner` for its own work, and then each `Fitted`."""
 
 
 @dataclass
@@ -41,6 +43,12 @@ class Runner:
     def once(self, blend: Blend, problem: Problem, work: Work[T]) -> T:
         (result,) = self.run(blend, [(problem, work)])
         return result
+
+    def each(self, tasks: Mapping[int, ShardTask[T]], *models: Any) -> Iterator[T]:
+        """The result of each stored shard's task, in order."""
+        for done, task in enumerate(tasks.values(), 1):
+            yield task(Runner(self.device), *models)
+            self.on_progress(done, len(tasks))
 
     def run(self, blend: Blend, pieces: Iterable[tuple[Problem, Work[T]]]) -> Iterator[T]:
         try:

@@ -19,9 +19,9 @@ _MOST_SUMS, _MOST_DRAWS = 2**24, 2**27
 _LEAST_PATHS = 128
 
 
-def paths_for(hierarchy: Hierarchy, steps: int) -> int:
+def paths_for(groups: int, series: int, steps: int) -> int:
     """How many paths are summed by group over so many steps. Large panels take fewer."""
-    most = min(_MOST_SUMS // len(hierarchy), _MOST_DRAWS // hierarchy.rows.shape[1]) // steps
+    most = min(_MOST_SUMS // groups, _MOST_DRAWS // series) // steps
     return int(np.clip(most, _LEAST_PATHS, PATHS))
 
 

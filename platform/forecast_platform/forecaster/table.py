@@ -16,11 +16,15 @@ from forecast_platform.forecaster.adaptation import for_shard
 from forecast_platform.forecaster.asked import Asked, dependence_of
 from forecast_platform.forecaster.fitted import Fitted, Table
 from forecast_platform.forecaster.group_rows import GroupRows
+from forecast_platform.forecaster.group_totals import GroupTotals
+from forecast_platform.forecaster.known_ahead import KnownAhead
 from forecast_platform.forecaster.latest import over_latest_windows
 from forecast_platform.forecaster.prediction import levels_by_column, precision_for, table_of, to_precision
 from forecast_platform.forecaster.rows import Rows, RowsWork
 from forecast_platform.forecaster.runner import Runner
 from forecast_platform.forecaster.sums import Draws, paths_for
+from forecast_platform.notes import WarningNote
+from forecast_platform.shards.layout import Layout
 
 _PATHS_FOR_TOTAL = 256
 """Where only the grand total is wanted."""
@@ -34,6 +38,18 @@ class Tables:
     """The series' own steps. `attrs["total"]` has the mean and the intervals of all of them summed."""
 
 
+@dataclass(frozen=True)
+class SeriesRows:
+    """The table without the groups' rows."""
+
+    asked: pd.DataFrame
+    steps: pd.DataFrame
+    totals: GroupTotals | None
+    answered: int
+    """With groups: how many of the model's live series they hold."""
+    notes: list[str]
+
+
 def forecast_tables(
     fitted: Fitted,
     asked: Asked,
@@ -44,15 +60,31 @@ def forecast_tables(
 ) -> Tables:
     panel, notes = fitted.given(data, future, spec or fitted.task.data)
     asked.check(fitted, len(panel))
+    known = fitted.known_ahead(panel)
+    if known.refusal:
+        raise InputError(known.refusal)
+    rows = series_rows(fitted, asked, panel, known, runner or Runner())
+    table = rows.asked
+    if rows.totals and fitted.task.data.group:
+        end = common_end(panel, fitted.task.horizon)
+        table = pd.concat(
+            [table, group_rows(fitted, asked, rows.totals, panel, end, table)], ignore_index=True
+        )
+    if rows.totals and _wants_total(fitted, asked, panel):
+        rows.steps.attrs["total"] = rows.totals.grand_total(levels_in(fitted, asked))
+    table.attrs["notes"] = [*notes, *rows.notes, *left_out_of_totals(fitted, rows.answered)]
+    return Tables(table, rows.steps)
+
+
+def series_rows(
+    fitted: Fitted, asked: Asked, panel: Panel, known: KnownAhead, runner: Runner, whole: Layout | None = None
+) -> SeriesRows:
+    """The panel may be one shard of a `whole`."""
     horizon, dependence, grouped = fitted.task.horizon, dependence_of(fitted), bool(fitted.task.data.group)
     hierarchy, end = Hierarchy.of(panel, fitted.task.data), common_end(panel, horizon)
-    total = (
-        asked.total
-        and not asked.samples
-        and dependence is not None
-        and (fitted.shares_dates or not np.ptp(panel.ends))
-    )
-    summed = paths_for(hierarchy, horizon) if (grouped or total) and not asked.samples else 0
+    sizes = (whole.groups, whole.series) if whole else (len(hierarchy), len(panel))
+    sums = (grouped and not asked.samples) or _wants_total(fitted, asked, panel)
+    summed = paths_for(*sizes, horizon) if sums else 0
     summed = summed if grouped else min(summed, _PATHS_FOR_TOTAL)
     asked = replace(asked, mean=asked.mean or grouped)
     wanted = summed or asked.samples or asked.cumulative
@@ -63,36 +95,76 @@ def forecast_tables(
         calibration = for_shard(fitted.calibration, panel, series)
         return RowsWork(asked, calibration, series, since[series], draws and draws.take(series), summed, end)
 
-    known = fitted.known_ahead(panel)
-    if known.refusal:
-        raise InputError(known.refusal)
-    shards, about = over_latest_windows(fitted, panel, known, work_for, runner or Runner())
-    rows, notes = Rows.joined(shards), [*notes, *about]
+    shards, notes = over_latest_windows(fitted, panel, known, work_for, runner)
+    rows = Rows.joined(shards)
     del shards
 
-    totals = GroupRows(fitted, panel, hierarchy, rows, end) if grouped or summed else None
-    if totals and grouped:
-        notes += totals.reconcile()
-        rows = replace(rows, columns=rows.columns | {"mean": totals.row_means})
+    groups = GroupRows(fitted, panel, hierarchy, rows, end) if grouped or summed else None
+    if groups and grouped:
+        notes += groups.reconcile()
+        rows = replace(rows, columns=rows.columns | {"mean": groups.row_means})
     table = steps = table_of(panel, rows.series, rows.positions, rows.columns)
-    quantiles = sorted({*asked.quantiles, *(level for level in fitted.blend.quantiles if level != 0.5)})
-    levels = {"forecast": 0.5} | levels_by_column(asked.levels, quantiles)
+    samples, columns = None, rows.columns
     if asked.samples:
         assert draws
         samples = _samples(rows, draws, rows.columns["mean"] if grouped else None)
         columns = _sample_columns(_running(rows, samples) if asked.cumulative else samples)
-        of_groups = _sample_columns(totals.samples(samples, asked.cumulative)) if totals else {}
-    else:
-        columns = _cumulative_columns(rows, list(levels)) if asked.cumulative else rows.columns
-        of_groups = totals.columns(levels, asked.cumulative) if totals and grouped else {}
+    elif asked.cumulative:
+        columns = _cumulative_columns(rows, list(levels_in(fitted, asked)))
     if grouped:
-        table = _with_groups(panel, hierarchy, rows, columns, end, of_groups)
-    elif columns is not rows.columns:
+        labels = {
+            n: tuple(texts[one.codes]) for one in hierarchy.groupings for n, texts in one.labels.items()
+        }
+        panel = replace(panel, keys=panel.keys | labels)
+        columns = {"group": np.full(len(rows.series), SERIES, object)} | columns
+    if columns is not rows.columns:
         table = table_of(panel, rows.series, rows.positions, columns)
-    if totals and total:
-        steps.attrs["total"] = totals.grand_total(levels)
-    table.attrs["notes"] = notes
-    return Tables(table, steps)
+    return SeriesRows(
+        table, steps, groups and groups.totals(samples), groups.answered if groups else 0, notes
+    )
+
+
+def group_rows(
+    fitted: Fitted, asked: Asked, totals: GroupTotals, panel: Panel, end: int, like: pd.DataFrame
+) -> pd.DataFrame:
+    """Each grouping's rows, and last the grand total's, in the order of the series' columns, `like`."""
+    if asked.samples:
+        columns = _sample_columns(totals.samples(asked.cumulative))
+    else:
+        columns = totals.columns(levels_in(fitted, asked), asked.cumulative)
+    horizon, first, tables = fitted.task.horizon, 0, []
+    for grouping in totals.groupings:
+        groups = np.arange(len(grouping.ids))
+        own = {"group": np.full(len(groups) * horizon, grouping.name, object)}
+        own |= {name: columns[name][first : first + len(own["group"])] for name in like if name in columns}
+        named = replace(
+            panel, ids=grouping.ids, keys={n: tuple(texts) for n, texts in grouping.labels.items()}
+        )
+        tables.append(
+            table_of(named, groups.repeat(horizon), np.tile(end + np.arange(horizon), len(groups)), own)
+        )
+        first += len(own["group"])
+    return pd.concat(tables, ignore_index=True)
+
+
+def left_out_of_totals(fitted: Fitted, answered: int) -> list[str]:
+    """For a model of sharded data, which cannot name them."""
+    if not (fitted.layout and fitted.task.data.group) or (count := fitted.layout.live - answered) <= 0:
+        return []
+    return [
+        WarningNote(f"the totals leave out {count:,} of the model's series, which have no forecast here.")
+    ]
+
+
+def levels_in(fitted: Fitted, asked: Asked) -> dict[str, float]:
+    """The quantile that each column holds."""
+    quantiles = sorted({*asked.quantiles, *(level for level in fitted.blend.quantiles if level != 0.5)})
+    return {"forecast": 0.5} | levels_by_column(asked.levels, quantiles)
+
+
+def _wants_total(fitted: Fitted, asked: Asked, panel: Panel) -> bool:
+    together = fitted.shares_dates or not (np.ptp(panel.ends) or fitted.layout)
+    return asked.total and not asked.samples and dependence_of(fitted) is not None and together
 
 
 def _cumulative_columns(rows: Rows, quantiles: list[str]) -> dict[str, Floats]:
@@ -128,39 +200,3 @@ def _sample_columns(samples: Floats) -> dict[str, np.ndarray]:
 
 def _running(rows: Rows, values: Floats) -> Floats:
     return pd.DataFrame(values).groupby(rows.series).cumsum().to_numpy()
-
-
-def _with_groups(
-    panel: Panel,
-    hierarchy: Hierarchy,
-    rows: Rows,
-    columns: dict[str, Floats],
-    end: int,
-    totals: dict[str, Floats],
-) -> pd.DataFrame:
-    """The series' rows, then each grouping's, and last the grand total's."""
-    horizon = len(next(iter(totals.values()))) // len(hierarchy)
-    groupings, offsets = hierarchy.groupings, hierarchy.offsets * horizon
-    labels = {name: texts[one.codes] for one in groupings for name, texts in one.labels.items()}
-    columns = {"group": np.full(len(rows.series), SERIES, object)} | columns
-    tables = [
-        table_of(
-            replace(panel, keys=panel.keys | {name: tuple(texts) for name, texts in labels.items()}),
-            rows.series,
-            rows.positions,
-            columns,
-        )
-    ]
-    for grouping, first, last in zip(groupings, offsets, offsets[1:], strict=False):
-        groups = np.arange(len(grouping.ids))
-        own = {"group": np.full(last - first, grouping.name, object)}
-        own |= {name: totals[name][first:last] for name in columns if name != "group"}
-        named_groups = replace(
-            panel, ids=grouping.ids, keys={name: tuple(texts) for name, texts in grouping.labels.items()}
-        )
-        tables.append(
-            table_of(
-                named_groups, groups.repeat(horizon), np.tile(end + np.arange(horizon), len(groups)), own
-            )
-        )
-    return pd.concat(tables, ignore_index=True)

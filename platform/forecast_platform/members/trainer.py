@@ -72,6 +72,9 @@ class Trainer:
         self.dataset = WindowDataset(problem, device)
         self._validator = Validator(self.dataset, self.ranks)
         self._closed_forms = ClosedForms(self._validator)
+        self._shards: tuple[int, ...] = ()
+        self._learning = self.dataset
+        """What the latest job trained on."""
 
     def run(
         self,
@@ -110,7 +113,7 @@ class Trainer:
         `seconds` covers them all, and each attempt records its share of the time. Outcomes come in order.
         Jobs with a set number of steps go on from the `packed` weights that `starts` has for their numbers.
         """
-        shared = [(job.kind, job.model, job.settings, job.bootstrap, job.refit) for job in jobs]
+        shared = [(job.kind, job.model, job.settings, job.bootstrap, job.refit, job.shards) for job in jobs]
         if any(one != shared[0] for one in shared):
             raise ValueError("The jobs of a pack may differ only in their numbers and seeds.")
         end, report = time.monotonic() + (math.inf if seconds is None else seconds), _Reporter(on_check)
@@ -176,7 +179,7 @@ class Trainer:
                     partial(report, job),
                     resumption.begin() if len(jobs) == 1 else Progress(),
                     self.ranks,
-                    self._closed_forms.state,
+                    lambda recipe, dataset: self._closed_forms.state(recipe, dataset),
                     seconds,
                     window_seconds,
                 ),
@@ -184,6 +187,7 @@ class Trainer:
             for job in jobs
         ]
         try:
+            self._learn_from(jobs[0].shards)
             forked = [self.device] if self.device.type == "cuda" else []
             with torch.random.fork_rng(forked), deterministic_kernels(self.device):
                 if jobs[0].steps is not None:
@@ -230,6 +234,16 @@ class Trainer:
             outcomes.append(Outcome(attempt, own, checkpoint if own else b""))
         return outcomes
 
+    def _learn_from(self, shards: tuple[int, ...]) -> None:
+        """The earlier shards are let go first."""
+        if shards == self._shards:
+            return
+        self._shards, self._learning, self._closed_forms = (), self.dataset, ClosedForms(self._validator)
+        vars(self).pop("_whole_dataset", None)
+        if shards and self.problem.of_shards:
+            gc.collect()
+            self._shards, self._learning = shards, WindowDataset(self.problem.of_shards(shards), self.device)
+
     def _fit(self, runs: Sequence[_Run], deadline: Deadline) -> Member | None:
         """Gives weights to each run that neither diverges nor is pruned, and returns those as one member."""
         job, contexts = runs[0].job, [run.context for run in runs]
@@ -237,10 +251,10 @@ class Trainer:
         if job.refit:
             deadline.refit_share = self._refit_share(recipe)
         if len(runs) == 1:
-            member = kind.fit(recipe, self.dataset, contexts[0])
+            member = kind.fit(recipe, self._learning, contexts[0])
             runs[0].parts["weights"] = member.save()[0]
         else:
-            states = NetworkBag.fit_pack(recipe, self.dataset, contexts, partial(self._scores, deadline))
+            states = NetworkBag.fit_pack(recipe, self._learning, contexts, partial(self._scores, deadline))
             _take(runs, "weights", states)
             if not _alive(runs):
                 return None
@@ -265,7 +279,7 @@ class Trainer:
         recipe = recipe_of(runs[0].job.model, runs[0].job.settings)
         contexts, steps = [run.context for run in runs], [run.job.steps or 0 for run in runs]
         states = [safetensors.torch.load(starts[run.job.number]) for run in runs if run.job.number in starts]
-        _take(runs, "weights", NetworkBag.refit_pack(recipe, self.dataset, contexts, steps, states))
+        _take(runs, "weights", NetworkBag.refit_pack(recipe, self._learning, contexts, steps, states))
 
     def _bag(self, recipe: Recipe, runs: Sequence[_Run]) -> Member:
         states = [run.parts["weights"] for run in _alive(runs)]
@@ -313,7 +327,7 @@ class Trainer:
     def _refit_share(self, recipe: Recipe) -> float:
         if not recipe.is_neural:
             return AFRESH
-        problem, whole = self.problem, self._whole_dataset.problem
+        problem, whole = self._learning.problem, self._whole_dataset.problem
         rows = int(problem.parts.train.sum())
         return refit_share(recipe, NetworkBag.shape_for(recipe, problem), problem.encoding, rows, whole)
 
@@ -350,7 +364,7 @@ class Trainer:
 
     @cached_property
     def _whole_dataset(self) -> WindowDataset:
-        return WindowDataset(self.problem.whole(), self.device)
+        return WindowDataset(self._learning.problem.whole(), self.device)
 
 
 def _can_go_on(member: Member, progress: Progress) -> bool:

@@ -36,7 +36,8 @@ def check_shape(rows: int, columns: int, name: str) -> None:
     if rows * columns > MAX_CELLS:
         raise InputError(
             f"{name} has {rows:,} rows of {columns:,} columns to read; the limit is {MAX_CELLS:,} cells. "
-            "Keep fewer rows or columns. Of Parquet, only those that have a role are read."
+            "Keep fewer rows or columns. Of Parquet, only those that have a role are read, and the commands "
+            "take any number of rows if a column names the series."
         )
 
 

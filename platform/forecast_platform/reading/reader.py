@@ -33,6 +33,8 @@ class Reading:
     """Of newer rows: those of the panel that --exclude marks."""
     lacking: dict[str, str]
     """Of newer rows: by `weight` and `exclude`, the column that the table does not have."""
+    span: tuple[int, int]
+    """The calendar positions of the table's first row and of its last value."""
 
     def notes_on_lacking(self, trained: DataSpec) -> list[str]:
         """A column that the model was `trained` with may be left out. One that is newly named may not."""
@@ -52,19 +54,30 @@ def read_panel(source: Source, spec: DataSpec, *, like: Panel | None = None) -> 
     result keeps its calendar's positions, its covariates and their category codes.
     """
     notes: Notes = []
+    columns = _columns(source, spec, like, notes)
+    found, roles = assemble(columns, spec, like, notes), columns.roles
+    spec = spec if like is not None else _filled(spec, columns, found.panel, found.zero)
+    del columns
+    pa.default_memory_pool().release_unused()
+    lacking = {flag: name for flag in _WITHOUT if (name := getattr(spec, flag)) and not getattr(roles, flag)}
+    return Reading(
+        found.panel, spec, tuple(notes), found.excluded, lacking if like is not None else {}, found.span
+    )
+
+
+def id_columns(source: Source, spec: DataSpec) -> tuple[str, ...]:
+    """Those that name the series. Some of the rows are enough to tell."""
+    return _columns(source, spec, None, []).roles.id_col
+
+
+def _columns(source: Source, spec: DataSpec, like: Panel | None, notes: Notes) -> Columns:
     table = unpivot(load_table(source, spec, notes, newer=like is not None), spec, notes)
     if spec.total:
         table = replace(table, columns=table.columns | {COUNT: pa.array(np.ones(len(table), np.int8))})
     roles = given_roles(table, spec, like)
     timed = read_time(table, roles.time_col, roles.taken, spec, like, notes)
     del table
-    columns = read_columns(timed, roles, spec, like, notes)
-    panel, zero, excluded = assemble(columns, spec, like, notes)
-    spec = spec if like is not None else _filled(spec, columns, panel, zero)
-    del timed, columns
-    pa.default_memory_pool().release_unused()
-    lacking = {flag: name for flag in _WITHOUT if (name := getattr(spec, flag)) and not getattr(roles, flag)}
-    return Reading(panel, spec, tuple(notes), excluded, lacking if like is not None else {})
+    return read_columns(timed, roles, spec, like, notes)
 
 
 def _filled(spec: DataSpec, columns: Columns, panel: Panel, zero: bool) -> DataSpec:

@@ -26,6 +26,15 @@ _HARD_SPACE = "[\xa0\u2007\u202f]"
 
 
 @dataclass(frozen=True)
+class Extent:
+    """What one shard's rows cannot tell of the whole table, as far as it is known yet."""
+
+    span: tuple[int, int] | None = None
+    """The calendar positions of its first row and of its last value."""
+    common_end: int | None = None
+
+
+@dataclass(frozen=True)
 class Table:
     name: str
     columns: dict[str, pa.Array]
@@ -40,6 +49,8 @@ class Table:
     """The lines of text above it."""
     freq: str | None = None
     """The frequency, where the format declares one."""
+    shard_of: Extent | None = None
+    """Set where these are the rows of only some of a table's series."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -138,11 +149,16 @@ def _encode(cells: pa.Array) -> tuple[np.ndarray, pa.Array]:
 def labels(cells: pa.Array) -> tuple[Ints, list[str]]:
     """Each cell's index into the column's sorted labels, and those labels."""
     codes, distinct = _encode(cells)
-    distinct = pc.replace_substring_regex(distinct, _HARD_SPACE, " ")
-    texts = [unicodedata.normalize("NFC", text) for text in distinct.to_pylist()]
+    texts = tidied(distinct).to_pylist()
     ordered = sorted(set(texts), key=_natural)
     rank = {text: index for index, text in enumerate(ordered)}
     return np.array([rank[text] for text in texts], np.int64)[codes], ordered
+
+
+def tidied(texts: pa.Array) -> pa.Array:
+    """Labels that look the same are then the same."""
+    plain = pc.replace_substring_regex(texts, _HARD_SPACE, " ").to_pylist()
+    return pa.array([unicodedata.normalize("NFC", text) for text in plain], pa.string())
 
 
 def _natural(text: str) -> tuple[str, str]:

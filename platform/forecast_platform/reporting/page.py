@@ -97,11 +97,11 @@ def _viewer(content: Content, shown: Sequence[Segment], actual: str) -> dict[str
 
 def _facts(content: Content) -> dict[str, str]:
     problem = content.problem
-    panel, ids = problem.panel, problem.panel.ids
+    panel, ids, layout = problem.panel, problem.panel.ids, content.scored.layout
     missing = int(np.isnan(panel.values).sum())
     facts = {
         "Data": content.source,
-        "Series": f"{len(panel):,}",
+        "Series": f"{len(panel):,}" + (f", a sample of {layout.series:,}" if layout else ""),
         "Span": formatting.span(
             panel.calendar.stamps(np.concatenate([panel.starts, panel.ends - 1]), ids * 2)
         ),

@@ -60,7 +60,7 @@ class Learner:
         """
         self.dataset, self.ranks, self.config = dataset, ranks or Ranks(alone=True), recipe.training
         config, device, shape = self.config, dataset.device, shape_of(recipe, dataset.problem)
-        models, values = [], dataset.training_values()
+        models, values = [], dataset.training_values()[: shape.series]
         for seed, start in zip_longest(seeds, starts):
             seed_device(seed, device)
             models.append(recipe.build(shape).to(device))

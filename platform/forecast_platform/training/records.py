@@ -39,6 +39,8 @@ class Job(_Record):
     """For a trial: the number of the one that it trains for longer."""
     effort: float = 1.0
     """For a trial: about how many times the usual compute its settings allow."""
+    shards: tuple[int, ...] = ()
+    """Of sharded data: those that it learns from, in place of the sample. It is scored on the sample."""
 
 
 class Check(_Record):

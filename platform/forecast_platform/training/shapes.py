@@ -14,7 +14,9 @@ _READ_CYCLES, _LEAST_READ = 16, 128
 def suited(recipe: Recipe, problem: Problem) -> Recipe:
     """The recipe with its look-back filled in. Refuses one that cannot work on this data."""
     if reason := unsuitable(recipe, problem):
-        raise InputError(f"{reason} Choose another model, or cut the series to the steps that they share.")
+        raise InputError(
+            f"{reason} Choose another model, or keep only series that share their steps and fit."
+        )
     if "lookback" not in recipe.settings:
         return recipe
     lookback = recipe.settings["lookback"] or problem.task.lookback
@@ -29,6 +31,8 @@ def suited(recipe: Recipe, problem: Problem) -> Recipe:
 
 
 def unsuitable(recipe: Recipe, problem: Problem) -> str | None:
+    if recipe.joint != "never" and problem.panel.common_end is not None:
+        return f"{recipe.model} forecasts all the series jointly, and these are too many for one machine."
     if recipe.joint == "required" and not problem.panel.aligned:
         return f"{recipe.model} forecasts aligned series jointly, and these start or end at different times."
     return None
@@ -48,7 +52,8 @@ def shape_of(recipe: Recipe, problem: Problem) -> Shape:
         lookback=max(lookback, min(context, max(cycles, _LEAST_READ))),
         context=context,
         horizon=problem.horizon,
-        series=len(panel),
+        # No series has a place of its own where the members learn from different shards.
+        series=len(panel) if (problem.encoding.series["index"] >= 0).any() else 1,
         group=len(panel) if recipe.joint != "never" and panel.aligned else 1,
         season=problem.season,
         calendar=calendar,

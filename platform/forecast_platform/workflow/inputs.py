@@ -5,8 +5,16 @@ from collections.abc import Iterable
 
 from forecast_platform.data.export import check_apart
 from forecast_platform.data.spec import DataSpec
-from forecast_platform.experiment.experiment import BUNDLE, FORECAST, PLAN, SCORED_BUNDLE, Experiment
+from forecast_platform.experiment.experiment import (
+    BUNDLE,
+    FORECAST,
+    FORECAST_PARTS,
+    PLAN,
+    SCORED_BUNDLE,
+    Experiment,
+)
 from forecast_platform.folder import Folder
+from forecast_platform.forecaster.bundle import states_beside
 from forecast_platform.workflow.lookup import Located
 
 
@@ -24,6 +32,7 @@ def protect_inputs(
         Folder.at(source): role for role, source in given.items() if isinstance(source, str | os.PathLike)
     }
     inputs |= dict.fromkeys((found.bundle, found.scored), "the model's bundle")
+    inputs[states_beside(found.bundle)] = "the model's shards"
     check_apart(outputs, (files_of(found.experiment) if found.experiment else {}) | inputs)
 
 
@@ -33,6 +42,6 @@ def files_of(experiment: Experiment) -> dict[Folder, str]:
     sources = {"training data": plan.source.location, "static file": plan.task.data.static_file}
     return {Folder(path): f"the experiment's {role}" for role, path in sources.items() if path} | {
         folder / name: "part of the experiment"
-        for name in (PLAN, FORECAST, BUNDLE, SCORED_BUNDLE, "data")
+        for name in (PLAN, FORECAST, FORECAST_PARTS, BUNDLE, SCORED_BUNDLE, "data")
         if folder.has(name)
     }

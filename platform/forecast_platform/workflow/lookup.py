@@ -27,8 +27,7 @@ class Located:
         target = name.directory if isinstance(name, Result) else name
         if target is not None and workspace.named(target) is None and Folder.at(target).names():
             folder = Folder.at(target)
-            parent = Folder(folder.location.rpartition("/")[0] or "/")
-            return cls(folder, folder, Experiment(parent) if parent.has(PLAN) else None)
+            return cls(folder, folder, Experiment(folder.parent) if folder.parent.has(PLAN) else None)
         experiment, result = concluded(target, workspace)
         return cls(Folder(result.bundle), Folder(result.scored_bundle), experiment, by_name=True)
 

@@ -141,6 +141,10 @@ class ClusterOptions(TypedDict, total=False):
     ]
 
 
+class InspectOptions(DataOptions, ClusterOptions, total=False):
+    """Only data that is too large for one machine needs the cluster."""
+
+
 class TrainingOptions(TypedDict, total=False):
     name: Annotated[str, Flag("NAME", "Of the new experiment. Default: the command and the time.")]
     seed: Annotated[int, Flag("N", "Default: 0.", least=0)]
@@ -240,7 +244,7 @@ class RefitOptions(TableOptions, UsingOptions, SessionOptions, total=False):
 
 
 class ForecastOptions(TableOptions, UsingOptions, ClusterOptions, total=False):
-    out: Annotated[Location, Flag("FILE", "Write the table to a .csv or .parquet file.")]
+    out: Annotated[Location, Flag("FILE", "A .csv or .parquet file; for sharded data, a folder of parts.")]
     samples: Annotated[
         int, Flag("N", "Give N sample paths, a column each, in place of the forecast.", least=1)
     ]

@@ -1,13 +1,15 @@
 """From a command's options to a plan, with every mistake named before any work starts."""
 
 import contextlib
+import hashlib
 import os
+import shlex
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 from forecast_platform.budget import scored_windows, training_values
 from forecast_platform.cluster.submitted import is_temporary, use_all_cores
@@ -16,10 +18,12 @@ from forecast_platform.data.groups import check_groups
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.problem import Problem
 from forecast_platform.data.selection import SHARD_VALUES, series_within
+from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
-from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.experiment import PLAN, SHARDS, Experiment
+from forecast_platform.experiment.pending import PENDING, Pending, storable
 from forecast_platform.experiment.plan import Command, Configuration, Plan, Source
 from forecast_platform.experiment.progress import Listener, listener
 from forecast_platform.folder import Folder
@@ -29,6 +33,8 @@ from forecast_platform.members.registry import config_of, presets_of, recipe_of
 from forecast_platform.models.recipe import Recipe, fields_of
 from forecast_platform.notes import WarningNote
 from forecast_platform.reading import read_panel, with_future
+from forecast_platform.shards.layout import Layout
+from forecast_platform.shards.pieces import LargeTable, version_of
 from forecast_platform.tracking import check_model_name, experiment_name, redact, tracking_uri
 from forecast_platform.tracking.uri import sqlite_file
 from forecast_platform.training.shapes import notes_on, suited
@@ -36,18 +42,21 @@ from forecast_platform.workflow import validation
 from forecast_platform.workflow.options import DataOptions, TaskOptions
 from forecast_platform.workflow.pipeline import execute
 from forecast_platform.workflow.results import Result
+from forecast_platform.workflow.sharded.reading import ShardedData, ShardReader
 from forecast_platform.workflow.validation import Options
-from forecast_platform.workflow.workers import worker_timeout
+from forecast_platform.workflow.workers import Workers, worker_timeout
 from forecast_platform.workflow.workspace import Workspace
 
 EXAMPLE = "example:taylor"
 _REPLICAS = 40
+_NOT_KEPT = ("name", "workspace", "storage", "address", "imports", "tracking_uri")
+"""For a resume, which is given them anew."""
 _MOST = {"trials": 100_000, "n": 1_000}
 
 
 @dataclass
 class Request:
-    """A new experiment in the making."""
+    """A new experiment in the making. As a context, it holds the experiment's folder once it writes there."""
 
     command: Command
     options: Options
@@ -74,6 +83,70 @@ class Request:
             check_model_name(options["register"])
         for note in check_lasting(self.workspace, self.uri):
             self.note(note)
+        self.layout: Layout | None = None
+        self._claim: contextlib.ExitStack | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, trace: Any) -> None:
+        if self._claim is None:
+            return
+        with self._claim:
+            if error is not None:
+                with contextlib.suppress(OSError, InputError):
+                    self._after_failure(error)
+
+    def _after_failure(self, error: BaseException) -> None:
+        """A request that was refused, or never written down, should not use up its name. Shards are dear."""
+        names, refused = {*self.folder.names()}, isinstance(error, InputError)
+        has_shards = bool((self.folder / SHARDS).names())
+        if PLAN in names:
+            if refused and not has_shards and not {"trials", "replicas"} & names:
+                self.folder.discard()
+        elif PENDING not in names or (refused and not has_shards):
+            self.folder.discard()
+        elif refused:
+            name = shlex.quote(self.folder.name)
+            error.add_note(f"The stored shards are kept in {self.folder}. To use them, give --name {name}.")
+        else:
+            resume = self.workspace.resume_command(self.folder.name)
+            error.add_note(f"The stored shards are kept. To go on: {resume}")
+
+    def _hold_folder(self) -> None:
+        if self._claim is None:
+            claim = contextlib.ExitStack()
+            claim.enter_context(self.workspace.claim(self.folder))
+            self._claim = claim
+
+    @contextlib.contextmanager
+    def shard_reader(self, horizon: int, reads: object, **arguments: object) -> Iterator[ShardReader]:
+        """`arguments` are the verb's beside its options. `reads` is all that the shards are made from."""
+        self._hold_folder()
+        tables = {"future": self.future, **arguments}
+        keywords = {k: Folder.at(v).location if isinstance(v, str) else v for k, v in tables.items()}
+        # A refit takes its seed from its parent, and never refits its own result.
+        left_out = (*_NOT_KEPT, *("seed", "refit") * (self.command == "refit"))
+        keywords |= {key: value for key, value in self.options.items() if key not in left_out}
+        keywords |= (
+            {"tracking_uri": self.uri}
+            if "tracking_uri" in self.options and redact(self.uri) == self.uri
+            else {}
+        )
+        versions = [version_of(tables[key]) for key in ("data", "future")]
+        pending = Pending(
+            command=self.command,
+            created=time.time(),
+            keywords=storable(keywords),
+            reads=hashlib.sha256(repr([reads, horizon, versions]).encode()).hexdigest(),
+        )
+        if (earlier := Pending.in_folder(self.folder)) and earlier.reads != pending.reads:
+            (self.folder / SHARDS).discard()
+        self.folder.write(PENDING, pending.model_dump_json(indent=1))
+        with Workers(
+            self.options, self.listener, self.folder.local and self.folder.local / "logs"
+        ) as workers:
+            yield ShardReader(self.folder / SHARDS, workers, horizon, self.budget)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -91,11 +164,17 @@ class Request:
             task["split"] = ",".join(map(str, self.options["split"]))
         spec = validation.data_spec(self.options)
         self.listener.quiet_stage("Reading the data")
-        reading = read_panel(data, spec)
-        for note in () if example else reading.notes:
+        if large := LargeTable.of(data, spec):
+            self._check_before_sharding(task)
+            with self.shard_reader(task["horizon"], (spec, large.shards), data=data) as reader:
+                sharded = reader.read(large, self.future)
+            panel, filled, notes = sharded.sample, sharded.spec, sharded.notes
+        else:
+            reading = read_panel(data, spec)
+            panel, filled, notes = reading.panel, reading.spec, [] if example else [*reading.notes]
+        for note in notes:
             self.note(note)
-        if "horizon" not in task:
-            raise InputError("Say how many steps ahead to forecast, with --horizon.")
+        _check_horizon(task)
         if self.budget and (spent := time.time() - self.listener.began) > self.budget:
             self.note(
                 WarningNote(
@@ -105,17 +184,45 @@ class Request:
             )
         self.listener.quiet_stage("Splitting and scaling the data")
         location = str(data if example else Folder.at(data)) if isinstance(data, str | os.PathLike) else None
-        checked = validation.built(Task, data=reading.spec, **task)
-        check_groups(reading.panel, checked)
+        checked = validation.built(Task, data=filled, **task)
+        check_groups(panel, checked)
         self.source = Source(
             label=location.rpartition("/")[2] if location else "DataFrame",
             location=location,
-            fingerprint=fingerprint(reading.panel),
+            fingerprint=fingerprint(panel),
+            fingerprint_as_read=version_of(data) if large else None,
             spec=spec.model_dump(mode="json", exclude_defaults=True),
         )
-        self.problem = self._problem_of(self._with_future(reading.panel, checked), checked)
+        self.problem = self._problem_of(panel if large else self._with_future(panel, checked), checked)
+        self.layout = sharded.layout.split_as(self.problem) if large else None
         for note in self.problem.notes:
             self.note(note)
+
+    def _check_before_sharding(self, task: Options) -> None:
+        """Storing the shards takes long, so what can be refused without them is refused first."""
+        _check_horizon(task)
+        validation.built(Task, **task)
+        for model in validation.listed([*self.options.get("models", ()), self.options.get("model", "")]):
+            if model.lower() != "all" and recipe_of(model.lower()).joint != "never":
+                raise InputError(
+                    f"{model} forecasts all the series jointly, and these are too many for one machine. "
+                    "Choose another model."
+                )
+
+    def carry_shards(
+        self, earlier: Experiment, data: Table | None, spec: DataSpec, **arguments: object
+    ) -> ShardedData:
+        """An earlier experiment's, with any newer rows. Its split holds for them too."""
+        assert earlier.plan.shards
+        with self.shard_reader(
+            earlier.plan.task.horizon, (spec, earlier.plan.key), data=data, **arguments
+        ) as reader:
+            sharded = reader.carry(earlier, data, self.future, spec)
+        split = {key: getattr(earlier.plan.shards, key) for key in ("cuts", "scarce", "least_validated")}
+        self.layout = sharded.layout.model_copy(update=split)
+        for note in sharded.notes:
+            self.note(note)
+        return sharded
 
     def _problem_of(self, panel: Panel, task: Task) -> Problem:
         """On a large panel, the refit's scaling is fitted meanwhile on another core."""
@@ -162,7 +269,13 @@ class Request:
                     "data and task this would take. Leave the flag out, or name the DATA to start afresh."
                 )
         self.source = search.plan.source
-        self.problem = self._problem_of(self._with_future(search.panel, task), task)
+        if search.shards:
+            sharded = self.carry_shards(search, None, task.data)
+            self.source = self.source.model_copy(update={"fingerprint": fingerprint(sharded.sample)})
+            self.problem = self._problem_of(sharded.sample, task)
+            self.layout = sharded.layout.split_as(self.problem)
+        else:
+            self.problem = self._problem_of(self._with_future(search.panel, task), task)
         self.note(
             f"This takes the data of the search {search.name!r}: {self.source.label}, horizon {task.horizon}."
         )
@@ -223,7 +336,7 @@ class Request:
         if self.budget and not problem.task.split:
             bounds["most_windows"] = scored_windows(self.budget, problem.horizon)
         series = series_within(problem, training_values(self.budget))
-        if len(series) < total and not self._joint:
+        if len(series) < total and not (self._joint or self.layout):
             bounds["training_series"] = tuple(series.tolist())
             self.note(
                 f"The models learn from {len(series):,} of the {total:,} series, drawn evenly by volume, and "
@@ -254,24 +367,21 @@ class Request:
             mlflow_experiment=self.mlflow_experiment,
             workers=options.get("workers"),
             gpus_per_worker=options.get("gpus_per_worker"),
+            shards=self.layout,
             **bounds,
             **stages,
         )
-        with self.workspace.claim(self.folder):
-            experiment = None
-            try:
-                experiment = Experiment.create(self.folder, plan, self.problem, files)
-                self.listener.say(f"Experiment {experiment.name}, in {experiment.folder}")
-                return execute(experiment, self.workspace, self.uri, options, self.listener)
-            except BaseException as error:
-                # A request that was refused, or never written down, should not use up its name.
-                refused = isinstance(error, InputError) and not {"trials", "replicas"} & {
-                    *self.folder.names()
-                }
-                if experiment is None or refused:
-                    with contextlib.suppress(OSError):
-                        self.folder.discard()
-                raise
+        self._hold_folder()
+        experiment = Experiment.create(self.folder, plan, self.problem, files)
+        if self.layout:
+            self.folder.remove(PENDING)
+        self.listener.say(f"Experiment {experiment.name}, in {experiment.folder}")
+        return execute(experiment, self.workspace, self.uri, options, self.listener)
+
+
+def _check_horizon(task: Options) -> None:
+    if "horizon" not in task:
+        raise InputError("Say how many steps ahead to forecast, with --horizon.")
 
 
 def check_lasting(workspace: Workspace, uri: str) -> list[str]:
@@ -299,6 +409,8 @@ def has_changed(experiment: Experiment) -> bool:
     if not Folder(folder or "/").has(name):
         return False
     with contextlib.suppress(InputError):
+        if experiment.plan.shards:
+            return version_of(source.location) != source.fingerprint_as_read
         if task.preprocessing < 3:
             # Today's guesses at roles, codes and holidays may differ from those that it was read with.
             reading = read_panel(source.location, task.data, like=experiment.panel)

@@ -11,6 +11,8 @@ from pydantic import BaseModel, ConfigDict
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.history import Ending, Point
 from forecast_platform.experiment.plan import Note
+from forecast_platform.folder import Folder
+from forecast_platform.shards.output import read_parts
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -198,7 +200,10 @@ class Result(Scored):
     search_gain: SearchGain | None = None
     studies: tuple[dict[str, str], ...] | None = None
     """For each model that was searched, its Optuna study's `name` and the path of its `journal`."""
+    shards: int | None = None
+    """Where the data was too large for one machine. The scores are then of a sample of its series."""
     forecast_file: str | None = None
+    """Of sharded data, a folder of Parquet parts."""
     report_file: str | None = None
     model_uri: str | None = None
     model_version: str | None = None
@@ -231,6 +236,8 @@ class Result(Scored):
 
     @property
     def forecast(self) -> pd.DataFrame:
+        if self.shards and self.forecast_file:
+            return read_parts(Folder(self.forecast_file))
         levels = [float(key.removeprefix("coverage_")) for key in self.validation or {} if "coverage_" in key]
         return self.forecaster.predict(
             level=levels, quantiles=self.quantiles, mean=bool(self.mean), cumulative=bool(self.cumulative)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from forecast_platform.data.panel import Ints
 from forecast_platform.data.problem import Part, Problem
+from forecast_platform.errors import InputError
 from forecast_platform.evaluation.calibration import Calibration
 from forecast_platform.evaluation.conformal import SymmetricCalibration
 from forecast_platform.evaluation.scores import Scores, ScoreSums
@@ -20,6 +21,8 @@ from forecast_platform.forecaster.runner import Runner, Work
 from forecast_platform.forecaster.scope import Scope
 from forecast_platform.training.dataset import CPU, WindowDataset
 from forecast_platform.workflow.baselines import Baseline
+
+_MOST_ROWS = 20_000_000
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Scoring:
 
     def run(self, blend: Blend, problem: Problem, runner: Runner) -> Assessment:
         def work_for(series: Ints) -> Work[_Shard]:
-            return replace(self, calibration=for_shard(self.calibration, problem.panel, series))._on_shard
+            return replace(self, calibration=for_shard(self.calibration, problem.panel, series)).on_shard
 
         shards = [shard for _, shard in runner.by_series(blend, problem, work_for, self.scope.series)]
         tallies = {part: Tally.joined([shard.tallies[part] for shard in shards]) for part in self.scope.parts}
@@ -76,7 +79,7 @@ class Scoring:
             else None,
         )
 
-    def _on_shard(self, blend: Blend, dataset: WindowDataset) -> _Shard:
+    def on_shard(self, blend: Blend, dataset: WindowDataset) -> _Shard:
         shard, last = _Shard({}, {}, []), self.scope.parts[-1]
         first = dataset.problem.windows(last).first
 
@@ -132,6 +135,15 @@ def scope_of(experiment: Experiment, blend: Blend | None = None) -> Scope:
     if blend and blend.most_windows:
         return Scope.in_groups(problem, parts, blend.most_windows, blend.joint)
     return Scope.of(problem, parts, plan.most_windows, plan.joint)
+
+
+def check_past_rows(problem: Problem, part: Part, every: int | None) -> None:
+    """Before the forecasts of `every` so many cutoffs are kept for one file."""
+    if every and (rows := len(problem.windows(part)) * problem.horizon) // every > _MOST_ROWS:
+        raise InputError(
+            f"The past forecasts make {rows // every:,} rows, and a file may have {_MOST_ROWS:,}. "
+            f"Write fewer cutoffs, with --every {-(-rows // _MOST_ROWS)}."
+        )
 
 
 def window_counts(problem: Problem, blend: Blend) -> dict[str, int]:

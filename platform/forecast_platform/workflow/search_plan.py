@@ -1,5 +1,6 @@
 """The part of a plan that says what to search."""
 
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ from forecast_platform.workflow.validation import listed
 
 _MODELS = ("weits", "tide", "treedrnet", "lightgbm")
 _BUDGET_MINUTES = 15
+_SHARDS_WORK = 5
+"""Storing and forecasting all the shards takes about so many times as long as storing them."""
 _TRIALS_A_MODEL = {"by default": 20, "under a budget": 100}
 """Ceilings where no count is given, so that small data ends early; more would mostly fit noise."""
 
@@ -87,9 +90,11 @@ def plan_search(request: Request, earlier: Sequence[Attempt], *, for_blend: bool
 
     trials = options.get("trials")
     if trials is None and request.budget is None:
-        request.budget, trials = 60.0 * _BUDGET_MINUTES, _TRIALS_A_MODEL["by default"] * len(models)
+        on_shards = _SHARDS_WORK * (time.time() - request.listener.began) / 60 if request.layout else 0
+        minutes = round(_BUDGET_MINUTES + on_shards)
+        request.budget, trials = 60.0 * minutes, _TRIALS_A_MODEL["by default"] * len(models)
         request.listener.say(
-            f"This takes about {_BUDGET_MINUTES} minutes at most. --time-budget or --trials changes that."
+            f"This takes about {minutes} minutes at most. --time-budget or --trials changes that."
         )
     elif trials is None:
         trials = max(_TRIALS_A_MODEL["under a budget"] * len(models), int(request.budget or 0))

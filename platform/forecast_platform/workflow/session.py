@@ -30,6 +30,7 @@ from forecast_platform.notes import WarningNote
 from forecast_platform.tracking import Tracker
 from forecast_platform.training.dataset import CPU
 from forecast_platform.training.records import Attempt, Check, Job, Observer, Outcome
+from forecast_platform.workflow.dealing import Dealer
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.scoring import Assessment, scope_of
 from forecast_platform.workflow.validation import Options
@@ -93,7 +94,14 @@ class Session(Observer):
         series += windows_for_groups(problem, scope.parts)
         measuring = logged / self.speed + windows_for_dependence(problem, scope.parts)
         by_all = in_driver + (scope.forecasts(problem) + series) / self.speed + measuring * scope.complete
+        if layout := plan.shards:
+            each = layout.series / min(self.cluster.workers if self.cluster else 1, len(layout.filled))
+            return Workload(by_all + each, measuring + each * steps_to_adapt(horizon) / stride_for(horizon))
         return Workload(by_all, measuring * (not scope.complete))
+
+    @cached_property
+    def dealer(self) -> Dealer:
+        return Dealer.of(self.experiment)
 
     @cached_property
     def trainer(self) -> Trainer:

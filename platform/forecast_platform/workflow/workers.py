@@ -4,7 +4,7 @@ import contextlib
 import math
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -20,8 +20,11 @@ from forecast_platform.data.problem import Problem
 from forecast_platform.data.selection import SHARD_VALUES
 from forecast_platform.experiment.progress import Listener
 from forecast_platform.forecaster.bags import Blend
-from forecast_platform.forecaster.runner import Runner, T, Work
+from forecast_platform.forecaster.fitted import Fitted
+from forecast_platform.forecaster.runner import Runner, ShardTask, T, Work
 from forecast_platform.members.pretrained.checkpoints import Checkpoint
+from forecast_platform.shards.pieces import LargeTable
+from forecast_platform.shards.routing import Routed
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.validation import Options
 
@@ -157,6 +160,22 @@ class Workers(Runner):
         # Threads that share their cores with starting workers spend their time waiting for each other.
         with one_thread() if self._warm else contextlib.nullcontext():
             return self._here().once(blend, problem, work)
+
+    def each(self, tasks: Mapping[int, ShardTask[T]], *models: Fitted) -> Iterator[T]:
+        """On Ray, unless the models' data would fit in one shard of the usual size."""
+        small = models and all(model.layout and model.layout.values <= SHARD_VALUES for model in models)
+        if not tasks or (small and not (self.cluster or self._eager)):
+            return self._here().each(tasks, *models)
+        return self._on_ray(models[0].blend if models else Blend(()), len(tasks)).each(tasks, *models)
+
+    def routed(self, table: LargeTable, count: int) -> Routed:
+        if self.cluster is None:
+            self._listener.began += self.connect(len(table.pieces))
+        from forecast_platform.cluster.shuffle import shuffled
+
+        assert self.cluster
+        self._listener.stage(f"Grouping the {table.rows:,} rows of {table.header.name} into {count:,} shards")
+        return shuffled(table, count, self.cluster)
 
     def costly_speed(self, series: int, joint: bool) -> float:
         """How many times faster than one worker pretrained members will forecast so many series."""

@@ -14,6 +14,7 @@ from typing import Self
 from forecast_platform.errors import InputError, suggest
 from forecast_platform.experiment.experiment import PLAN, Experiment
 from forecast_platform.experiment.lock import LOCK, is_locked, locked
+from forecast_platform.experiment.pending import PENDING, Pending
 from forecast_platform.folder import Folder, is_url
 from forecast_platform.workflow.validation import Options, listed
 
@@ -56,6 +57,13 @@ class Workspace:
     def latest(self, wanted: Callable[[Experiment], bool]) -> Experiment | None:
         found = [one for one in self.experiments() if isinstance(one, Experiment)]
         return next(filter(wanted, sorted(found, key=lambda one: -one.plan.created)), None)
+
+    def pending(self, name: str | os.PathLike[str] | None) -> tuple[str, Pending] | None:
+        """The command of this name that was still storing its shards; with no name, the latest such."""
+        names = filter(_is_name, self.storage.names() if name is None else [os.fspath(name)])
+        found = [(own, one) for own in names if (one := Pending.in_folder(self.storage / own))]
+        unplanned = [pair for pair in found if not (self.storage / pair[0]).has(PLAN)]
+        return max(unplanned, key=lambda pair: pair[1].created, default=None)
 
     def named(self, name: str | os.PathLike[str]) -> Experiment | None:
         """By its name here, or by the path of its folder."""
@@ -108,7 +116,9 @@ class Workspace:
                 f"The experiment {folder.name!r} already exists in {self.storage}, and is never overwritten. "
                 f"Choose another --name, or finish it with: {self.resume_command(folder.name)}"
             )
-        if (folder.local and folder.local.is_file()) or set(folder.names()) - {LOCK}:
+        if (folder.local and folder.local.is_file()) or (
+            {*folder.names()} - {LOCK} and not folder.has(PENDING)
+        ):
             raise InputError(f"{folder} already holds other files. Choose another --name.")
 
 

@@ -27,6 +27,7 @@ from forecast_platform.forecaster.explanation.structure import covariate_weights
 from forecast_platform.forecaster.fitted import Fitted, Table
 from forecast_platform.forecaster.latest import LatestWindows, over_latest_windows
 from forecast_platform.forecaster.runner import Runner
+from forecast_platform.forecaster.states import for_few
 from forecast_platform.notes import WarningNote
 
 _TABLES = ("components", "importance", "covariate_weights", "tree")
@@ -100,7 +101,14 @@ def explanation_of(
 
     Importance is measured with those, or else with `fitted` on `data`.
     """
+    whole = fitted.layout if fitted.states else None
+    if whole:
+        fitted, future = for_few(fitted, data, future, spec)
     panel, notes = fitted.given(data, future, spec)
+    if whole and data is None:
+        notes.append(
+            f"The components are of {len(panel):,} of the {whole.series:,} series. --data names others."
+        )
     known, components = fitted.known_ahead(panel), pd.DataFrame(columns=list(COLUMNS))
     if known.refusal and future is not None:
         raise InputError(known.refusal)

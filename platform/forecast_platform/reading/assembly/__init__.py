@@ -1,6 +1,6 @@
 """Stage 5: from columns to a `Panel`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -23,13 +23,22 @@ from forecast_platform.reading.columns import Columns
 from forecast_platform.reading.columns.groups import name_series
 from forecast_platform.reading.notes import Notes, counted, listed
 from forecast_platform.reading.parsing.names import is_amount_name
+from forecast_platform.reading.table import Extent
 
 
-def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes) -> tuple[Panel, bool, Ints]:
-    """The panel, whether a step with no row means zero in it and, in newer rows, those that are excluded.
+@dataclass(frozen=True)
+class Assembled:
+    panel: Panel
+    zero: bool
+    """Whether a step with no row means zero."""
+    excluded: Ints
+    """Of newer rows: those that --exclude marks."""
+    span: tuple[int, int]
+    """The calendar positions of the table's first row and of its last value."""
 
-    A series of newer rows may begin with excluded ones, which the stored history is still to lead.
-    """
+
+def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes) -> Assembled:
+    """A series of newer rows may begin with excluded ones, which the stored history is still to lead."""
     table, roles, groups = columns.table, columns.roles, columns.groups
     # Arrow keeps the memory that parsing freed, which NumPy cannot use.
     pa.default_memory_pool().release_unused()
@@ -51,14 +60,16 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
     zero, begins = spec.absent_rows == "zero" or (spec.total and not spec.absent_rows), None
     if like is None:
         placed, zero = _settle_absences(placed, targets, roles.target, zero, spec, notes)
-    elif spec.absent_rows == "zero":
+    whole, first = table.shard_of or Extent(), int(placed.positions.min())
+    span = whole.span or (first, int(placed.positions[~np.isnan(targets).all(axis=0)].max(initial=first - 1)))
+    if like is not None and spec.absent_rows == "zero":
         index = pd.Index(like.ids).get_indexer(every_id[:: len(roles.target)])
-        begins = resumptions(like, index, placed.positions.min())
+        begins = resumptions(like, index, span[0])
     if zero:
         placed, targets, (past, known, marks) = with_zeros(
-            placed, targets, [past, known, marks], begins, notes
+            placed, targets, [past, known, marks], begins, span[1], notes
         )
-    layout = lay_out(placed, counting_excluded(placed, targets, marks), notes)
+    layout = lay_out(placed, counting_excluded(placed, targets, marks, span[1]), notes)
     has_statics = bool(roles.static or spec.static_file or (like is not None and like.static.names))
     if (
         len(layout.kept) < len(every_id)
@@ -98,6 +109,7 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
         ahead=ahead,
         static=static,
         keys={name: tuple(parts[index] for index in layout.kept) for name, parts in keys.items()},
+        common_end=whole.common_end,
     )
     if calendar.dated and like is None and not spec.freq:
         notes.append(f"The frequency is {calendar.freq} (--freq).")
@@ -108,12 +120,12 @@ def assemble(columns: Columns, spec: DataSpec, like: Panel | None, notes: Notes)
         panel, spread(marks, placed, layout.owners, layout.starts, layout.lengths), spec, notes
     )
     if like is not None:
-        return unstarted_apart(panel), zero, excluded
+        return Assembled(unstarted_apart(panel), zero, excluded, span)
     if not len(panel := from_first_values(unstarted_apart(panel))):
         raise InputError(
             f"The column {spec.exclude!r} (--exclude) marks every value. Mark only those to leave out."
         )
-    return with_every_weight(panel, spec, notes), zero, excluded[:0]
+    return Assembled(with_every_weight(panel, spec, notes), zero, excluded[:0], span)
 
 
 def _settle_absences(

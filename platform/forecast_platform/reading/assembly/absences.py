@@ -76,16 +76,20 @@ def _judge(
 
 
 def with_zeros(
-    placed: Positions, targets: Floats, covariates: list[Covariates], begins: Ints | None, notes: Notes
+    placed: Positions,
+    targets: Floats,
+    covariates: list[Covariates],
+    begins: Ints | None,
+    end: int,
+    notes: Notes,
 ) -> tuple[Positions, Floats, list[Covariates]]:
-    """Zeros for the steps that have no row, up to the last of the whole table.
+    """Zeros for the steps that have no row, up to the `end`: the last value of the whole table.
 
     Each group begins with its first row, or where `begins` says, if that is earlier.
     """
     firsts = np.flatnonzero(np.diff(placed.groups, prepend=-1))
     counts, starts = np.diff(firsts, append=len(placed.groups)), placed.positions[firsts]
     starts = starts if begins is None else np.minimum(starts, begins[placed.groups[firsts]])
-    end = placed.positions[~np.isnan(targets).all(axis=0)].max(initial=placed.positions.min() - 1)
     lengths = np.maximum(placed.positions[firsts + counts - 1], end) - starts + 1
     limits.check_steps(lengths.sum(dtype=float), len(placed.rows), placed.calendar.freq)
     if not (added := int(lengths.sum()) - len(placed.rows)):

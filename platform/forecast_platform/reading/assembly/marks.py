@@ -13,11 +13,10 @@ from forecast_platform.reading.assembly.positions import Positions
 from forecast_platform.reading.notes import Notes, counted
 
 
-def counting_excluded(placed: Positions, targets: Floats, marks: Covariates) -> Floats:
-    """An excluded step is past even if its target is empty, unless it lies after the table's last value."""
+def counting_excluded(placed: Positions, targets: Floats, marks: Covariates, last: int) -> Floats:
+    """An excluded step is past even if its target is empty, unless it lies after the table's `last` value."""
     if "exclude" not in marks.names:
         return targets
-    last = placed.positions[~np.isnan(targets).all(axis=0)].max(initial=placed.positions.min() - 1)
     past = (marks.values[:, marks.names.index("exclude")] > 0) & (placed.positions <= last)
     return np.where(past & np.isnan(targets), 0.0, targets)
 

@@ -35,7 +35,7 @@ def read_statics(
             file = load_table(spec.static_file, DataSpec(), [])
             parts.append(_from_file(file, table, roles, groups, ids, owners, spec, known, notes))
         except InputError as error:
-            if like is None:
+            if like is None or table.shard_of:
                 raise
             notes.append(WarningNote(f"the static file was not read. {error}"))
     statics = Covariates(
@@ -145,7 +145,7 @@ def _from_file(
             f"{ids[0]!r}. Give the static file the data's id columns."
         )
     names = rows.names
-    spare = [names[row] for row in np.setdiff1d(np.arange(len(names)), places)]
+    spare = [] if data.shard_of else [names[row] for row in np.setdiff1d(np.arange(len(names)), places)]
     if (places < 0).any() and like is None:
         notes.append(
             WarningNote(

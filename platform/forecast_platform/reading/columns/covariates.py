@@ -32,7 +32,7 @@ def read_covariates(
         if name in like.categories if like is not None else _is_categorical(table, numbers, column):
             seen = like.categories[name] if like is not None else ()
             values[:, index], categories[name] = _coded(table, column, seen, numbers.missing_words)
-            if like is not None and (unseen := categories[name][len(seen) :]):
+            if like is not None and not table.shard_of and (unseen := categories[name][len(seen) :]):
                 notes.append(f"{name!r} has categories that the model never saw: {listed(unseen)}.")
         else:
             history = None if like is None else like.values[:, like.names.index(name)]

@@ -15,7 +15,7 @@ from forecast_platform.reading.columns.roles import Roles
 from forecast_platform.reading.notes import Notes, counted
 from forecast_platform.reading.table import Table, fold, is_text, labels
 
-_BLANK = "(blank)"
+BLANK = "(blank)"
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,8 @@ def _filled(table: Table, name: str, notes: Notes) -> tuple[Ints, list[str]]:
     ):
         notes.append(f"Empty cells in {name!r} were filled from above, as in a pivot table.")
         return codes[np.maximum.accumulate(np.where(blank, 0, np.arange(len(codes))))] - 1, texts[1:]
-    notes.append(
-        WarningNote(f"{name!r} is empty in {counted(blank.sum(), 'row')}, which are named {_BLANK}.")
-    )
-    return codes, [_BLANK, *texts[1:]]
+    notes.append(WarningNote(f"{name!r} is empty in {counted(blank.sum(), 'row')}, which are named {BLANK}."))
+    return codes, [BLANK, *texts[1:]]
 
 
 def subtotal_rows(table: Table, roles: Roles, notes: Notes) -> np.ndarray:

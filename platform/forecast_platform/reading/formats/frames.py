@@ -38,17 +38,19 @@ def from_arrow(frame: Frame, name: str, spec: DataSpec, notes: Notes) -> Table:
     return from_dataset(ds.dataset(table), name, spec, notes)
 
 
+def columns_of(schema: pa.Schema, spec: DataSpec) -> tuple[list[str], int]:
+    """Those that are not read, and how many count toward the limit: all the others but times and ids."""
+    projection, index = project(schema.names, spec), (schema.pandas_metadata or {}).get("index_columns", ())
+    unread = [key for key in projection.unread if key not in index]
+    free = {*unread, *projection.ids}
+    return unread, sum(field.name not in free and not pa.types.is_temporal(field.type) for field in schema)
+
+
 def from_dataset(dataset: ds.Dataset, name: str, spec: DataSpec, notes: Notes) -> Table:
     """The columns that may have a role, by way of pandas, which knows its own indexes and periods."""
-    schema, projection = dataset.schema, project(dataset.schema.names, spec)
-    unread = [
-        key for key in projection.unread if key not in (schema.pandas_metadata or {}).get("index_columns", ())
-    ]
-    wanted = [field for field in schema if field.name not in unread]
-    counted = [
-        field for field in wanted if field.name not in projection.ids and not pa.types.is_temporal(field.type)
-    ]
-    limits.check_shape(dataset.count_rows(), len(counted), name)
+    unread, counted = columns_of(dataset.schema, spec)
+    wanted = [field for field in dataset.schema if field.name not in unread]
+    limits.check_shape(dataset.count_rows(), counted, name)
     table = dataset.to_table([field.name for field in wanted] if unread else None)
     for place, field in enumerate(wanted):
         # Polars' categories are views of strings with unsigned codes, which pandas does not take.

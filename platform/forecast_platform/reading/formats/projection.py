@@ -16,6 +16,8 @@ class Projection:
     """The columns that can have no role."""
     ids: tuple[str, ...]
     """Those that only name the series, whose text need not be repeated for each row."""
+    needed: tuple[str, ...]
+    """The ids, the time and the targets, as far as the flags or their names tell."""
 
 
 def project(names: Sequence[str], spec: DataSpec) -> Projection:
@@ -37,4 +39,5 @@ def project(names: Sequence[str], spec: DataSpec) -> Projection:
     return Projection(
         tuple(spare),
         tuple(name for name in ids if name not in (*time, *target, *covariates)),
+        (*ids, *time, *target),
     )

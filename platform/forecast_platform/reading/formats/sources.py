@@ -6,6 +6,7 @@ import os
 import re
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any, TypeAlias
 
@@ -28,12 +29,12 @@ from forecast_platform.reading.formats.tsf import is_tsf, read_tsf
 from forecast_platform.reading.notes import Notes, listed
 from forecast_platform.reading.table import Table
 
-Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Frame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Frame | Table
 
 _PARQUET, _ZIP, _OLD_EXCEL = b"PAR1", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _XZ = b"\xfd7zXZ"
 _CODECS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\x28\xb5\x2f\xfd": "zstd"}
-_DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
+DAMAGE = (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException)
 _BESIDE_THE_DATA = re.compile(
     r"(^|/)([._]|readme|licen[cs]e|metadata)|\.(md|pdf|html?|json|xml|names)$", re.I
 )
@@ -42,6 +43,9 @@ _CHUNK = 1 << 24
 
 def load(source: Source, spec: DataSpec, notes: Notes, *, newer: bool) -> Cells | Table:
     """Cells where the table has yet to be found, and a table where the format names its columns."""
+    if isinstance(source, Table):
+        # Reading lets go of each column as it is parsed.
+        return replace(source, columns=dict(source.columns))
     if isinstance(source, pd.Series):
         source = source.to_frame("y" if source.name is None else source.name)
     if isinstance(source, pd.DataFrame):
@@ -67,18 +71,14 @@ def load(source: Source, spec: DataSpec, notes: Notes, *, newer: bool) -> Cells 
         info = system.get_file_info(path)
         if info.type == fs.FileType.NotFound:
             raise InputError(f"There is no file {location!r}. {_neighbour(system, path)}")
-        if info.type == fs.FileType.Directory:
-            return read_parquet(_parts(system, path, name), system, name, spec, notes)
-        if info.size:
-            with system.open_input_file(path) as file:
-                if file.read(4) == _PARQUET:
-                    return read_parquet({"": path}, system, name, spec, notes)
-            limits.check_bytes(info.size, name)
+        if parts := parquet_parts(system, info):
+            return read_parquet({key: part.path for key, part in parts.items()}, system, name, spec, notes)
+        limits.check_bytes(info.size or 0, name)
         # Python's own files read pipes too.
         local = isinstance(system, fs.LocalFileSystem)
         with io.FileIO(path) if local else system.open_input_stream(path, compression=None) as stream:
             return _from_bytes(_drain(stream, name), name, spec, notes, newer)
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(
             f"Cannot read {location}: {error}. Check that it is whole, that you may read it, and that "
             "a folder holds only Parquet files."
@@ -156,9 +156,17 @@ def _members(archive: zipfile.ZipFile, name: str, spec: DataSpec, notes: Notes, 
     return tables
 
 
-def _parts(system: fs.FileSystem, path: str, name: str) -> dict[str, str]:
-    found = system.get_file_info(fs.FileSelector(path, recursive=True))
-    files = sorted(info.path.removeprefix(path) for info in found if info.is_file and info.size)
-    if not (parts := {file: path + file for file in files if not _BESIDE_THE_DATA.search(file)}):
-        raise InputError(f"The folder {name} holds no data. Give a file, or a folder of Parquet files.")
+def parquet_parts(system: fs.FileSystem, source: fs.FileInfo) -> dict[str, fs.FileInfo]:
+    """A folder's, by their paths within it; a Parquet file alone; or none."""
+    if source.type != fs.FileType.Directory:
+        if not source.size:
+            return {}
+        with system.open_input_file(source.path) as file:
+            return {"": source} if file.read(4) == _PARQUET else {}
+    found = system.get_file_info(fs.FileSelector(source.path, recursive=True))
+    files = {info.path.removeprefix(source.path): info for info in found if info.is_file and info.size}
+    if not (parts := {key: files[key] for key in sorted(files) if not _BESIDE_THE_DATA.search(key)}):
+        raise InputError(
+            f"The folder {source.base_name} holds no data. Give a file, or a folder of Parquet files."
+        )
     return parts

@@ -14,12 +14,12 @@ from forecast_platform.workflow.validation import checked
 
 def fit(data: Table, *, future: Table | None = None, **options: Unpack[FitOptions]) -> Result:
     """Train one configuration, score it and forecast. On one device this starts no Ray."""
-    request = Request("fit", checked(FitOptions, options), future)
-    if "model" not in request.options:
-        raise InputError(f"Say which model to fit, with --model. {suggest('', names())}")
-    model = model_name(request.options["model"])
-    together = 1 if not recipe_of(model).is_neural else request.options.get("workers", 1)
-    request.read(data)
-    return request.start(
-        configuration=request.configuration(model, {}), replicas=1, workers_per_trial=together
-    )
+    with Request("fit", checked(FitOptions, options), future) as request:
+        if "model" not in request.options:
+            raise InputError(f"Say which model to fit, with --model. {suggest('', names())}")
+        model = model_name(request.options["model"])
+        together = 1 if not recipe_of(model).is_neural else request.options.get("workers", 1)
+        request.read(data)
+        return request.start(
+            configuration=request.configuration(model, {}), replicas=1, workers_per_trial=together
+        )

@@ -1,12 +1,13 @@
-"""Show how a table is understood. This loads neither torch nor Ray."""
+"""Show how a table is understood. Unless it is sharded, this loads neither torch nor Ray."""
 
 from typing import Any, Unpack
 
 from pydantic import BaseModel, ConfigDict
 
 from forecast_platform.reading import Source, read_panel, summary
+from forecast_platform.shards.pieces import LargeTable
 from forecast_platform.workflow import validation
-from forecast_platform.workflow.options import DataOptions
+from forecast_platform.workflow.options import InspectOptions
 
 
 class Inspection(BaseModel):
@@ -42,13 +43,22 @@ class Inspection(BaseModel):
     __repr__ = __str__
 
 
-def inspect(data: Source, **options: Unpack[DataOptions]) -> Inspection:
+def inspect(data: Source, **options: Unpack[InspectOptions]) -> Inspection:
     """Show how a table is understood: its roles, frequency, range, gaps and every guess made."""
-    given = validation.checked(DataOptions, options)
-    reading = read_panel(data, validation.data_spec(given))
-    example = validation.example_of(data)
-    season = given.get("season", example.season if example else reading.panel.calendar.season)
-    return Inspection(**summary(reading) | {"season": season})
+    given = validation.checked(InspectOptions, options)
+    spec, example = validation.data_spec(given), validation.example_of(data)
+    if large := LargeTable.of(data, spec):
+        from forecast_platform.experiment.progress import listener
+        from forecast_platform.workflow.sharded.reading import summary_of
+        from forecast_platform.workflow.workers import Workers
+
+        with Workers(given, listener()) as workers:
+            facts = summary_of(large, workers)
+    else:
+        facts = summary(read_panel(data, spec))
+    return Inspection(
+        **facts | {"season": given.get("season", example.season if example else facts["season"])}
+    )
 
 
 def _some(names: Any) -> str:

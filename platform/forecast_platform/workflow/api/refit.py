@@ -44,31 +44,31 @@ def refit(
     given = validation.checked(RefitOptions, options)
     target = experiment.directory if isinstance(experiment, Result) else experiment
     earlier, result = concluded(target, Workspace.of(given))
-    request = Request("refit", _inherited(earlier) | given)
-    recipes = [recipe_of(member.model, member.settings) for member in result.members]
+    with Request("refit", _inherited(earlier) | given, future) as request:
+        recipes = [recipe_of(member.model, member.settings) for member in result.members]
 
-    panel, carried = _panel(request, earlier, data, future), _carried(earlier, result)
-    request.problem = replace(Problem.unsplit(panel, earlier.plan.task), scarce=carried.scarce)
-    for recipe in recipes:
-        if reason := unsuitable(recipe, request.problem):
-            raise InputError(f"{reason} Give newer rows for all of them, or start a new experiment.")
-    label = Folder.at(data).name if isinstance(data, str | os.PathLike) else "DataFrame"
-    # No file holds the joined rows, so there is none that a resume could find changed.
-    request.source = Source(
-        label=earlier.plan.source.label if data is None else label,
-        location=None,
-        fingerprint=fingerprint(panel),
-        spec=earlier.plan.source.spec,
-    )
-    files = {
-        f"{copy}/{name}": content
-        for copy, original in ((EARLIER_BUNDLE, result.bundle), (SCORED_BUNDLE, result.scored_bundle))
-        for name, content in bundle.stored_files(Folder(original)).items()
-    }
-    for attempt in baselines_of(earlier):
-        files |= earlier.files_of(attempt.job)
-    kept = earlier.plan.model_dump(include={"replicas", "combine", "bootstrap", "pack_size"})
-    return request.start(files, carried=carried, **kept)
+        panel, carried = _panel(request, earlier, data, future), _carried(earlier, result)
+        request.problem = replace(Problem.unsplit(panel, earlier.plan.task), scarce=carried.scarce)
+        for recipe in recipes:
+            if reason := unsuitable(recipe, request.problem):
+                raise InputError(f"{reason} Give newer rows for all of them, or start a new experiment.")
+        label = Folder.at(data).name if isinstance(data, str | os.PathLike) else "DataFrame"
+        # No file holds the joined rows, so there is none that a resume could find changed.
+        request.source = Source(
+            label=earlier.plan.source.label if data is None else label,
+            location=None,
+            fingerprint=fingerprint(panel),
+            spec=earlier.plan.source.spec,
+        )
+        files = {
+            f"{copy}/{name}": content
+            for copy, original in ((EARLIER_BUNDLE, result.bundle), (SCORED_BUNDLE, result.scored_bundle))
+            for name, content in bundle.stored_files(Folder(original)).items()
+        }
+        for attempt in baselines_of(earlier):
+            files |= earlier.files_of(attempt.job)
+        kept = earlier.plan.model_dump(include={"replicas", "combine", "bootstrap", "pack_size"})
+        return request.start(files, carried=carried, **kept)
 
 
 def _inherited(earlier: Experiment) -> Options:
@@ -86,6 +86,8 @@ def _inherited(earlier: Experiment) -> Options:
 
 def _panel(request: Request, earlier: Experiment, data: Table | None, future: Table | None) -> Panel:
     panel, spec = earlier.panel, validation.data_spec(request.options, earlier.plan.task.data)
+    if earlier.shards:
+        return request.carry_shards(earlier, data, spec, experiment=str(earlier.folder)).sample
     if data is None:
         notes = [f"No --data was given, so this refits on the rows that {earlier.name!r} holds."]
     else:

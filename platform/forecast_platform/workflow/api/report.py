@@ -79,7 +79,7 @@ def _destination(out: str | os.PathLike[str]) -> tuple[Folder, str]:
     target = Folder.at(out)
     if not target.name.lower().endswith((".html", ".htm")) or (target.local and target.local.is_dir()):
         raise InputError(f"--out cannot be {target}. Give the name of a file that ends in .html.")
-    return Folder(target.location.rpartition("/")[0] or "/"), target.name
+    return target.parent, target.name
 
 
 def _attach(experiment: Experiment, result: Result, page: bytes, given: Options, workspace: Workspace) -> str:

@@ -1,11 +1,13 @@
 """Finish an interrupted experiment, or give it more trials or more time."""
 
 import os
+from pkgutil import resolve_name
 from typing import Unpack
 
 from forecast_platform.errors import InputError
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.lock import locked
+from forecast_platform.experiment.pending import Pending
 from forecast_platform.experiment.plan import Plan
 from forecast_platform.experiment.progress import listener
 from forecast_platform.members import registry
@@ -30,6 +32,10 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
     def suits(one: Experiment) -> bool:
         return bool(one.plan.spaces) if trials else not one.finished or bool(budget and one.plan.spaces)
 
+    if pending := workspace.pending(name):
+        latest = workspace.latest(suits) if name is None else None
+        if latest is None or latest.plan.created < pending[1].created:
+            return _begun_again(*pending, given)
     folder = workspace.find(name, suits).folder
     with locked(folder):
         experiment = Experiment(folder)
@@ -60,6 +66,19 @@ def resume(name: str | os.PathLike[str] | None = None, **options: Unpack[ResumeO
         state = "is finished; MLflow's records are brought up to date" if experiment.finished else "goes on"
         heard.say(f"Experiment {experiment.name}, in {folder}, {state}.")
         return execute(experiment, workspace, uri, given, heard)
+
+
+def _begun_again(name: str, pending: Pending, given: Options) -> Result:
+    """Its command finds the shards that it had stored."""
+    if pending.keywords is None:
+        raise InputError(
+            f"{name!r} was still reading its data, and was given objects that cannot be stored. Call "
+            f"{pending.command} again with name={name!r}."
+        )
+    verb = resolve_name(f"forecast_platform:{pending.command}")
+    options = {key: value for key, value in given.items() if key != "stored_data"}
+    result: Result = verb(**pending.keywords | options | {"name": name})
+    return result
 
 
 def _uri_to_resume(plan: Plan, given: Options, workspace: Workspace) -> str:

@@ -13,13 +13,13 @@ from forecast_platform.workflow.validation import checked
 
 def run(data: Table | None = None, *, future: Table | None = None, **options: Unpack[RunOptions]) -> Result:
     """Search, bag the most promising trials, blend them with the baselines, score, refit and forecast."""
-    request = Request("run", checked(RunOptions, options), future)
-    earlier = read_for_search(request, data)
-    search, given = plan_search(request, earlier, for_blend=True), request.options.keys()
-    return request.start(
-        **search,
-        **request.bagging(),
-        in_rounds=request.budget is not None and not {"trials", "n"} <= given,
-        trials_given="trials" in given,
-        pretrained=sources_of(request.options.get("pretrained")),
-    )
+    with Request("run", checked(RunOptions, options), future) as request:
+        earlier = read_for_search(request, data)
+        search, given = plan_search(request, earlier, for_blend=True), request.options.keys()
+        return request.start(
+            **search,
+            **request.bagging(),
+            in_rounds=request.budget is not None and not {"trials", "n"} <= given,
+            trials_given="trials" in given,
+            pretrained=sources_of(request.options.get("pretrained")),
+        )

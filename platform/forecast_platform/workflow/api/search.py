@@ -15,8 +15,10 @@ def search(
     data: Table | None = None, *, future: Table | None = None, **options: Unpack[SearchOptions]
 ) -> Result:
     """Search the models' ranges, and rank the trials on validation. The test part is not scored."""
-    request = Request("search", checked(SearchOptions, options), future)
-    if request.options.get("trials") == 0:
-        raise InputError("--trials cannot be 0 for a search. 'platform run --trials 0' bags the defaults.")
-    earlier = read_for_search(request, data)
-    return request.start(**plan_search(request, earlier), trials_given="trials" in request.options)
+    with Request("search", checked(SearchOptions, options), future) as request:
+        if request.options.get("trials") == 0:
+            raise InputError(
+                "--trials cannot be 0 for a search. 'platform run --trials 0' bags the defaults."
+            )
+        earlier = read_for_search(request, data)
+        return request.start(**plan_search(request, earlier), trials_given="trials" in request.options)

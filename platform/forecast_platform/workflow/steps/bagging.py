@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from forecast_platform.cluster import Cluster
@@ -28,6 +28,8 @@ from forecast_platform.workflow.variants import latest_fits, planned_bags
 from forecast_platform.workflow.weighing import weights_of
 
 if TYPE_CHECKING:
+    from forecast_platform.cluster.train.train_loop import Pack, Ready
+    from forecast_platform.cluster.train.worker_group import Running
     from forecast_platform.ensembling.trainer import PackPlanner
 
 
@@ -132,7 +134,15 @@ def _train(
     group = session.workers.group(
         cluster, cluster.worker_config(problem, models), min(cluster.workers, len(jobs))
     )
-    group.train(jobs, planner, _Following(session, follow), cluster.watch())
+
+    def packer(waiting: list[Job], running: "list[Running]", ready: "Ready") -> "Pack | None":
+        if (pack := planner(waiting, running, ready)) is None:
+            return None
+        return replace(
+            pack, jobs=session.dealer.deal(pack.jobs, len(pack.jobs) / plan.replicas, pack.seconds)
+        )
+
+    group.train(jobs, packer, _Following(session, follow), cluster.watch())
 
 
 def _described(allocation: Allocation, searched: bool) -> str:

@@ -18,7 +18,7 @@ def connect(session: Session) -> None:
     """Unless no network is left to train, or the budget is too short for Ray's start."""
     experiment = session.experiment
     wanted = max(trials_wanted(experiment), replicas_wanted(experiment))
-    _connect(session, wanted * session.budget.allows_a_stage())
+    _connect(session, max(wanted * session.budget.allows_a_stage(), _shards(session)))
 
 
 def connect_for_fit(session: Session) -> None:
@@ -28,7 +28,7 @@ def connect_for_fit(session: Session) -> None:
     model = plan.configuration.model
     needs_node = _is_on_cluster() and (recipe_of(model).is_neural or kind_of(model).costly)
     asked = plan.workers_per_trial > 1 or "address" in session.options or needs_node
-    _connect(session, replicas_wanted(session.experiment) * asked)
+    _connect(session, max(replicas_wanted(session.experiment) * asked, _shards(session)))
 
 
 def connect_for_refit(session: Session) -> None:
@@ -38,11 +38,17 @@ def connect_for_refit(session: Session) -> None:
     repaid = not (asked or workers) and refit_repays_ray(
         seconds_to_refit(experiment), jobs, torch.get_num_threads()
     )
-    _connect(session, jobs * (asked or repaid))
+    _connect(session, max(jobs * (asked or repaid), _shards(session)))
 
 
 def disconnect(session: Session) -> None:
     session.workers.disconnect()
+
+
+def _shards(session: Session) -> int:
+    """Whatever is trained, the workers deliver them."""
+    layout = session.experiment.plan.shards
+    return len(layout.filled) if layout else 0
 
 
 def _is_on_cluster() -> bool:

@@ -25,11 +25,13 @@ from forecast_platform.reporting import fan_levels
 from forecast_platform.training.records import Attempt
 from forecast_platform.workflow.allocation import origin_of, stored_bags
 from forecast_platform.workflow.baselines import baselines_for
+from forecast_platform.workflow.figures import fan_forecast
 from forecast_platform.workflow.reporting import write_report
 from forecast_platform.workflow.results import BlendEntry, Result, SampledScore
 from forecast_platform.workflow.scoring import Scoring, scope_of, window_counts
 from forecast_platform.workflow.search_record import ranking, search_gain
 from forecast_platform.workflow.session import Session, bag_of
+from forecast_platform.workflow.sharded.delivery import NOT_WRITTEN, deliver_shards
 
 
 def score(session: Session) -> None:
@@ -44,7 +46,7 @@ def score(session: Session) -> None:
     session.assessment = Scoring(
         scope, calibration, baselines, plan.levels, plan.quantiles, drawn=fan_levels(plan.levels)
     ).run(blend, problem, workers)
-    measuring = blend.cheap if scope_of(experiment).complete else _light_blend(session)
+    measuring = blend.cheap if scope_of(experiment).complete and not plan.shards else _light_blend(session)
     # Pretrained members alone have no time for so many windows, and ridge's errors move much as theirs do.
     moving = baselines["ridge"].blend if measuring.most_windows else measuring
     if problem.task.data.group:
@@ -62,9 +64,11 @@ def score(session: Session) -> None:
         session.listener.quiet_stage("Measuring each series' latest errors")
         calibration = through_the_end(calibration, measuring, problem, problem.start("test"), workers)
     session.calibration = calibration
-    if plan.refit:
+    if plan.refit or plan.shards:
         scored = replace(
-            Fitted.of(problem, blend, calibration), totals=session.groups.totals if session.groups else None
+            Fitted.of(problem, blend, calibration),
+            totals=session.groups.totals if session.groups else None,
+            layout=plan.shards,
         )
         bundle.write(scored, experiment.folder / SCORED_BUNDLE)
 
@@ -83,8 +87,28 @@ def deliver(session: Session) -> None:
         fitted = replace(
             fitted, totals=refitted(groups.totals, experiment.whole) if plan.refit else groups.totals
         )
-    bundle.write(fitted, folder / BUNDLE)
-    session.forecast = write_forecast(session, fitted, fan_levels(plan.levels))
+    if experiment.shards:
+        sample, fits = (
+            experiment.whole if plan.refit else problem,
+            [fit for bag, _ in session.members for fit in bag],
+        )
+        deliver_shards(
+            session,
+            sample,
+            fitted,
+            replace(fitted, blend=_light_blend(session), encoding=problem.encoding),
+            fits,
+        )
+        session.note(_note_on_shards(fits, len(experiment.shards.layout.filled)))
+        if groups:
+            session.note("The totals are added up from the bottom. Their scores are of the sample's sums.")
+        drawn = plan.command in ("run", "ensemble")
+        session.forecast = (
+            fan_forecast(experiment, bundle.read(folder / BUNDLE), session.workers) if drawn else None
+        )
+    else:
+        bundle.write(fitted, folder / BUNDLE)
+        session.forecast = write_forecast(session, fitted, fan_levels(plan.levels))
 
     backtests, windows = session.assessment.backtests, window_counts(problem, blend)
     sampled: dict[str, SampledScore] = {
@@ -105,8 +129,9 @@ def deliver(session: Session) -> None:
         error_by_compute=history.curve or None,
         directory=str(folder),
         bundle=str(folder / BUNDLE),
-        scored_bundle=str(folder / (SCORED_BUNDLE if plan.refit else BUNDLE)),
-        forecast_file=None if session.forecast is None else str(folder / FORECAST),
+        scored_bundle=str(folder / (SCORED_BUNDLE if plan.refit or plan.shards else BUNDLE)),
+        forecast_file=experiment.forecast_file,
+        shards=plan.shards and len(plan.shards.filled),
         refit=plan.refit,
         quantiles=plan.quantiles or None,
         mean=plan.mean or None,
@@ -143,7 +168,7 @@ def write_forecast(session: Session, fitted: Fitted, drawn: Sequence[float] = ()
     plan, folder = session.experiment.plan, session.experiment.folder
     if lacking := fitted.lacking(fitted.history):
         folder.remove(FORECAST)
-        session.note(f"No forecast was written; 'platform forecast --future' makes it. {lacking}")
+        session.note(NOT_WRITTEN.format(lacking))
         return None
     asked = Asked.of([*plan.levels, *drawn], plan.quantiles, plan.mean, plan.cumulative)
     tables = forecast_tables(fitted, replace(asked, total=bool(drawn)), runner=session.workers)
@@ -177,6 +202,12 @@ def _light_blend(session: Session) -> Blend:
             chosen.append((attempt, weight))
             total += weight
     return Blend(tuple(bag_of(session.experiment, [attempt], weight / total) for attempt, weight in chosen))
+
+
+def _note_on_shards(fits: Sequence[Attempt], shards: int) -> str:
+    if not (learnt := {shard for fit in fits for shard in fit.job.shards}):
+        return "The members learnt from the sample alone."
+    return f"Together the members learnt from {len(learnt):,} of the {shards:,} shards."
 
 
 def _note_on_sample(

@@ -68,6 +68,10 @@ def _start(session: Session, *, baselines_only: bool) -> None:
         jobs += [job for job in _larger_trees(session, jobs, limits) if is_wanted(job, done, limits)]
     if not jobs:
         return
+    # The other kinds have few weights to learn, which the sample settles.
+    jobs = [
+        session.dealer.deal([job], 1, limits.seconds)[0] if job.model == "lightgbm" else job for job in jobs
+    ]
     session.listener.stage(f"Fitting {', '.join(dict.fromkeys(job.model for job in jobs))}")
     if cluster is None:
         for event in fit_in_turn(session.trainer, jobs, done, limits):

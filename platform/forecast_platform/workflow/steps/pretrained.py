@@ -104,7 +104,8 @@ def _attempts(experiment: Experiment) -> dict[int, Attempt]:
 
 def _latest(experiment: Experiment) -> int:
     """The windows of the delivered forecast. A run that lacks the known covariates ahead makes none."""
-    return 0 if KnownAhead.in_training(experiment.problem).refusal else len(experiment.problem.panel)
+    series = len(experiment.problem.panel) + (experiment.plan.shards.series if experiment.plan.shards else 0)
+    return 0 if KnownAhead.in_training(experiment.problem).refusal else series
 
 
 def _seconds_ahead(session: Session) -> float:

@@ -17,14 +17,13 @@ from forecast_platform.evaluation.conformal import SymmetricCalibration
 from forecast_platform.experiment.experiment import (
     BUNDLE,
     EARLIER_BUNDLE,
-    FORECAST,
     SCORED_BUNDLE,
     Experiment,
 )
 from forecast_platform.experiment.plan import Carried
 from forecast_platform.forecaster import bundle
 from forecast_platform.forecaster.adaptation import through_the_end
-from forecast_platform.forecaster.bags import Blend
+from forecast_platform.forecaster.bags import Bag, Blend
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.forecaster.past_errors import learn_dependence
 from forecast_platform.forecaster.totals import refitted
@@ -39,6 +38,7 @@ from forecast_platform.training.packing import pack_size
 from forecast_platform.training.records import Attempt, Job, Outcome
 from forecast_platform.workflow.results import Result
 from forecast_platform.workflow.session import Session, bag_of
+from forecast_platform.workflow.sharded.delivery import deliver_shards
 from forecast_platform.workflow.steps.delivery import write_forecast
 from forecast_platform.workflow.steps.failures import reasons
 
@@ -85,10 +85,11 @@ def refit_members(session: Session) -> None:
             session.started(job)
         for outcome in session.workers.once(blend, experiment.problem, partial(_refitted, others)):
             session.ended(outcome)
-    if session.cluster:
-        _train_on_workers(session, session.cluster, *_continued(experiment))
+    waiting, starts = _continued(experiment)
+    if session.cluster and waiting:
+        _train_on_workers(session, session.cluster, waiting, starts)
     else:
-        _train_here(session, *_continued(experiment))
+        _train_here(session, waiting, starts)
 
 
 def _carried(experiment: Experiment) -> Carried:
@@ -106,7 +107,9 @@ def _refitted(jobs: Sequence[Job], blend: Blend, dataset: WindowDataset) -> list
     outcomes = []
     for job, bag in zip(jobs, blend.bags, strict=True):
         started = time.time()
-        (state,) = bag.member.refit(dataset, FitContext(lambda _: math.nan, job.seed, job.bootstrap)).save()
+        of_shards = dataset.problem.of_shards
+        own = WindowDataset(of_shards(job.shards), dataset.device) if of_shards and job.shards else dataset
+        (state,) = bag.member.refit(own, FitContext(lambda _: math.nan, job.seed, job.bootstrap)).save()
         state = {**bag.member.shared, **state}
         attempt = Attempt(job=job, status="finished", started=started, seconds=time.time() - started)
         outcomes.append(Outcome(attempt, packed({f"weights/{key}": value for key, value in state.items()})))
@@ -117,7 +120,8 @@ def _next_pack(
     experiment: Experiment, waiting: Sequence[Job], workers: int, *, gpu: bool, memory: float
 ) -> tuple[Job, ...]:
     """Of the first job's bag, those with the most steps, so that a pack stays full. Sizes are even."""
-    bag = sorted((job for job in waiting if job.bag == waiting[0].bag), key=lambda job: -(job.steps or 0))
+    alike = (job for job in waiting if (job.bag, job.shards) == (waiting[0].bag, waiting[0].shards))
+    bag = sorted(alike, key=lambda job: -(job.steps or 0))
     recipe = recipe_of(bag[0].model, bag[0].settings)
     most = experiment.plan.pack_size or pack_size(recipe, experiment.problem, gpu=gpu, memory=memory)
     total = sum(len(one.jobs) for one in _carried(experiment).bags)
@@ -159,7 +163,6 @@ def deliver_refit(session: Session) -> None:
     experiment = session.experiment
     session.listener.stage("Forecasting")
     earlier = bundle.read(experiment.folder / EARLIER_BUNDLE)
-    calibration = _calibration(session, earlier)
     plan, carried, attempts = experiment.plan, _carried(experiment), experiment.attempts("replica")
     bags = [
         [attempt for attempt in attempts if attempt.job.bag == number and attempt.status == "finished"]
@@ -171,9 +174,18 @@ def deliver_refit(session: Session) -> None:
             raise WorkError(f"No replica of {model} could be refitted. {reasons(failed)}")
         session.note(WarningNote(f"{len(failed)} replicas failed, and are left out. {reasons(failed)}"))
     members = tuple(bag_of(experiment, bag, own.weight) for bag, own in zip(bags, carried.bags, strict=True))
-    fitted = Fitted.of(experiment.problem, Blend(members, plan.combine), calibration)
-    fitted = replace(fitted, totals=refitted(earlier.totals, experiment.problem))
-    bundle.write(fitted, experiment.folder / BUNDLE)
+    blend = Blend(members, plan.combine)
+    if experiment.shards:
+        scored = bundle.read(experiment.folder / SCORED_BUNDLE)
+        fitted = Fitted.of(experiment.problem, blend, earlier.calibration)
+        deliver_shards(
+            session, experiment.problem, fitted, replace(scored, blend=_one_each(scored.blend)), attempts
+        )
+    else:
+        fitted = Fitted.of(experiment.problem, blend, _calibration(session, earlier))
+        fitted = replace(fitted, totals=refitted(earlier.totals, experiment.problem))
+        bundle.write(fitted, experiment.folder / BUNDLE)
+        write_forecast(session, fitted)
 
     before = Result.model_validate(carried.result)
     scores_from = before.scores_from or carried.experiment
@@ -187,9 +199,10 @@ def deliver_refit(session: Session) -> None:
         directory=str(experiment.folder),
         bundle=str(experiment.folder / BUNDLE),
         scored_bundle=str(experiment.folder / SCORED_BUNDLE),
-        forecast_file=None if write_forecast(session, fitted) is None else str(experiment.folder / FORECAST),
+        forecast_file=experiment.forecast_file,
         refit=True,
         refit_of=carried.experiment,
+        shards=plan.shards and len(plan.shards.filled),
         scores_from=scores_from,
         carried_over=tuple(key for key in _CARRIED_SCORES if getattr(before, key)),
         **{
@@ -208,6 +221,12 @@ def deliver_refit(session: Session) -> None:
         ),
         notes=tuple(session.notes),
     )
+
+
+def _one_each(blend: Blend) -> Blend:
+    """With one replica of each bag, which errs much as they all do."""
+    bags = (Bag.restore(b.recipe, b.shape, [next(b.member.states())], b.weight) for b in blend.cheap.bags)
+    return blend if blend.cheap.costly else Blend(tuple(bags), blend.combine)
 
 
 def _calibration(session: Session, earlier: Fitted) -> Calibration | SymmetricCalibration:

@@ -22,6 +22,7 @@ from forecast_platform.models.registry import BASELINES
 from forecast_platform.workflow.baselines import Baseline
 from forecast_platform.workflow.scoring import Scoring, scope_of
 from forecast_platform.workflow.session import Session
+from forecast_platform.workflow.sharded.delivery import seconds_to_deliver
 from forecast_platform.workflow.workers import is_large, one_thread
 
 _VALUES = 2**18
@@ -37,7 +38,7 @@ def rehearse(session: Session) -> None:
         return
     whole, scope = experiment.problem, scope_of(experiment)
     windows = scope.forecasts(whole)
-    if not is_large(whole) and windows * whole.horizon < _SMALL_FORECASTS:
+    if not (is_large(whole) or experiment.shards) and windows * whole.horizon < _SMALL_FORECASTS:
         return
     problem, runner = take(whole, series_within(whole, _VALUES)), Runner()
     recipe = recipe_of("ridge", {"lookback": problem.lookback, "covariates": True})
@@ -59,6 +60,11 @@ def rehearse(session: Session) -> None:
         if not (fitted := Fitted.of(problem, blend, logged)).lacking(fitted.history):
             csv_bytes(forecast_tables(fitted, asked).asked)
         delivering = time.thread_time() - began
+    if experiment.shards:
+        session.listener.quiet_stage("Timing a shard's forecast")
+        budget.reserve(
+            seconds_to_deliver(session, replace(fitted, layout=experiment.shards.layout, refitted=True))
+        )
     seconds = scoring * windows / few.forecasts(problem)
     seconds += delivering * len(whole.panel.values) / len(problem.panel.values)
     budget.reserve(

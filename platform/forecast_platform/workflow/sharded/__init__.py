@@ -1,0 +1,1 @@
+"""What the commands do otherwise where the data is too large for one machine."""
