@@ -29,6 +29,7 @@ from forecast_platform.forecaster.asked import Asked
 from forecast_platform.forecaster.fitted import Fitted
 from forecast_platform.forecaster.table import forecast_tables
 from forecast_platform.forecaster.totals import refitted
+from forecast_platform.workflow.workers import Workers
 from large import HORIZON, write_retail
 
 KEYS = ["unique_id", "ds"]
@@ -144,11 +145,15 @@ def cost(scratch: Path, options: dict[str, Any]) -> str:
     fitted, whole = bundle.read(Folder(result.bundle)), Experiment(Folder(result.directory)).whole
     spec = fitted.task.data.model_copy(update={"group": ()})
     plain = replace(fitted, task=fitted.task.model_copy(update={"data": spec}))
-    began = time.time()
-    forecast_tables(plain, Asked())
-    between = time.time()
-    forecast_tables(replace(fitted, totals=refitted(fitted.totals, whole)), Asked(total=True))
-    seconds = stages.seconds["Scoring the totals"] + time.time() - between - (between - began)
+    with Workers({}, Listener(), eager=True) as workers:
+        # In the run, too, the workers are up by then.
+        forecast_tables(plain, Asked(), runner=workers)
+        began = time.time()
+        forecast_tables(plain, Asked(), runner=workers)
+        between = time.time()
+        grouped = replace(fitted, totals=refitted(fitted.totals, whole))
+        forecast_tables(grouped, Asked(total=True), runner=workers)
+        seconds = stages.seconds["Scoring the totals"] + time.time() - between - (between - began)
     return (
         f"Paths and totals for {COST_SERIES:,} series: {seconds:.0f} s of {result.seconds:.0f}, "
         f"{seconds / result.seconds:.1%} ({result.reconciliation})"

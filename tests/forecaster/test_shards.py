@@ -21,7 +21,7 @@ from forecast_platform.forecaster.table import forecast_tables
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.workflow.baselines import baselines_for
 from forecast_platform.workflow.scoring import Scoring
-from made_up import bag_of, problem_of, trained
+from made_up import bag_of, problem_of, trained, waves
 
 PARTS = ("validation", "test")
 
@@ -119,3 +119,12 @@ def test_shards_hold_each_sampled_series_once_and_in_order(small, count, workers
     series = sample_series(small[0], np.arange(7), count, seed)
     assert len(set(series)) == count
     assert np.concatenate(shards(small[0], series, workers)).tolist() == sorted(series)
+
+
+def test_a_shard_inherits_the_wild_rows_that_it_would_find():
+    table = waves(series=5)
+    table.loc[100, "s1"], table.loc[300, "s2"], table.loc[370, "s4"] = 1e4, 1e5, -1e5
+    problem, series = problem_of(table), np.array([1, 3, 4])
+    found = take(problem, series).wild_rows
+    assert len(problem.wild_rows) == 3
+    assert take(problem, series).wild_rows.tolist() == found.tolist() == [100, 1170]

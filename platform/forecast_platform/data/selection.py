@@ -20,13 +20,14 @@ def take(problem: Problem, series: Ints) -> Problem:
     if len(series) == len(problem.panel):
         return problem
     parts, whole = problem.parts, problem.whole_encoding
-    return replace(
+    taken = replace(
         problem,
         panel=select(problem.panel, series),
         parts=Parts(parts.train[series], parts.validation[series], parts.test[series]),
         encoding=_rows(problem.encoding, series),
         whole_encoding=whole and _rows(whole, series),
     )
+    return _with_wild_rows(taken, problem, series)
 
 
 def trained_on(problem: Problem, series: Ints) -> Problem:
@@ -34,7 +35,16 @@ def trained_on(problem: Problem, series: Ints) -> Problem:
     index = np.full(len(problem.panel), -1)
     index[series] = np.arange(len(series))
     encoding = replace(problem.encoding, series=problem.encoding.series | {"index": index})
-    return replace(problem, encoding=encoding)
+    return _with_wild_rows(replace(problem, encoding=encoding), problem, np.arange(len(problem.panel)))
+
+
+def _with_wild_rows(taken: Problem, problem: Problem, series: Ints) -> Problem:
+    """Those of the `problem`, if it has found them already. That is slow, and each series' are its own."""
+    if "wild_rows" in vars(problem):
+        owners, steps = problem.panel.locate(problem.wild_rows)
+        kept = np.isin(owners, series)
+        vars(taken)["wild_rows"] = taken.panel.offsets[np.searchsorted(series, owners[kept])] + steps[kept]
+    return taken
 
 
 def sample_series(problem: Problem, among: Ints, count: int, seed: int = 0) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 from forecast_platform.data.gaps import fill_forward
 from forecast_platform.data.groups import Hierarchy
 from forecast_platform.data.history import select
-from forecast_platform.data.panel import Covariates, Floats, Ints, Panel, ranges
+from forecast_platform.data.panel import Covariates, Floats, Ints, Panel
 
 _BLOCK_VALUES = 2**21
 _MOST_FILLED = 0.25
@@ -29,24 +29,27 @@ def totals_of(
         if not len(series):
             continue
         block, matrix = select(panel, series), hierarchy.matrix[:, series]
-        seen, values = (
-            _by_position(own, block.starts, block.lengths, first, steps)
-            for own in (block.values, fill_forward(block.values, block.offsets))
-        )
-        values = fill_forward(values.ravel(), np.arange(len(series) + 1) * steps).reshape(seen.shape)
-        values = np.nan_to_num(values) * (live[series, None] | (np.arange(first, end) < block.ends[:, None]))
+        values = _by_position(block.values, block.starts, block.lengths, first, steps)
+        if (gaps := np.isnan(values)).any():
+            values = _by_position(
+                fill_forward(block.values, block.offsets), block.starts, block.lengths, first, steps
+            )
+            values = fill_forward(values.ravel(), np.arange(len(series) + 1) * steps).reshape(gaps.shape)
+            counted = ~np.isnan(values) & (live[series, None] | (np.arange(first, end) < block.ends[:, None]))
+            values = np.where(counted, values, 0)
+            filled += matrix @ (np.abs(values) * gaps)
         sums += matrix @ values
         sizes += matrix @ np.abs(values)
-        filled += matrix @ (np.abs(values) * np.isnan(seen))
         for i, name in enumerate(names):
             lengths = block.lengths + block.ahead
             cells = _by_position(block.known.values[:, i], block.starts, lengths, first, steps + ahead)
+            seen = ~np.isnan(cells)
             if name in panel.known.categories:
                 for rows in hierarchy.rows[:, series]:
                     np.fmax.at(known[i], rows, cells)
             else:
-                known[i] += matrix @ np.nan_to_num(cells)
-            counts[i] += matrix @ ~np.isnan(cells)
+                known[i] += matrix @ np.where(seen, cells, 0)
+            counts[i] += matrix @ seen
     sums[:, 1:][(filled > _MOST_FILLED * sizes)[:, 1:]] = np.nan
     for i, name in enumerate(names):
         known[i] /= 1 if name in panel.known.categories else np.maximum(counts[i], 1)
@@ -68,6 +71,12 @@ def _by_position(values: Floats, starts: Ints, lengths: Ints, first: int, steps:
     """[series, steps] From the calendar position `first` on, with NaN where a series has no row."""
     begins, ends = np.clip([starts, starts + lengths], first, first + steps)
     table, counts = np.full((len(starts), steps), np.nan), ends - begins
-    sources = ranges(np.cumsum(lengths) - lengths + begins - starts, counts)
-    table.ravel()[ranges(np.arange(len(starts)) * steps + begins - first, counts)] = values[sources]
+    sources = _middles(np.clip(begins - starts, 0, lengths), counts, lengths)
+    table.ravel()[_middles(begins - first, counts, steps)] = values[sources]
     return table
+
+
+def _middles(skipped: Ints, counts: Ints, lengths: Ints | int) -> np.ndarray:
+    """Marks `counts` entries after the `skipped` ones in each stretch. It is faster than `ranges`."""
+    runs = np.stack([skipped, counts, lengths - skipped - counts], 1).ravel()
+    return np.repeat(np.tile([False, True, False], len(counts)), runs)
