@@ -40,7 +40,8 @@ def two_nodes(name: str, scratch: Path) -> None:
     from ray.cluster_utils import Cluster
 
     seconds = []
-    with tempfile.TemporaryDirectory(dir="/tmp") as home, loopback_only():
+    with tempfile.TemporaryDirectory(dir="/tmp") as home, loopback_only(), environment({"RAY_TMPDIR": home}):
+        Path(home, "ray").mkdir()
         cluster = Cluster()
         try:
             for _ in range(2):

@@ -151,8 +151,12 @@ def connect(
     gpus_per_worker: float | None = None,
     workers: int | None = None,
     workers_per_trial: int = 1,
+    store_bytes: int | None = None,
 ) -> Iterator[Cluster]:
-    """Use the caller's Ray if it is running, else join `address` or RAY_ADDRESS, else start one."""
+    """Use the caller's Ray if it is running, else join `address` or RAY_ADDRESS, else start one.
+
+    `store_bytes` is the size of that one's object store.
+    """
     check_request(gpus_per_worker, workers, workers_per_trial)
     address = address or os.environ.get("RAY_ADDRESS") or ("auto" if is_submitted_job() else "local")
     with ExitStack() as stack:
@@ -168,7 +172,7 @@ def connect(
         callers = ray.is_initialized()
         embedded = address == "local" and not callers
         if embedded:
-            stack.enter_context(startup.embedded(scratch, log, workers))
+            stack.enter_context(startup.embedded(scratch, log, workers, store_bytes))
         elif not callers:
             stack.enter_context(startup.joined(address))
         cluster = Cluster(gpus_per_worker, workers, workers_per_trial, scratch, embedded, callers)

@@ -67,7 +67,7 @@ def lean_head(home: Path) -> Iterator[None]:
 
 
 @contextmanager
-def embedded(scratch: Path, log: Path, workers: int | None) -> Iterator[None]:
+def embedded(scratch: Path, log: Path, workers: int | None, store_bytes: int | None = None) -> Iterator[None]:
     cpus = min(joblib.cpu_count(), workers or sys.maxsize)
     threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     with loopback_only():
@@ -78,6 +78,7 @@ def embedded(scratch: Path, log: Path, workers: int | None) -> Iterator[None]:
                     num_cpus=cpus,
                     num_gpus=None if torch.cuda.is_available() else 0,
                     include_dashboard=False,
+                    object_store_memory=store_bytes,
                     **ray_compat.local_options(str(scratch)),
                 )
             if (address := ray.util.get_node_ip_address()) not in ("127.0.0.1", "::1"):

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import psutil
 import torch
 
 from forecast_platform.budget import RAY_START_SECONDS, TASK_START_SECONDS, workers_worth
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
 _SMALL_VALUES = 2**16
 """Work on fewer is not worth timing, and stays in the driver."""
 _TIMED_VALUES = 2**17
+_STORE_PARTS = 12
+"""While rows are grouped, Ray's object store takes one of so many parts of the memory. The rest spills."""
 _MATMUL_SPEED = 0.85
 """Of each of a few threads, in a pretrained model's large products."""
 
@@ -83,7 +86,7 @@ class Workers(Runner):
     def disconnect(self) -> None:
         self.__exit__(None, None, None)
 
-    def connect(self, wanted: int, ranks: int = 1) -> float:
+    def connect(self, wanted: int, ranks: int = 1, store_bytes: int | None = None) -> float:
         """For `wanted` jobs at once, each on so many `ranks`. Returns the seconds until a worker came."""
         options, stack = self._options, self._connection
         self._listener.stage("Connecting to Ray")
@@ -95,6 +98,7 @@ class Workers(Runner):
                 gpus_per_worker=options.get("gpus_per_worker"),
                 workers=options.get("workers"),
                 workers_per_trial=ranks,
+                store_bytes=store_bytes,
             )
         )
         cluster.say, cluster.worker_timeout = self._listener.say, self._timeout
@@ -170,7 +174,9 @@ class Workers(Runner):
 
     def routed(self, table: LargeTable, count: int) -> Routed:
         if self.cluster is None:
-            self._listener.began += self.connect(len(table.pieces))
+            self._listener.began += self.connect(
+                len(table.pieces), store_bytes=psutil.virtual_memory().total // _STORE_PARTS
+            )
         from forecast_platform.cluster.shuffle import shuffled
 
         assert self.cluster
