@@ -27,8 +27,8 @@ REWEIGHING_WINDOWS = 1024
 """Of the test part, by which the delivered blend is weighed again."""
 _TRAINING_VALUES_A_SECOND = 10_000
 """More rows than these would take the workers' time to prepare, and no training would reach them."""
-_PREPARED_VALUES_A_SECOND = 100_000
-"""To read, scale and adjust so many takes about a sixth of it."""
+_PREPARED_VALUES_A_SECOND = 200_000
+"""To read, scale and adjust so many takes about a quarter of it."""
 _MOST_SHARDS = 4
 """In one process at once."""
 _SCORED_WINDOWS = 550

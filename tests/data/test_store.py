@@ -44,3 +44,14 @@ def test_the_fingerprint_follows_content_alone():
     assert fingerprint(replace(panel, values=respelt)) == fingerprint(panel)
     changes = ({"values": panel.values + 1e-9}, {"starts": panel.starts + 1}, {"ids": ("a", "b")})
     assert all(fingerprint(replace(panel, **change)) != fingerprint(panel) for change in changes)
+
+
+def test_only_what_loses_nothing_is_stored_in_single_precision():
+    counts = pd.DataFrame({"y": np.append([1.0, np.nan], np.arange(9998.0))})
+    sizes = []
+    for table in (counts, counts + 0.1, counts * 1e300):
+        panel = read_panel(table, DataSpec()).panel
+        description, content = dump_panel(panel)
+        np.testing.assert_array_equal(load_panel(description, content).values, panel.values, strict=True)
+        sizes.append(len(content) // 10_000)
+    assert sizes == [4, 8, 8]

@@ -18,6 +18,9 @@ from forecast_platform.shards.routing import Routed
 
 _SHUFFLED_AT_ONCE = 2**26
 """Bytes, by one task."""
+_MOST_TASKS = 1024
+"""On each side of the shuffle. The driver keeps track of an object for each pair of them."""
+_PACKED_ROW_BYTES = 4
 
 
 def shuffled(table: LargeTable, count: int, cluster: Cluster) -> Routed:
@@ -27,13 +30,15 @@ def shuffled(table: LargeTable, count: int, cluster: Cluster) -> Routed:
 
     pieces = data.range(len(table.pieces), override_num_blocks=len(table.pieces))
     pieces.context.enable_progress_bars = pieces.context.print_on_execution_start = False
-    pieces.context.shuffle_input_batch_bytes = _SHUFFLED_AT_ONCE
+    pieces.context.shuffle_input_batch_bytes = max(
+        _SHUFFLED_AT_ONCE, _PACKED_ROW_BYTES * table.rows // _MOST_TASKS
+    )
     packed = pieces.map_batches(
         _packed, batch_size=1, batch_format="pyarrow", fn_args=(cluster.worker_config(None, []), table, count)
     )
     try:
-        blocks = packed.repartition(count, keys=["shard"]).materialize().to_arrow_refs()
-        listed = ray.get([ray.remote(_shards_in).remote(block) for block in blocks])
+        blocks = packed.repartition(min(count, _MOST_TASKS), keys=["shard"]).materialize().to_arrow_refs()
+        listed = ray.get(list(map(ray.remote(_shards_in).remote, blocks)))
     except ray.exceptions.RayError as error:
         raise _cause_of(error) from None
     by_shard = defaultdict(list)

@@ -124,13 +124,15 @@ class Panel:
         """The last steps of each series, with its known future."""
         lengths = np.minimum(self.lengths, steps)
         dropped = self.lengths - lengths
-        rows = ranges(self.offsets[:-1] + dropped, lengths)
-        known_rows = ranges(self.known_offsets[:-1] + dropped, lengths + self.ahead)
+        rows, known_rows = (
+            np.repeat(np.tile([False, True], len(self)), np.stack([dropped, kept], 1).ravel())
+            for kept in (lengths, lengths + self.ahead)
+        )
         return replace(
             self,
             starts=self.starts + dropped,
             lengths=lengths,
-            past=self.past.take(rows),
-            known=self.known.take(known_rows),
+            past=replace(self.past, values=self.past.values.compress(rows, 0)),
+            known=replace(self.known, values=self.known.values.compress(known_rows, 0)),
             **self.by_row(lambda array: array[rows]),
         )

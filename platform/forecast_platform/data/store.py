@@ -26,14 +26,25 @@ def dump_panel(panel: Panel) -> tuple[dict[str, Any], bytes]:
 
 def panel_contents(panel: Panel) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     whole = with_unstarted(panel)
-    return _describe(whole), _arrays(whole)
+    return _describe(whole), {name: _narrowed(array) for name, array in _arrays(whole).items()}
+
+
+def _narrowed(array: NDArray[Any]) -> NDArray[Any]:
+    """In single precision where that loses nothing, as with counts."""
+    if array.dtype != np.float64:
+        return array
+    with np.errstate(over="ignore"):
+        single = array.astype(np.float32)
+    return single if np.isnan(array[single != array]).all() else array
 
 
 def load_panel(description: dict[str, Any], content: bytes) -> Panel:
     return panel_from(description, safetensors.load(content))
 
 
-def panel_from(description: dict[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Panel:
+def panel_from(description: dict[str, Any], stored: Mapping[str, NDArray[Any]]) -> Panel:
+    arrays = {name: a.astype(np.float64) if a.dtype == np.float32 else a for name, a in stored.items()}
+
     def covariates(role: str) -> Covariates:
         saved = description[role]
         categories = {name: tuple(labels) for name, labels in saved["categories"].items()}

@@ -143,6 +143,10 @@ def _restored(folder: Folder, manifest: Mapping[str, Any], prefix: str) -> Fitte
     )
 
 
+def file_names(folder: Folder) -> list[str]:
+    return [*(file["name"] for file in _manifest(folder)["files"].values()), MANIFEST]
+
+
 def stored_files(folder: Folder) -> dict[str, bytes]:
     """A saved bundle's files, checked."""
     files = {file["name"]: _checked(folder, **file) for file in _manifest(folder)["files"].values()}

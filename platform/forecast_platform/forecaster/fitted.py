@@ -163,7 +163,7 @@ class Fitted:
             index, season = self.index_of(panel), self.task.season or 1
             panel = with_usual_values(extended(panel, late), self.encoding, index, late, season)
             unlogged = unlogged + late
-        tail = self._recent(panel, encoding, int(unlogged.max()))
+        tail = panel if panel is self.history else self._recent(panel, encoding, int(unlogged.max()))
         return Problem(tail, self.task, Parts(tail.lengths, tail.lengths, tail.lengths), encoding)
 
     def own_split(self, panel: Panel) -> Problem | None:

@@ -38,7 +38,7 @@ _PACKAGE = Path(__file__).parents[1]
 
 def describe(folder: Folder) -> Message:
     """The files are only named: the process that logs the model reads them."""
-    names = list(bundle.stored_files(folder))
+    names = bundle.file_names(folder)
     fitted = bundle.read(folder)
     forecaster, spec = Forecaster(fitted), fitted.task.data
     example = forecaster.example()

@@ -131,6 +131,7 @@ def _run_steps(session: Session) -> Result:
         finally:
             for tasks in filter(None, (session.tasks, session.pretrained_tasks)):
                 tasks.cancel()
+            session.background.shutdown()
     session.experiment.record_result(session.result)
     return session.result
 

@@ -4,6 +4,7 @@ import contextlib
 import tempfile
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -64,6 +65,8 @@ class Session(Observer):
     groups: GroupScores | None = field(default=None, init=False)
     forecast: pd.DataFrame | None = field(init=False)
     result: Result = field(init=False)
+    writing: Future[None] | None = field(default=None, init=False)
+    """The scored bundle, which is written while the driver goes on."""
 
     @cached_property
     def budget(self) -> Budget:
@@ -98,6 +101,10 @@ class Session(Observer):
             each = layout.series / min(self.cluster.workers if self.cluster else 1, len(layout.filled))
             return Workload(by_all + each, measuring + each * steps_to_adapt(horizon) / stride_for(horizon))
         return Workload(by_all, measuring * (not scope.complete))
+
+    @cached_property
+    def background(self) -> ThreadPoolExecutor:
+        return ThreadPoolExecutor(1)
 
     @cached_property
     def dealer(self) -> Dealer:

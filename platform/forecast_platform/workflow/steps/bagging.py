@@ -22,6 +22,7 @@ from forecast_platform.workflow.allocation import (
     other_members,
     shortlist,
 )
+from forecast_platform.workflow.scoring_time import reserve_for_blend
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.failures import reasons
 from forecast_platform.workflow.variants import latest_fits, planned_bags
@@ -83,8 +84,7 @@ def _weighted_trials(session: Session) -> list[tuple[Attempt, float]]:
     session.searched = members, weights
     chosen = [(trial, weight) for trial, weight in zip(trials, weights, strict=False) if weight]
     # These trials serve in the blend beside the replicas, and so are scored too.
-    scoring = session.workload.by_member * sum(trial.window_seconds for trial, _ in chosen)
-    session.budget.reserve(scoring, "trials")
+    reserve_for_blend(session, members, weights)
     return sorted(chosen, key=lambda pair: -pair[1])
 
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import pandas as pd
 
-from forecast_platform.budget import LIGHT_WEIGHT
 from forecast_platform.data.export import csv_bytes
 from forecast_platform.experiment.experiment import BUNDLE, FORECAST, SCORED_BUNDLE, Experiment
 from forecast_platform.forecaster import bundle
@@ -20,7 +19,6 @@ from forecast_platform.forecaster.past_errors import learn_dependence
 from forecast_platform.forecaster.prediction import interval_columns
 from forecast_platform.forecaster.table import forecast_tables
 from forecast_platform.forecaster.totals import refitted
-from forecast_platform.members.registry import kind_of
 from forecast_platform.reporting import fan_levels
 from forecast_platform.training.records import Attempt
 from forecast_platform.workflow.allocation import origin_of, stored_bags
@@ -29,6 +27,7 @@ from forecast_platform.workflow.figures import fan_forecast
 from forecast_platform.workflow.reporting import write_report
 from forecast_platform.workflow.results import BlendEntry, Result, SampledScore
 from forecast_platform.workflow.scoring import Scoring, scope_of, window_counts
+from forecast_platform.workflow.scoring_time import light_members
 from forecast_platform.workflow.search_record import ranking, search_gain
 from forecast_platform.workflow.session import Session, bag_of
 from forecast_platform.workflow.sharded.delivery import NOT_WRITTEN, deliver_shards
@@ -65,12 +64,13 @@ def score(session: Session) -> None:
         calibration = through_the_end(calibration, measuring, problem, problem.start("test"), workers)
     session.calibration = calibration
     if plan.refit or plan.shards:
-        scored = replace(
-            Fitted.of(problem, blend, calibration),
-            totals=session.groups.totals if session.groups else None,
-            layout=plan.shards,
-        )
-        bundle.write(scored, experiment.folder / SCORED_BUNDLE)
+        totals = session.groups.totals if session.groups else None
+
+        def write() -> None:
+            scored = replace(Fitted.of(problem, blend, calibration), totals=totals, layout=plan.shards)
+            bundle.write(scored, experiment.folder / SCORED_BUNDLE)
+
+        session.writing = session.background.submit(write)
 
 
 def deliver(session: Session) -> None:
@@ -109,6 +109,9 @@ def deliver(session: Session) -> None:
     else:
         bundle.write(fitted, folder / BUNDLE)
         session.forecast = write_forecast(session, fitted, fan_levels(plan.levels))
+
+    if session.writing:
+        session.writing.result()
 
     backtests, windows = session.assessment.backtests, window_counts(problem, blend)
     sampled: dict[str, SampledScore] = {
@@ -187,21 +190,8 @@ def _blend(session: Session, *, refit: bool = False) -> Blend:
 
 
 def _light_blend(session: Session) -> Blend:
-    """One replica each of the members with the most weight for their time. It errs much as the whole."""
-    # The variants of a trial err alike, so the weightiest stands for them all.
-    alike: dict[object, list[tuple[Attempt, float]]] = {}
-    for bag, weight in session.members:
-        job = bag[0].job
-        key = (job.model, origin_of(session.experiment, job), job.number if job.kind == "baseline" else None)
-        alike.setdefault(key, []).append((bag[0], weight))
-    firsts = [(own[0][0], sum(weight for _, weight in own)) for own in alike.values()]
-    cheap = [pair for pair in firsts if not kind_of(pair[0].job.model).costly] or firsts
-    chosen, total, wanted = [], 0.0, LIGHT_WEIGHT * sum(weight for _, weight in cheap)
-    for attempt, weight in sorted(cheap, key=lambda pair: pair[0].window_seconds / pair[1]):
-        if total < wanted:
-            chosen.append((attempt, weight))
-            total += weight
-    return Blend(tuple(bag_of(session.experiment, [attempt], weight / total) for attempt, weight in chosen))
+    light = light_members(session.experiment, session.members)
+    return Blend(tuple(bag_of(session.experiment, [attempt], weight) for attempt, weight in light))
 
 
 def _note_on_shards(fits: Sequence[Attempt], shards: int) -> str:

@@ -28,7 +28,7 @@ def start_baselines(session: Session) -> None:
 
 
 def await_members(session: Session) -> None:
-    """Then says which are left out, and reserves the time to score the others."""
+    """Then says which are left out, and reserves the time to score the others until they are weighed."""
     if session.tasks:
         session.tasks.wait()
     refuse_failed_search(session.experiment)
@@ -38,9 +38,9 @@ def await_members(session: Session) -> None:
         if attempt.job.model not in {one.job.model for one in fitted}:
             note = f"{attempt.job.model} is left out. {attempt.reason}"
             session.note(WarningNote(note) if attempt.status == "failed" else note)
-    session.budget.reserve(
-        session.workload.by_member * sum(attempt.window_seconds for attempt in fitted), "members"
-    )
+    if session.round.number == 1:
+        seconds = sum(attempt.window_seconds for attempt in fitted)
+        session.budget.reserve(session.workload.by_member * seconds, "members")
 
 
 def _attempts(experiment: Experiment) -> list[Attempt]:

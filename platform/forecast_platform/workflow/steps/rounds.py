@@ -19,6 +19,7 @@ from forecast_platform.workflow.allocation import (
     trained_networks,
 )
 from forecast_platform.workflow.baselines import baselines_of
+from forecast_platform.workflow.scoring_time import reserve_for_blend
 from forecast_platform.workflow.session import Session, compute_of
 from forecast_platform.workflow.steps.bagging import open_jobs
 from forecast_platform.workflow.steps.search import trials_wanted
@@ -119,8 +120,10 @@ def _settled_losses(session: Session, *, thin: bool = True) -> Tensor | None:
         kept = [replica for bag in stored_bags(experiment) for replica in bag]
         thinned = [[one for one in bag if one.job.kind != "replica" or one in kept] for bag in bags]
         bags, weights = thinned, [weight * bool(bag) for bag, weight in zip(thinned, weights, strict=True)]
-    scoring = sum(replica.window_seconds for bag in stored_bags(experiment) for replica in bag)
+    serving = (one for bag, weight in zip(bags, weights, strict=True) if weight for one in bag)
+    scoring = sum(one.window_seconds for one in serving if one.job.kind == "replica")
     session.budget.reserve(session.workload.by_all * scoring, "replicas")
+    reserve_for_blend(session, bags, weights)
     return losses_of(session, bags, weights)
 
 
