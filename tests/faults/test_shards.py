@@ -3,7 +3,6 @@
 import json
 import re
 
-import pandas as pd
 import pytest
 from pyarrow import fs
 
@@ -97,7 +96,7 @@ def test_a_resume_repeats_no_shard_that_was_read_or_forecast(parts, tmp_path, di
 
 
 def test_a_damaged_part_is_named_by_its_worker(parts, tmp_path):
-    source = by_month(pd.read_parquet(parts).head(5000), tmp_path / "parts")
+    source = by_month(sales(), tmp_path / "parts")
     content = (file := source / "2023-03.parquet").read_bytes()
     file.write_bytes(content[:4] + bytes(600) + content[604:])
     errors = platform("fit", source, *FIT, cwd=tmp_path, status=2).stderr

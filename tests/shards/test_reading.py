@@ -32,7 +32,7 @@ class Here(Runner):
     def routed(self, table, count):
         return Unshuffled(table).routed(count)
 
-    def disconnect(self):
+    def stop_embedded(self):
         pass
 
 

@@ -42,7 +42,7 @@ class Cluster:
     embedded: bool
     callers: bool = False
     """Whether the calling process had started Ray, which then outlives the command."""
-    job_folder: Path | None = field(default_factory=lambda: Path.cwd() if is_submitted_job() else None)
+    job_folder: Path | None = None
     """The working directory of a submitted job."""
     worker_timeout: float = DEFAULT_TIMEOUT
     say: Callable[[str], None] = lambda _: None
@@ -159,6 +159,7 @@ def connect(
     """
     check_request(gpus_per_worker, workers, workers_per_trial)
     address = address or os.environ.get("RAY_ADDRESS") or ("auto" if is_submitted_job() else "local")
+    job_folder = Path.cwd() if is_submitted_job() else None
     with ExitStack() as stack:
         stack.enter_context(process_kept())
         import ray
@@ -175,7 +176,7 @@ def connect(
             stack.enter_context(startup.embedded(scratch, log, workers, store_bytes))
         elif not callers:
             stack.enter_context(startup.joined(address))
-        cluster = Cluster(gpus_per_worker, workers, workers_per_trial, scratch, embedded, callers)
+        cluster = Cluster(gpus_per_worker, workers, workers_per_trial, scratch, embedded, callers, job_folder)
         stack.callback(cluster._shared.clear)
         stack.enter_context(cluster._until_closed)
         try:

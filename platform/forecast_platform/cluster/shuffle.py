@@ -1,5 +1,6 @@
 """Ray Data reads a large table's pieces, and brings together the rows of each shard."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -41,6 +42,9 @@ def shuffled(table: LargeTable, count: int, cluster: Cluster) -> Routed:
         listed = ray.get(list(map(ray.remote(_shards_in).remote, blocks)))
     except ray.exceptions.RayError as error:
         raise _cause_of(error) from None
+    if cluster.job_folder:
+        # Nodes on the driver's own machine have by now replaced that folder with a copy of their own.
+        os.chdir(cluster.job_folder)
     by_shard = defaultdict(list)
     for block, shards in zip(blocks, listed, strict=True):
         for shard in shards:

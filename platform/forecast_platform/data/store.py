@@ -43,7 +43,9 @@ def load_panel(description: dict[str, Any], content: bytes) -> Panel:
 
 
 def panel_from(description: dict[str, Any], stored: Mapping[str, NDArray[Any]]) -> Panel:
-    arrays = {name: a.astype(np.float64) if a.dtype == np.float32 else a for name, a in stored.items()}
+    arrays: dict[str, Any] = {
+        name: a.astype(np.float64) if a.dtype == np.float32 else a for name, a in stored.items()
+    }
 
     def covariates(role: str) -> Covariates:
         saved = description[role]

@@ -104,7 +104,8 @@ class Experiment:
 
     @cached_property
     def shards(self) -> Shards | None:
-        return self.plan.shards and Shards.beside(self.panel, self.folder / SHARDS, self.plan.shards)
+        layout = self.plan.shards
+        return Shards.beside(self.panel, self.folder / SHARDS, layout) if layout else None
 
     def _for_members(self, problem: Problem) -> Problem:
         if self.shards:

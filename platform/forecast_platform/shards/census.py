@@ -73,7 +73,8 @@ class Census:
     @classmethod
     def read(cls, folder: Folder, shard: int) -> Self:
         description, arrays = archive.read(folder, archive.name_of(shard, "census"))
-        return cls(**description | arrays | {"notes": list(map(stored_note, description["notes"]))})
+        description.update(arrays, notes=list(map(stored_note, description["notes"])))
+        return cls(**description)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import os
 import shlex
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -113,16 +113,16 @@ class Request:
             resume = self.workspace.resume_command(self.folder.name)
             error.add_note(f"The stored shards are kept. To go on: {resume}")
 
-    def _hold_folder(self) -> None:
+    def _hold_folder(self) -> contextlib.ExitStack:
         if self._claim is None:
             claim = contextlib.ExitStack()
             claim.enter_context(self.workspace.claim(self.folder))
             self._claim = claim
+        return self._claim
 
-    @contextlib.contextmanager
-    def shard_reader(self, horizon: int, reads: object, **arguments: object) -> Iterator[ShardReader]:
+    def _shard_reader(self, horizon: int, reads: object, **arguments: object) -> ShardReader:
         """`arguments` are the verb's beside its options. `reads` is all that the shards are made from."""
-        self._hold_folder()
+        claim = self._hold_folder()
         tables = {"future": self.future, **arguments}
         keywords = {k: Folder.at(v).location if isinstance(v, str) else v for k, v in tables.items()}
         # A refit takes its seed from its parent, and never refits its own result.
@@ -143,10 +143,8 @@ class Request:
         if (earlier := Pending.in_folder(self.folder)) and earlier.reads != pending.reads:
             (self.folder / SHARDS).discard()
         self.folder.write(PENDING, pending.model_dump_json(indent=1))
-        with Workers(
-            self.options, self.listener, self.folder.local and self.folder.local / "logs"
-        ) as workers:
-            yield ShardReader(self.folder / SHARDS, workers, horizon, self.budget)
+        workers = Workers(self.options, self.listener, self.folder.local and self.folder.local / "logs")
+        return ShardReader(self.folder / SHARDS, claim.enter_context(workers), horizon, self.budget)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -166,8 +164,8 @@ class Request:
         self.listener.quiet_stage("Reading the data")
         if large := LargeTable.of(data, spec):
             self._check_before_sharding(task)
-            with self.shard_reader(task["horizon"], (spec, large.shards), data=data) as reader:
-                sharded = reader.read(large, self.future)
+            reader = self._shard_reader(task["horizon"], (spec, large.shards), data=data)
+            sharded = reader.read(large, self.future)
             panel, filled, notes = sharded.sample, sharded.spec, sharded.notes
         else:
             reading = read_panel(data, spec)
@@ -214,10 +212,10 @@ class Request:
     ) -> ShardedData:
         """An earlier experiment's, with any newer rows. Its split holds for them too."""
         assert earlier.plan.shards
-        with self.shard_reader(
+        reader = self._shard_reader(
             earlier.plan.task.horizon, (spec, earlier.plan.key), data=data, **arguments
-        ) as reader:
-            sharded = reader.carry(earlier, data, self.future, spec)
+        )
+        sharded = reader.carry(earlier, data, self.future, spec)
         split = {key: getattr(earlier.plan.shards, key) for key in ("cuts", "scarce", "least_validated")}
         self.layout = sharded.layout.model_copy(update=split)
         for note in sharded.notes:

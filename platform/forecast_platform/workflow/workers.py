@@ -86,6 +86,11 @@ class Workers(Runner):
     def disconnect(self) -> None:
         self.__exit__(None, None, None)
 
+    def stop_embedded(self) -> None:
+        """A cluster stays joined, so that the command keeps its nodes."""
+        if self.cluster and self.cluster.embedded:
+            self.disconnect()
+
     def connect(self, wanted: int, ranks: int = 1, store_bytes: int | None = None) -> float:
         """For `wanted` jobs at once, each on so many `ranks`. Returns the seconds until a worker came."""
         options, stack = self._options, self._connection

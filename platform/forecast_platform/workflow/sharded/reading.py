@@ -64,7 +64,7 @@ class ShardReader:
         ahead = routable(future, intake.spec, self.workers, future=True)
         censuses = _take_in(intake, rows, ahead.routed(count) if ahead else Routed(), self.workers)
         layout = censuses.layout(count, intake.like, intake.spec, self.horizon)
-        self.workers.disconnect()
+        self.workers.stop_embedded()
         listener().quiet_stage("Drawing a sample of the series")
         shards = Shards(self.folder, layout, censuses.categories())
         sample = shards.sample(censuses, sample_shards(self.budget) * shard_rows())
