@@ -29,7 +29,7 @@ def shuffled(table: LargeTable, count: int, cluster: Cluster) -> Routed:
     with handlers_kept():
         from ray import data
 
-    pieces = data.range(len(table.pieces), override_num_blocks=len(table.pieces))
+    pieces: Any = data.range(len(table.pieces), override_num_blocks=len(table.pieces))
     pieces.context.enable_progress_bars = pieces.context.print_on_execution_start = False
     pieces.context.shuffle_input_batch_bytes = max(
         _SHUFFLED_AT_ONCE, _PACKED_ROW_BYTES * table.rows // _MOST_TASKS

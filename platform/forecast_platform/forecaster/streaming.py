@@ -91,7 +91,7 @@ class Streaming:
             warning = WarningNote(f"there is no forecast for {len(panel):,} series. {known.refusal}")
             return ShardForecast(notes=[*notes, warning], refusal=known.refusal)
         rows = series_rows(fitted, self.asked, panel, known, runner, self.layout)
-        table, part = rows.asked, self.out and self.out.write(shard, rows.asked)
+        table, part = rows.asked, self.out.write(shard, rows.asked) if self.out else None
         kept = table.iloc[:0].copy() if part else table
         return ShardForecast(kept, part, len(table), rows.totals, rows.answered, [*notes, *rows.notes])
 
@@ -140,7 +140,7 @@ def streamed_forecast(
     if model.states and isinstance(data, SmallTable) and (names := few_names(model, [data, future])):
         return _at_once(gathered(model, names), asked, data, future, spec, runner, out)
     notes, whole = list[str](), model.layout is None
-    newer = data and NewerRows.of(data.routed(count), count, model, spec, runner)
+    newer = NewerRows.of(data.routed(count), count, model, spec, runner) if data else None
     ahead = future.routed(count) if future else Routed()
     layout = newer.layout if newer else model.layout
     assert layout
@@ -153,7 +153,9 @@ def streamed_forecast(
         model = replace(model, totals=None, layout=layout.model_copy(update={"live": live}))
     streaming = Streaming(asked, layout, out)
     tasks = {
-        shard: partial(_forecast, streaming, shard, newer and newer.of_shard(shard), ahead.of(shard), spec)
+        shard: partial(
+            _forecast, streaming, shard, newer.of_shard(shard) if newer else None, ahead.of(shard), spec
+        )
         for shard in layout.filled
     }
     notes += [*(newer.routed.notes if newer else ()), *ahead.notes]

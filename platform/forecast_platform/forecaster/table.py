@@ -119,9 +119,8 @@ def series_rows(
         columns = {"group": np.full(len(rows.series), SERIES, object)} | columns
     if columns is not rows.columns:
         table = table_of(panel, rows.series, rows.positions, columns)
-    return SeriesRows(
-        table, steps, groups and groups.totals(samples), groups.answered if groups else 0, notes
-    )
+    totals, answered = (groups.totals(samples), groups.answered) if groups else (None, 0)
+    return SeriesRows(table, steps, totals, answered, notes)
 
 
 def group_rows(

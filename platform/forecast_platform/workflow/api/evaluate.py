@@ -199,12 +199,12 @@ def _by_shard(
     out = PartsFolder.at(given["out"]) if "out" in given else None
     with discarded_on_failure(out):
         table = routable(data, spec, workers)
-        newer = table and NewerRows.of(table.routed(count), count, fitted, spec, workers)
+        newer = NewerRows.of(table.routed(count), count, fitted, spec, workers) if table else None
         problems = ShardProblems(own, newer, spec)
         listener().stage(f"Scoring {len(problems.numbers):,} shards")
         if experiment and not fitted.refitted:
             panel = experiment.panel
-            sample = own and own.layout.problem(panel, fitted.task, fitted.encoding, split=True)
+            sample = own.layout.problem(panel, fitted.task, fitted.encoding, split=True) if own else None
             baselines = baselines_for(sample or fitted.own_split(panel) or fitted.unseen(panel), experiment)
         else:
             baselines = first_baselines(problems, fitted, workers)

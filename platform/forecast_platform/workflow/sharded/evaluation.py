@@ -46,7 +46,7 @@ class ShardProblems:
         return source.layout.filled
 
     def task_for(self, shard: int) -> "_Source":
-        return _Source(shard, self.shards, self.newer and self.newer.of_shard(shard), self.spec)
+        return _Source(shard, self.shards, self.newer.of_shard(shard) if self.newer else None, self.spec)
 
 
 @dataclass(frozen=True)

@@ -134,7 +134,7 @@ def deliver(session: Session) -> None:
         bundle=str(folder / BUNDLE),
         scored_bundle=str(folder / (SCORED_BUNDLE if plan.refit or plan.shards else BUNDLE)),
         forecast_file=experiment.forecast_file,
-        shards=plan.shards and len(plan.shards.filled),
+        shards=len(plan.shards.filled) if plan.shards else None,
         refit=plan.refit,
         quantiles=plan.quantiles or None,
         mean=plan.mean or None,

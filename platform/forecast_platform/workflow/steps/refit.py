@@ -202,7 +202,7 @@ def deliver_refit(session: Session) -> None:
         forecast_file=experiment.forecast_file,
         refit=True,
         refit_of=carried.experiment,
-        shards=plan.shards and len(plan.shards.filled),
+        shards=len(plan.shards.filled) if plan.shards else None,
         scores_from=scores_from,
         carried_over=tuple(key for key in _CARRIED_SCORES if getattr(before, key)),
         **{
