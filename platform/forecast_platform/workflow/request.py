@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import shlex
 import time
 import uuid
 from collections.abc import Mapping
@@ -22,7 +21,7 @@ from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.store import fingerprint
 from forecast_platform.data.task import Task
 from forecast_platform.errors import InputError
-from forecast_platform.experiment.experiment import PLAN, SHARDS, Experiment
+from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.pending import PENDING, Pending, storable
 from forecast_platform.experiment.plan import Command, Configuration, Plan, Source
 from forecast_platform.experiment.progress import Listener, listener
@@ -39,6 +38,7 @@ from forecast_platform.tracking import check_model_name, experiment_name, redact
 from forecast_platform.tracking.uri import sqlite_file
 from forecast_platform.training.shapes import notes_on, suited
 from forecast_platform.workflow import validation
+from forecast_platform.workflow.claim import Claim
 from forecast_platform.workflow.options import DataOptions, TaskOptions
 from forecast_platform.workflow.pipeline import execute
 from forecast_platform.workflow.results import Result
@@ -84,55 +84,23 @@ class Request:
         for note in check_lasting(self.workspace, self.uri):
             self.note(note)
         self.layout: Layout | None = None
-        self._claim: contextlib.ExitStack | None = None
+        self._claim = Claim(self.workspace, self.folder)
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, trace: Any) -> None:
-        if self._claim is None:
-            return
-        with self._claim:
-            if error is not None:
-                with contextlib.suppress(OSError, InputError):
-                    self._after_failure(error)
-
-    def _after_failure(self, error: BaseException) -> None:
-        """A request that was refused, or never written down, should not use up its name. Shards are dear."""
-        names, refused = {*self.folder.names()}, isinstance(error, InputError)
-        has_shards = bool((self.folder / SHARDS).names())
-        if PLAN in names:
-            if refused and not has_shards and not {"trials", "replicas"} & names:
-                self.folder.discard()
-        elif PENDING not in names or (refused and not has_shards):
-            self.folder.discard()
-        elif refused:
-            name = shlex.quote(self.folder.name)
-            error.add_note(f"The stored shards are kept in {self.folder}. To use them, give --name {name}.")
-        else:
-            resume = self.workspace.resume_command(self.folder.name)
-            error.add_note(f"The stored shards are kept. To go on: {resume}")
-
-    def _hold_folder(self) -> contextlib.ExitStack:
-        if self._claim is None:
-            claim = contextlib.ExitStack()
-            claim.enter_context(self.workspace.claim(self.folder))
-            self._claim = claim
-        return self._claim
+    def __exit__(self, *error: Any) -> None:
+        self._claim.__exit__(*error)
 
     def _shard_reader(self, horizon: int, reads: object, **arguments: object) -> ShardReader:
         """`arguments` are the verb's beside its options. `reads` is all that the shards are made from."""
-        claim = self._hold_folder()
         tables = {"future": self.future, **arguments}
         keywords = {k: Folder.at(v).location if isinstance(v, str) else v for k, v in tables.items()}
         # A refit takes its seed from its parent, and never refits its own result.
         left_out = (*_NOT_KEPT, *("seed", "refit") * (self.command == "refit"))
         keywords |= {key: value for key, value in self.options.items() if key not in left_out}
-        keywords |= (
-            {"tracking_uri": self.uri}
-            if "tracking_uri" in self.options and redact(self.uri) == self.uri
-            else {}
-        )
+        if "tracking_uri" in self.options and redact(self.uri) == self.uri:
+            keywords["tracking_uri"] = self.uri
         versions = [version_of(tables[key]) for key in ("data", "future")]
         pending = Pending(
             command=self.command,
@@ -140,11 +108,9 @@ class Request:
             keywords=storable(keywords),
             reads=hashlib.sha256(repr([reads, horizon, versions]).encode()).hexdigest(),
         )
-        if (earlier := Pending.in_folder(self.folder)) and earlier.reads != pending.reads:
-            (self.folder / SHARDS).discard()
-        self.folder.write(PENDING, pending.model_dump_json(indent=1))
+        shards = self._claim.hold_for_shards(pending)
         workers = Workers(self.options, self.listener, self.folder.local and self.folder.local / "logs")
-        return ShardReader(self.folder / SHARDS, claim.enter_context(workers), horizon, self.budget)
+        return ShardReader(shards, self._claim.enter_context(workers), horizon, self.budget)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -369,7 +335,7 @@ class Request:
             **bounds,
             **stages,
         )
-        self._hold_folder()
+        self._claim.hold()
         experiment = Experiment.create(self.folder, plan, self.problem, files)
         if self.layout:
             self.folder.remove(PENDING)
