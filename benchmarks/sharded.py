@@ -1,6 +1,6 @@
 """Data in shards: its time and memory, its accuracy beside the whole panel's, and two nodes against one.
 
-python benchmarks/sharded.py                       # every row, on data that it makes up: an hour
+python benchmarks/sharded.py                       # every row, on data that it makes up: 80 minutes
 python benchmarks/sharded.py huge --data retail/   # a folder that holds data/ and truth/
 """
 
@@ -78,12 +78,13 @@ def main() -> None:
             row, data = SIZES[name], (arguments.data or scratch / name).absolute()
             if not arguments.data:
                 write_retail(data / "data", row.series, row.steps, data / "truth")
-            print(f"  MASE {mase(run(row, data / 'data', scratch, 2), data):.4f}", flush=True)
+            measured = run(row, data / "data", scratch, 2)
+            print(f"  MASE {mase(measured, data):.4f}", flush=True)
             if name == "medium":
                 with environment({SHARD_ROWS: str(SHARD_VALUES)}):
-                    sharded = run(row, data / "data", scratch, 2)
-                print(f"  MASE {mase(sharded, data):.4f}, in {sharded.result['shards']} shards", flush=True)
-                two_nodes(sharded.result["name"], scratch)
+                    measured = run(row, data / "data", scratch, 2)
+                print(f"  MASE {mase(measured, data):.4f}, in {measured.result['shards']} shards", flush=True)
+            two_nodes(measured.result["name"], scratch)
 
 
 if __name__ == "__main__":
