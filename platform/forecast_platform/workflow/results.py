@@ -272,7 +272,8 @@ def stored_result(experiment: Experiment) -> Result | None:
 
 def plain(columns: Mapping[str, np.ndarray]) -> dict[str, list[Any]]:
     """For JSON, which has no NaN."""
-    return {name: [float(v) if np.isfinite(v) else None for v in values] for name, values in columns.items()}
+    numbers = {name: np.asarray(values, float) for name, values in columns.items()}
+    return {name: np.where(np.isfinite(own), own, np.array(None)).tolist() for name, own in numbers.items()}
 
 
 class Comparison(BaseModel):

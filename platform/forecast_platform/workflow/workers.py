@@ -5,6 +5,7 @@ import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -127,6 +128,15 @@ class Workers(Runner):
     def release_group(self) -> None:
         self._group = None
         self._training.close()
+
+    def while_starting(self, blend: Blend, prepare: Callable[[], T]) -> T:
+        """Where Ray was asked for, it and its workers start while the driver prepares their work."""
+        if not self._eager:
+            return prepare()
+        with ThreadPoolExecutor(1) as pool:
+            prepared = pool.submit(prepare)
+            self._on_ray(blend, self._options.get("workers") or torch.get_num_threads())
+            return prepared.result()
 
     def expect(self, blend: Blend, problem: Problem) -> None:
         """For a large panel, the workers' processes start now, while the driver prepares their work."""

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Unpack, get_args
 
 import numpy as np
 
 from forecast_platform.data.export import check_destination, write_table
-from forecast_platform.data.problem import Part
+from forecast_platform.data.problem import Part, Problem
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.data.task import point_metric
 from forecast_platform.errors import InputError
@@ -129,19 +130,10 @@ def _at_once(
     """The fields of an `Evaluation` that hold scores."""
     if "out" in given:
         check_destination(given["out"])
-    if data is not None:
-        panel, notes = fitted.read(data, spec)
-    else:
-        assert experiment
-        panel = experiment.panel
-        notes = [f"Only the sample of {len(panel):,} series is scored and compared."] * bool(
-            experiment.shards
-        )
-
-    problem = fitted.own_split(panel)
-    if problem is None:
-        problem = fitted.held_out(panel)
-        notes.append(_ONLY_UNSEEN)
+    problem, counts, notes = workers.while_starting(
+        fitted.blend, partial(_held_out, fitted, experiment, data, spec)
+    )
+    panel = problem.panel
     parts = [part for part in get_args(Part) if len(problem.windows(part))]
     notes += [_NO_TEST] * ("test" not in parts)
     scope = Scope.of(problem, parts)
@@ -172,13 +164,32 @@ def _at_once(
         write_table(assessment.past, given["out"])
     detail = assessment.backtests[parts[-1]]
     return {part: backtest.scores for part, backtest in assessment.backtests.items()} | {
-        "windows": window_counts(problem, fitted.blend),
+        "windows": counts,
         "baselines": assessment.baselines,
         "series_errors": {"unique_id": list(panel.ids), **plain(detail.by_series)},
         "step_errors": {"step": list(range(1, problem.horizon + 1)), **plain(detail.by_step)},
         "comparison": comparison,
         "notes": tuple(notes),
     }
+
+
+def _held_out(
+    fitted: Fitted, experiment: Experiment | None, data: Table | None, spec: DataSpec
+) -> tuple[Problem, dict[str, int], list[str]]:
+    """The rows to score, how many windows they have, and notes."""
+    if data is not None:
+        panel, notes = fitted.read(data, spec)
+    else:
+        assert experiment
+        panel = experiment.panel
+        notes = [f"Only the sample of {len(panel):,} series is scored and compared."] * bool(
+            experiment.shards
+        )
+    problem = fitted.own_split(panel)
+    if problem is None:
+        problem = fitted.held_out(panel)
+        notes.append(_ONLY_UNSEEN)
+    return problem, window_counts(problem, fitted.blend), notes
 
 
 def _by_shard(
