@@ -21,7 +21,7 @@ from forecast_platform.shards.census import merged_notes
 from forecast_platform.shards.layout import SHARD_ROWS, names_of, shards_of
 from forecast_platform.shards.output import PartsFolder, read_parts
 from forecast_platform.shards.pieces import LargeTable
-from forecast_platform.shards.store import Shards, stratified
+from forecast_platform.shards.store import Shards, by_length_and_volume
 from forecast_platform.workflow.sharded.reading import ShardReader, summary_of
 from shards.parted import Unshuffled, by_month, sales
 
@@ -211,7 +211,7 @@ def test_a_series_keeps_its_shard_in_every_version():
 def test_a_sample_is_spread_over_volume_and_length(seed, count):
     random = np.random.default_rng(seed)
     lengths, volumes = random.permutation(np.repeat([100, 300], 200)), random.lognormal(size=400)
-    drawn = stratified(lengths, volumes, 2 * count * lengths.mean())
+    drawn = by_length_and_volume(lengths, volumes, 2 * count * lengths.mean())
     assert len({*drawn}) == 2 * count
     for length in (100, 300):
         ranks = np.sort(

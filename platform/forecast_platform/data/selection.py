@@ -51,8 +51,12 @@ def sample_series(problem: Problem, among: Ints, count: int, seed: int = 0) -> I
     """One series from each of `count` equal strata of volume, ascending, and the same on every call."""
     if count >= len(among):
         return among
-    ranked = among[np.argsort(problem.encoding.series["mean"][among], kind="stable")]
-    edges = np.arange(count + 1) * len(among) // count
+    return stratified(among[np.argsort(problem.encoding.series["mean"][among], kind="stable")], count, seed)
+
+
+def stratified(ranked: Ints, count: int, seed: int = 0) -> Ints:
+    """One from each of `count` equal runs of the `ranked` series, ascending."""
+    edges = np.arange(count + 1) * len(ranked) // count
     return np.sort(ranked[np.random.default_rng(seed).integers(edges[:-1], edges[1:])])
 
 

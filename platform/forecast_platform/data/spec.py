@@ -1,6 +1,7 @@
 """How to read a table: which column plays which role, and how its cells are spelt."""
 
-from typing import Literal
+from collections.abc import Mapping
+from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict
 
@@ -58,3 +59,8 @@ class DataSpec(BaseModel):
     def marks(self) -> tuple[str, ...]:
         """The columns that say how much each row counts."""
         return tuple(filter(None, (self.weight, self.exclude)))
+
+    def for_another_file(self, flags: Mapping[str, object] = {}) -> Self:
+        """Without what describes only this file's format. The other's is worked out, or in `flags`."""
+        keys = ("separator", "encoding", "sheet", "header_row")
+        return self.model_copy(update={key: flags.get(key) for key in keys})

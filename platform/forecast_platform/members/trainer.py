@@ -6,7 +6,7 @@ import socket
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import safetensors.torch
@@ -17,15 +17,15 @@ from forecast_platform.data.windows import WindowIndex
 from forecast_platform.errors import InputError
 from forecast_platform.members.arrays import SAME_AS_WEIGHTS, packed_parts
 from forecast_platform.members.base import FitContext, Member, State
-from forecast_platform.members.closed_forms import ClosedForms
 from forecast_platform.members.deadline import GROWTH, Deadline
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.members.resumption import Resumption
 from forecast_platform.members.sampling import seconds_a_window
+from forecast_platform.members.training_data import TrainingData
 from forecast_platform.members.validator import Validator
 from forecast_platform.models.recipe import Recipe
-from forecast_platform.training.continuing import AFRESH, refit_share, refit_steps
+from forecast_platform.training.continuing import AFRESH, refit_steps
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.devices import (
     breaks_device,
@@ -71,10 +71,8 @@ class Trainer:
         self.problem, self.device, self.ranks = problem, device, ranks or Ranks(alone=True)
         self.dataset = WindowDataset(problem, device)
         self._validator = Validator(self.dataset, self.ranks)
-        self._closed_forms = ClosedForms(self._validator)
-        self._shards: tuple[int, ...] = ()
-        self._learning = self.dataset
-        """What the latest job trained on."""
+        self._data = TrainingData(self._validator)
+        """The latest job's."""
 
     def run(
         self,
@@ -164,6 +162,10 @@ class Trainer:
     ) -> list[Outcome] | None:
         """With `retry`, None if they ran out of memory."""
         started, problem = time.time(), self.problem
+        if jobs[0].shards != self._data.shards:
+            self._data = TrainingData(self._validator, jobs[0].shards)
+            # The earlier shards are let go before these are read.
+            gc.collect()
         final = problem.sample if jobs[0].kind == "replica" else problem.comparison
         windows = len(jobs) * (2 * len(problem.sample) + len(final))
         deadline, checkpoint = Deadline(seconds, windows, window_seconds, resumption.seconds), b""
@@ -179,7 +181,7 @@ class Trainer:
                     partial(report, job),
                     resumption.begin() if len(jobs) == 1 else Progress(),
                     self.ranks,
-                    lambda recipe, dataset: self._closed_forms.state(recipe, dataset),
+                    self._data.closed_forms.state,
                     seconds,
                     window_seconds,
                 ),
@@ -187,7 +189,6 @@ class Trainer:
             for job in jobs
         ]
         try:
-            self._learn_from(jobs[0].shards)
             forked = [self.device] if self.device.type == "cuda" else []
             with torch.random.fork_rng(forked), deterministic_kernels(self.device):
                 if jobs[0].steps is not None:
@@ -234,27 +235,17 @@ class Trainer:
             outcomes.append(Outcome(attempt, own, checkpoint if own else b""))
         return outcomes
 
-    def _learn_from(self, shards: tuple[int, ...]) -> None:
-        """The earlier shards are let go first."""
-        if shards == self._shards:
-            return
-        self._shards, self._learning, self._closed_forms = (), self.dataset, ClosedForms(self._validator)
-        vars(self).pop("_whole_dataset", None)
-        if shards and self.problem.of_shards:
-            gc.collect()
-            self._shards, self._learning = shards, WindowDataset(self.problem.of_shards(shards), self.device)
-
     def _fit(self, runs: Sequence[_Run], deadline: Deadline) -> Member | None:
         """Gives weights to each run that neither diverges nor is pruned, and returns those as one member."""
         job, contexts = runs[0].job, [run.context for run in runs]
         recipe, kind = suited(recipe_of(job.model, job.settings), self.problem), kind_of(job.model)
         if job.refit:
-            deadline.refit_share = self._refit_share(recipe)
+            deadline.refit_share = self._data.refit_share(recipe)
         if len(runs) == 1:
-            member = kind.fit(recipe, self._learning, contexts[0])
+            member = kind.fit(recipe, self._data.dataset, contexts[0])
             runs[0].parts["weights"] = member.save()[0]
         else:
-            states = NetworkBag.fit_pack(recipe, self._learning, contexts, partial(self._scores, deadline))
+            states = NetworkBag.fit_pack(recipe, self._data.dataset, contexts, partial(self._scores, deadline))
             _take(runs, "weights", states)
             if not _alive(runs):
                 return None
@@ -279,7 +270,7 @@ class Trainer:
         recipe = recipe_of(runs[0].job.model, runs[0].job.settings)
         contexts, steps = [run.context for run in runs], [run.job.steps or 0 for run in runs]
         states = [safetensors.torch.load(starts[run.job.number]) for run in runs if run.job.number in starts]
-        _take(runs, "weights", NetworkBag.refit_pack(recipe, self._learning, contexts, steps, states))
+        _take(runs, "weights", NetworkBag.refit_pack(recipe, self._data.dataset, contexts, steps, states))
 
     def _bag(self, recipe: Recipe, runs: Sequence[_Run]) -> Member:
         states = [run.parts["weights"] for run in _alive(runs)]
@@ -324,13 +315,6 @@ class Trainer:
                     "validation": {name: value for name, value in sums.scores().items() if value is not None},
                 }
 
-    def _refit_share(self, recipe: Recipe) -> float:
-        if not recipe.is_neural:
-            return AFRESH
-        problem, whole = self._learning.problem, self._whole_dataset.problem
-        rows = int(problem.parts.train.sum())
-        return refit_share(recipe, NetworkBag.shape_for(recipe, problem), problem.encoding, rows, whole)
-
     def _refit(self, runs: Sequence[_Run], member: Member, share: float) -> None:
         alive = _alive(runs)
         if not (alive and alive[0].job.refit):
@@ -340,14 +324,14 @@ class Trainer:
             return
         contexts = [run.context for run in alive]
         if not member.recipe.is_neural:
-            refit = member.refit(self._whole_dataset, contexts[0])
+            refit = member.refit(self._data.whole, contexts[0])
             alive[0].parts["refit"] = SAME_AS_WEIGHTS if refit is member else refit.save()[0]
             return
         steps = [refit_steps(context.progress.best_step, share) for context in contexts]
         for run, count in zip(alive, steps, strict=True):
             run.fields["refit_steps"] = count
         starts = [] if share == AFRESH else [run.parts["weights"] for run in alive]
-        states = NetworkBag.refit_pack(member.recipe, self._whole_dataset, contexts, steps, starts)
+        states = NetworkBag.refit_pack(member.recipe, self._data.whole, contexts, steps, starts)
         _take(alive, "refit", states)
 
     def _scores(self, deadline: Deadline, member: Member) -> list[float]:
@@ -361,10 +345,6 @@ class Trainer:
         if math.isnan(score):
             raise Diverged(NOT_FINITE)
         return score
-
-    @cached_property
-    def _whole_dataset(self) -> WindowDataset:
-        return WindowDataset(self._learning.problem.whole(), self.device)
 
 
 def _can_go_on(member: Member, progress: Progress) -> bool:

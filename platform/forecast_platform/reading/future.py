@@ -47,7 +47,7 @@ def with_future(
             "The model has no known covariates, so --future has no use. Leave it out, or fit with --known."
         )
     delays, panel = np.broadcast_to(delays, len(panel)), with_unstarted(panel)
-    spec = spec.model_copy(update=dict.fromkeys(("separator", "encoding", "sheet", "header_row")))
+    spec = spec.for_another_file()
     table = load_table(source, spec, notes)
     if absent := [name for name in panel.known.names if not table.match(name)]:
         raise InputError(

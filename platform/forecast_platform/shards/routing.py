@@ -62,8 +62,7 @@ class SmallTable:
     def of(cls, source: Source, spec: DataSpec, *, future: bool = False) -> Self:
         notes: list[str] = []
         if future:
-            spec = spec.model_copy(update=dict.fromkeys(("separator", "encoding", "sheet", "header_row")))
-            table = load_table(source, spec, notes)
+            table = load_table(source, spec.for_another_file(), notes)
         else:
             table = unpivot(load_table(source, spec, notes, newer=True), spec, notes)
         if not ((columns := naming_columns(table, spec)) or future):

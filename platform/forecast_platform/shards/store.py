@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from forecast_platform.data.encoding import ROLES, Encoding
-from forecast_platform.data.history import joined, select, unstarted_apart, with_unstarted
+from forecast_platform.data.history import joined, recoded, select, unstarted_apart, with_unstarted
 from forecast_platform.data.panel import Covariates, Ints, Panel
 from forecast_platform.data.problem import Problem
+from forecast_platform.data.selection import stratified
 from forecast_platform.data.store import panel_contents, panel_from
 from forecast_platform.data.task import Task
 from forecast_platform.folder import Folder
@@ -53,7 +54,7 @@ class Shards:
         layout = self.layout
         shards = layout.filled[: math.ceil(_CANDIDATES * len(layout.filled) * values / layout.values)]
         among = Censuses({shard: censuses.by_shard[shard] for shard in shards})
-        drawn = stratified(among.of_series("lengths"), among.of_series("volumes"), values)
+        drawn = by_length_and_volume(among.of_series("lengths"), among.of_series("volumes"), values)
         owners = np.repeat(shards, [len(census.lengths) for census in among.by_shard.values()])
         places = np.arange(len(owners)) - np.searchsorted(owners, owners)
         return joined(
@@ -87,20 +88,17 @@ class _Supply:
         return replace(problem, whole_encoding=whole.encoding if whole else None)
 
 
-def stratified(lengths: Ints, volumes: np.ndarray, values: float) -> Ints:
+def by_length_and_volume(lengths: Ints, volumes: np.ndarray, values: float) -> Ints:
     """One series from each of equal strata, of volume within classes of length. They ascend."""
     count = int(np.clip(math.ceil(values / lengths.mean()), 1, len(lengths)))
     bounds = np.quantile(lengths, np.arange(1, _LENGTH_CLASSES) / _LENGTH_CLASSES)
-    ranked = np.lexsort((volumes, np.searchsorted(bounds, lengths)))
-    edges = np.arange(count + 1) * len(lengths) // count
-    return np.sort(ranked[np.random.default_rng(0).integers(edges[:-1], edges[1:])])
+    return stratified(np.lexsort((volumes, np.searchsorted(bounds, lengths))), count)
 
 
 def _recoded(table: Covariates, categories: dict[str, tuple[str, ...]]) -> Covariates:
-    values = table.values.copy() if categories else table.values
+    """Shards may differ in how they spell a category."""
+    spelt = {}
     for name, labels in categories.items():
-        places = {fold(label): code for code, label in enumerate(labels)}
-        codes = np.array([*(places[fold(label)] for label in table.categories[name]), np.nan])
-        column = values[:, table.names.index(name)]
-        column[:] = codes[np.nan_to_num(column, nan=-1).astype(np.int64)]
-    return Covariates(values, table.names, categories)
+        spellings = {fold(label): label for label in labels}
+        spelt[name] = tuple(spellings[fold(label)] for label in table.categories[name])
+    return recoded(replace(table, categories=spelt), replace(table, categories=categories)) if spelt else table

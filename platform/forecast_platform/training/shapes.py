@@ -31,11 +31,17 @@ def suited(recipe: Recipe, problem: Problem) -> Recipe:
 
 
 def unsuitable(recipe: Recipe, problem: Problem) -> str | None:
-    if recipe.joint != "never" and problem.panel.common_end is not None:
-        return f"{recipe.model} forecasts all the series jointly, and these are too many for one machine."
+    if problem.panel.common_end is not None and (reason := unsuitable_for_shards(recipe)):
+        return reason
     if recipe.joint == "required" and not problem.panel.aligned:
         return f"{recipe.model} forecasts aligned series jointly, and these start or end at different times."
     return None
+
+
+def unsuitable_for_shards(recipe: Recipe) -> str | None:
+    if recipe.joint == "never":
+        return None
+    return f"{recipe.model} forecasts all the series jointly, and these are too many for one machine."
 
 
 def shape_of(recipe: Recipe, problem: Problem) -> Shape:

@@ -36,7 +36,7 @@ from forecast_platform.shards.layout import Layout
 from forecast_platform.shards.pieces import LargeTable, version_of
 from forecast_platform.tracking import check_model_name, experiment_name, redact, tracking_uri
 from forecast_platform.tracking.uri import sqlite_file
-from forecast_platform.training.shapes import notes_on, suited
+from forecast_platform.training.shapes import notes_on, suited, unsuitable_for_shards
 from forecast_platform.workflow import validation
 from forecast_platform.workflow.claim import Claim
 from forecast_platform.workflow.options import DataOptions, TaskOptions
@@ -167,11 +167,8 @@ class Request:
         _check_horizon(task)
         validation.built(Task, **task)
         for model in validation.listed([*self.options.get("models", ()), self.options.get("model", "")]):
-            if model.lower() != "all" and recipe_of(model.lower()).joint != "never":
-                raise InputError(
-                    f"{model} forecasts all the series jointly, and these are too many for one machine. "
-                    "Choose another model."
-                )
+            if model.lower() != "all" and (reason := unsuitable_for_shards(recipe_of(model.lower()))):
+                raise InputError(f"{reason} Choose another model.")
 
     def carry_shards(
         self, earlier: Experiment, data: Table | None, spec: DataSpec, **arguments: object
@@ -237,7 +234,6 @@ class Request:
             sharded = self.carry_shards(search, None, task.data)
             self.source = self.source.model_copy(update={"fingerprint": fingerprint(sharded.sample)})
             self.problem = self._problem_of(sharded.sample, task)
-            self.layout = sharded.layout.split_as(self.problem)
         else:
             self.problem = self._problem_of(self._with_future(search.panel, task), task)
         self.note(

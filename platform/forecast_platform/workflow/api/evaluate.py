@@ -43,7 +43,6 @@ from forecast_platform.workflow.validation import Options
 from forecast_platform.workflow.workers import Workers
 from forecast_platform.workflow.workspace import Workspace
 
-_SPELLING = ("separator", "encoding", "sheet", "header_row")
 _ONLY_UNSEEN = "Only rows after those that the model was trained and chosen on are scored."
 _NO_TEST = WarningNote("there is no test part. The model was chosen on validation, so that flatters it.")
 _SLOW = (
@@ -142,10 +141,8 @@ def _at_once(
     notes += [] if scope.complete else [_SLOW.format(most)]
     if compare is not None:
         # The flags that spell a file are of --data, if that is given.
-        spelling = {key: given.get(key) if data is None else None for key in _SPELLING}
-        existing = read_existing(
-            compare, panel, spec.model_copy(update=spelling), given.get("compare_col"), notes
-        )
+        own_spec = spec.for_another_file(given if data is None else {})
+        existing = read_existing(compare, panel, own_spec, given.get("compare_col"), notes)
         windows = ExistingWindows.of(existing, problem, parts[-1], notes, together=fitted.shares_dates)
         groupings = groupings_to_compare(panel, spec)
     for note in notes:
