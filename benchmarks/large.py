@@ -85,7 +85,11 @@ def run(row: Row, data: Path, scratch: Path, workers: int) -> Measured:
     )
     attempts = {kind: measured.attempts(kind) for kind in ("baselines", "trials", "replicas")}
     done = {kind: [one for one in own if one["status"] == "finished"] for kind, own in attempts.items()}
-    spent = sum(one["seconds"] - one["earlier_seconds"] for own in attempts.values() for one in own)
+    spent = sum(
+        one["seconds"] - one["earlier_seconds"] + one["further_seconds"]
+        for own in attempts.values()
+        for one in own
+    )
     training = spent / (workers * measured.seconds)
     members = ", ".join(Counter(one["job"]["model"] for one in done["baselines"]))
     ours, ridge = (

@@ -4,6 +4,7 @@ This is arithmetic on seconds that were measured elsewhere. It reads the time fr
 """
 
 import math
+import statistics
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -35,7 +36,8 @@ _SCORED_WINDOWS = 550
 """Times the root of the budget's seconds; fewer where the horizon is longer than `_SCORED_STEPS`."""
 _SCORED_STEPS = 32
 _LEAST_SCORED_WINDOWS = 2048
-_SEARCH_SHARE = 0.45
+_SEARCH_SHARE, _LATER_SEARCH_SHARE = 0.45, 0.33
+"""Of the first round, and of the others."""
 _FIRST_ROUND_SECONDS = 120.0
 _FIRST_ROUND_SHARE = 0.2
 """The first round may take the larger of these two."""
@@ -45,6 +47,8 @@ _LAST_ROUND = 2.5
 """A round takes all the time where less than this many of its lengths are left."""
 _LEAST_SEARCHING_SECONDS = 40.0
 """In a shorter round, the start of two stages would take too much of the time."""
+_LONG_REFIT_SHARE, _LATER_REFIT_SHARE = 0.25, 0.5
+"""The long refit may take the larger of these: of all the time for training, or of that past a first round."""
 _MEMBERS_SHARE = 0.2
 _SCORING_SHARE = 0.15
 """The most of a budget that scoring and forecasting with one member may take."""
@@ -154,6 +158,8 @@ class Budget:
     """For what follows training."""
     _reserves: dict[str, float] = field(default_factory=dict)
     _round_end: float = math.inf
+    _search_share: float = _SEARCH_SHARE
+    _training_began: float | None = None
 
     @property
     def limited(self) -> bool:
@@ -168,12 +174,16 @@ class Budget:
         """Those of this round."""
         return min(self.left_in_all(), self._round_end - self.clock())
 
+    def start_training(self) -> None:
+        self._training_began = self.clock()
+
     def start_round(self, earlier: float) -> bool:
         """After rounds of so many seconds in all. Returns whether this one takes all the time."""
         left = self.left_in_all()
         first = max(_FIRST_ROUND_SECONDS, _FIRST_ROUND_SHARE * left)
         length = max(_FIRST_ROUND_SECONDS, _ROUND_GROWTH * earlier) if earlier else first
         last = left <= _LAST_ROUND * length
+        self._search_share = _LATER_SEARCH_SHARE if earlier else _SEARCH_SHARE
         self._round_end = math.inf if last else self.clock() + length
         return last
 
@@ -190,6 +200,15 @@ class Budget:
             self._reserves[purpose] = seconds
         else:
             self.reserved += seconds
+
+    def reserve_for_long_refit(self, wanted: float, spared: float = 0.0) -> None:
+        """As much of the `wanted` seconds as its share allows. Those that are `spared` stay for the bags."""
+        self.reserve(0.0, "long refit")
+        if self.limited:
+            left = self.left_in_all()
+            whole = left + self.clock() - (self._training_began or self.clock())
+            share = max(_LONG_REFIT_SHARE * whole, _LATER_REFIT_SHARE * (whole - _FIRST_ROUND_SECONDS))
+            self.reserve(max(0.0, min(wanted, share, left - spared)), "long refit")
 
     def allows_a_stage(self) -> bool:
         return self.left() > 2 * _STAGE_START_SECONDS
@@ -229,7 +248,7 @@ class Budget:
         """`spent` is the time that the search had before it was resumed."""
         if alone:
             return self.clock() + 0.95 * self.left() - spent
-        share = _SEARCH_SHARE * (self.left() - _STAGE_START_SECONDS) + _STAGE_START_SECONDS / 2
+        share = self._search_share * (self.left() - _STAGE_START_SECONDS) + _STAGE_START_SECONDS / 2
         return self.clock() + share - spent
 
 
@@ -297,6 +316,32 @@ def affordable_replicas(shares: Sequence[int], bags: Sequence[BagCost], workers:
     prices = [bag.in_variants(max(1, n)) + workers * bag.scoring for n, bag in zip(shares, bags, strict=True)]
     cost = sum(count * price for count, price in zip(shares, prices, strict=True))
     return sum(shares) * workers * max(0.0, left - _STAGE_START_SECONDS / 2) / cost
+
+
+def seconds_for_least_bag(bags: Sequence[BagCost], replicas: int, workers: int) -> float:
+    """To start the workers and train as many of the `replicas` as give most of a bag's gain."""
+    count = min(replicas, _LEAST_REPLICAS)
+    prices = [bag.in_variants(count / len(bags)) / _SQUEEZE / workers + bag.scoring for bag in bags]
+    return max(2.5 * _STAGE_START_SECONDS, _STAGE_START_SECONDS + count * statistics.mean(prices or [0]))
+
+
+def long_refit_pack(
+    weights: Sequence[float], busy: Sequence[float], workers: int, left: float
+) -> float | None:
+    """The seconds for the first of the packs that wait, by their `weights` in the blend; None if time is up.
+
+    Each doubling of a refit gains about as much as the last, so time is shared by weight. `busy` has the
+    seconds that each running pack still needs.
+    """
+    if left < _SHORTEST_SECONDS:
+        return None
+    if math.isinf(left):
+        return left
+    others = sorted(min(max(seconds, 0.0), left) for seconds in [*busy, *[0.0] * (workers - 1 - len(busy))])
+    share = (workers * left - sum(others)) * weights[0] / sum(weights)
+    # Where the other workers will have taken all the later packs, this one would only stand idle.
+    is_last = sum(seconds <= share for seconds in others) >= len(weights) - 1
+    return left if is_last else min(left, max(share, _SHORTEST_SECONDS))
 
 
 def plan_pack(

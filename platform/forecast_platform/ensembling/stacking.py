@@ -10,7 +10,10 @@ from torch import Tensor
 from forecast_platform.data.panel import Floats, Ints
 
 _NEAR = 5.0
-"""In the spread, a member whose error is so many penalties behind the best's gets 1/e of its weight."""
+"""In the spread, a model whose error is so many penalties behind the best's gets 1/e of its weight."""
+_NEAR_IN_MODEL = 0.04
+"""The same among one model's members, as a share of the error. It does not widen where validation is short,
+or the model's whole share would go to whichever poor trial happens to offset the others' errors there."""
 _STEPS = 40
 _SETTLED = 1e-6
 _TINY = 1e-4
@@ -42,9 +45,9 @@ def stacked(candidates: Candidates, weights: Tensor, power: int, penalty: float,
     sizes = np.array([float(one.abs() ** power @ weights) for one in errors]) ** (1 / power)
     best = sizes.min()
     kept = np.flatnonzero(~copies | (sizes <= best) | (not least))
-    lags = (sizes / best - 1) / (_NEAR * penalty) if best else np.where(sizes > 0, 1e6, 0.0)
+    lags = sizes / best - 1 if best else np.where(sizes > 0, 1e6, 0.0)
     while True:
-        logits = _log_spread(lags[kept], candidates.models[kept], candidates.priors[kept])
+        logits = _log_spread(lags[kept], candidates.models[kept], candidates.priors[kept], _NEAR * penalty)
         shares = _descended(errors[kept] / best, weights, power, penalty, logits) if best else np.exp(logits)
         order = shares.argsort()[::-1]
         light = shares[order] < min(least, shares.max())
@@ -59,12 +62,12 @@ def stacked(candidates: Candidates, weights: Tensor, power: int, penalty: float,
     return result / result.sum()
 
 
-def _log_spread(lags: Floats, models: Ints, priors: Floats) -> Floats:
+def _log_spread(lags: Floats, models: Ints, priors: Floats, near: float) -> Floats:
     """A model's share follows from its best member: its poor trials neither add to it nor dilute it."""
     logits = np.log(priors)
     for model in np.unique(models):
         own = lags[models == model]
-        logits[models == model] += _normalised(-own) - own.min()
+        logits[models == model] += _normalised(-own / _NEAR_IN_MODEL) - own.min() / near
     return _normalised(logits)
 
 

@@ -45,6 +45,8 @@ class History(_Stored):
     rounds: tuple[EndedRound, ...] = ()
     endings: dict[int, Ending] = {}
     """By the plan's `round`."""
+    refitted: tuple[int, ...] = ()
+    """The plan's `round`s whose long refit has ended."""
 
     @property
     def curve(self) -> tuple[Point, ...]:

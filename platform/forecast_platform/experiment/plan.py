@@ -41,6 +41,8 @@ class Source(_Stored):
 class CarriedBag(_Stored):
     weight: float
     jobs: tuple[Job, ...]
+    further_steps: int = 0
+    """Of each replica's long refit, on average."""
 
 
 class Carried(_Stored):

@@ -33,6 +33,11 @@ def unpack(arrays: bytes, part: str) -> dict[str, Tensor]:
     return part_of(tensors, part)
 
 
+def with_refit(arrays: bytes, state: Mapping[str, Tensor]) -> bytes:
+    """A network's arrays, with this in place of its refit."""
+    return packed_parts({part: unpack(arrays, part) for part in ("weights", "saved")} | {"refit": state})
+
+
 def without_weights(outcome: Outcome) -> Outcome:
     return replace(
         outcome,

@@ -15,6 +15,7 @@ from forecast_platform.models.model import Model
 from forecast_platform.models.packs import pack, placed, replica_state, size_of
 from forecast_platform.models.recipe import Recipe
 from forecast_platform.training import inference
+from forecast_platform.training.continuing import for_refit
 from forecast_platform.training.dataset import WindowDataset
 from forecast_platform.training.devices import empty_gpu_cache, is_out_of_memory
 from forecast_platform.training.learner import Learner
@@ -77,7 +78,22 @@ class NetworkBag(Member):
         starts: Sequence[State] = (),
     ) -> list[Trained]:
         """Each replica for so many steps with no validation: afresh, or on from its weights in `starts`."""
-        return train_for(_learner(recipe, dataset, contexts, starts), steps)
+        return train_for(_learner(for_refit(recipe, max(steps)), dataset, contexts, starts), steps)
+
+    @staticmethod
+    def refit_in_time(
+        recipe: Recipe,
+        dataset: WindowDataset,
+        contexts: Sequence[FitContext],
+        steps: Sequence[int],
+        starts: Sequence[State] = (),
+    ) -> list[Trained]:
+        """As `refit_pack`, but it stops when it is out of time. Each context's progress gets its steps."""
+        learner = _learner(for_refit(recipe, max(steps)), dataset, contexts, starts)
+        trained = train_for(learner, steps, contexts[0].out_of_time)
+        for context, count in zip(contexts, steps, strict=True):
+            context.progress.steps = context.progress.best_step = min(count, learner.steps)
+        return trained
 
     @classmethod
     def _lone(cls, recipe: Recipe, dataset: WindowDataset, trained: Sequence[Trained]) -> Self:

@@ -245,7 +245,9 @@ class Trainer:
             member = kind.fit(recipe, self._data.dataset, contexts[0])
             runs[0].parts["weights"] = member.save()[0]
         else:
-            states = NetworkBag.fit_pack(recipe, self._data.dataset, contexts, partial(self._scores, deadline))
+            states = NetworkBag.fit_pack(
+                recipe, self._data.dataset, contexts, partial(self._scores, deadline)
+            )
             _take(runs, "weights", states)
             if not _alive(runs):
                 return None
@@ -265,12 +267,12 @@ class Trainer:
 
     def _fit_for_steps(self, runs: Sequence[_Run], starts: Mapping[int, bytes]) -> None:
         for run in runs:
-            run.context.progress.steps = run.context.progress.best_step = run.job.steps or 0
             run.fields = {"status": "finished"}
         recipe = recipe_of(runs[0].job.model, runs[0].job.settings)
         contexts, steps = [run.context for run in runs], [run.job.steps or 0 for run in runs]
         states = [safetensors.torch.load(starts[run.job.number]) for run in runs if run.job.number in starts]
-        _take(runs, "weights", NetworkBag.refit_pack(recipe, self._data.dataset, contexts, steps, states))
+        dataset = self._data.whole if runs[0].job.refit else self._data.dataset
+        _take(runs, "weights", NetworkBag.refit_in_time(recipe, dataset, contexts, steps, states))
 
     def _bag(self, recipe: Recipe, runs: Sequence[_Run]) -> Member:
         states = [run.parts["weights"] for run in _alive(runs)]

@@ -101,4 +101,6 @@ def _recoded(table: Covariates, categories: dict[str, tuple[str, ...]]) -> Covar
     for name, labels in categories.items():
         spellings = {fold(label): label for label in labels}
         spelt[name] = tuple(spellings[fold(label)] for label in table.categories[name])
-    return recoded(replace(table, categories=spelt), replace(table, categories=categories)) if spelt else table
+    return (
+        recoded(replace(table, categories=spelt), replace(table, categories=categories)) if spelt else table
+    )

@@ -124,11 +124,13 @@ def _steps_to_check(
     return (ranks.total(torch.stack(losses, 1).mean(1)) / ranks.size).tolist()
 
 
-def train_for(learner: Learner, steps: Sequence[int]) -> list[Trained]:
+def train_for(
+    learner: Learner, steps: Sequence[int], out_of_time: Callable[[], bool] = lambda: False
+) -> list[Trained]:
     """Train each replica for a known number of steps, with no validation."""
     results: dict[int, Trained] = {}
     for stop in sorted(set(steps)):
-        while learner.steps < stop:
+        while learner.steps < stop and not out_of_time():
             learner.step()
         model = learner.current()
         weights = [name for name, _ in model.named_parameters()]

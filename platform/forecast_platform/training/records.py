@@ -34,7 +34,7 @@ class Job(_Record):
     refit_below: float | None = None
     """Where only the best trial is wanted: the score to beat for a refit."""
     steps: int | None = None
-    """Train a network for just so many steps, with no validation."""
+    """Train a network for just so many steps, with no validation; with `refit`, on all the rows."""
     continues: int | None = None
     """For a trial: the number of the one that it trains for longer."""
     effort: float = 1.0
@@ -69,6 +69,9 @@ class Attempt(_Record):
     best_step: int = 0
     refit_steps: int | None = None
     """Format 1 does not state them: a refit took `best_step`."""
+    further_steps: int = 0
+    further_seconds: float = 0.0
+    """What a `run`'s long refit has added. No other field counts them."""
     parameters: int = 0
     started: float = 0.0
     """Seconds since 1970."""

@@ -81,12 +81,10 @@ class Promotions:
     def _longer(
         self, space: Space, settings: dict[str, Any], factor: float, best_step: int = 0
     ) -> dict[str, Any]:
-        """What a flag fixes stays, and so does all that a user's space names."""
-        pinned = {*space.fixed, *(() if space.shipped else space.settings)}
         if recipe_of(space.model).is_neural:
-            return lengthened(settings, factor, pinned, best_step)
+            return lengthened(settings, factor, space.pinned, best_step)
         longer = kind_of(space.model).longer(settings, factor, self.problem)
-        return longer | {key: settings[key] for key in pinned}
+        return longer | {key: settings[key] for key in space.pinned}
 
 
 def _good(ranked: Sequence[Attempt]) -> Sequence[Attempt]:

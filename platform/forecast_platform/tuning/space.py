@@ -56,6 +56,11 @@ class Space(BaseModel):
     shipped: bool = False
     """Whether no part of it is the user's."""
 
+    @property
+    def pinned(self) -> frozenset[str]:
+        """The settings that the user chose, by a flag or in a space of their own."""
+        return frozenset([*self.fixed, *(() if self.shipped else self.settings)])
+
     def settings_at(self, point: Point) -> dict[str, Any]:
         """What a trial at this point is given. A setting whose `when` is not met keeps its default."""
         given = dict(self.fixed)

@@ -25,6 +25,7 @@ from forecast_platform.workflow.steps.connecting import (
 )
 from forecast_platform.workflow.steps.delivery import deliver, draw_report, score
 from forecast_platform.workflow.steps.finetuning import finetune, reserve_finetuning
+from forecast_platform.workflow.steps.long_refit import refit_longer
 from forecast_platform.workflow.steps.members import await_members, start_baselines, start_members
 from forecast_platform.workflow.steps.pretrained import await_pretrained, load_pretrained, start_pretrained
 from forecast_platform.workflow.steps.refit import deliver_refit, refit_members
@@ -48,6 +49,7 @@ STEPS: dict[Command, tuple[Step, ...]] = {
         in_rounds(
             start_members, search, await_members, await_pretrained, reserve_finetuning, then=train_bags
         ),
+        refit_longer,
         release_workers,
         finetune,
         blend_members,

@@ -59,7 +59,6 @@ class Origin:
     number: int
     configuration: Configuration
     pinned: frozenset[str]
-    """The settings that the user chose, by a flag or in a space of their own."""
     trial: Attempt | None = None
 
     def variant(self, number: int, effort: float, problem: Problem, earlier: Sequence[Attempt]) -> PlannedBag:
@@ -174,9 +173,7 @@ def _origins(experiment: Experiment, weighted: Sequence[tuple[Attempt, float]]) 
     spaces = {space["model"]: Space.model_validate(space) for space in experiment.plan.spaces}
 
     def origin(number: int, model: str, settings: dict[str, Any], trial: Attempt | None = None) -> Origin:
-        space = spaces[model]
-        pinned = frozenset([*space.fixed, *(() if space.shipped else space.settings)])
-        return Origin(number, Configuration(model=model, settings=settings), pinned, trial)
+        return Origin(number, Configuration(model=model, settings=settings), spaces[model].pinned, trial)
 
     if experiment.plan.trials == 0:
         networks = [space for space in spaces.values() if is_network(space.model)]

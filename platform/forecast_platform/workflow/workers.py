@@ -122,8 +122,8 @@ class Workers(Runner):
         return self._group[2]
 
     @property
-    def holds_group(self) -> bool:
-        return self._group is not None
+    def held_group(self) -> "WorkerGroup | None":
+        return self._group[2] if self._group else None
 
     def release_group(self) -> None:
         self._group = None

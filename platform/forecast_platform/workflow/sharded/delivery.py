@@ -62,7 +62,7 @@ def deliver_shards(
     scored = replace(
         scored, history=model.history, encoding=replace(scored.encoding, series={}), layout=shards.layout
     )
-    trained = sorted((fit.job.kind, fit.job.number, fit.started) for fit in fits)
+    trained = sorted((fit.job.kind, fit.job.number, fit.started, fit.further_steps) for fit in fits)
     weights = [round(bag.weight, 3) for bag in fitted.blend.bags]
     key = hashlib.sha256(repr((trained, weights)).encode()).hexdigest()[:12]
     # An earlier delivery's states stay, as a model that MLflow holds may read them.

@@ -18,6 +18,7 @@ from forecast_platform.workflow.allocation import (
     allocate,
     bagged_replicas,
     finished,
+    is_network,
     job_of,
     other_members,
     shortlist,
@@ -25,6 +26,7 @@ from forecast_platform.workflow.allocation import (
 from forecast_platform.workflow.scoring_time import reserve_for_blend
 from forecast_platform.workflow.session import Session
 from forecast_platform.workflow.steps.failures import reasons
+from forecast_platform.workflow.steps.long_refit import reserve_for_first_bags
 from forecast_platform.workflow.variants import latest_fits, planned_bags
 from forecast_platform.workflow.weighing import weights_of
 
@@ -56,7 +58,7 @@ def train_bags(session: Session) -> None:
     )
     allocation = allocation_of(session, planner)
     if (jobs := open_jobs(experiment, allocation)) and (
-        budget.allows_a_stage() or session.workers.holds_group
+        budget.allows_a_stage() or session.workers.held_group
     ):
         _train(session, cluster, allocation, planner, jobs)
     _refuse_failure(experiment, "Every replica")
@@ -70,6 +72,9 @@ def allocation_of(session: Session, planner: "PackPlanner | None" = None) -> All
         return allocation
     if plan.configuration:
         return allocate(experiment, [(PlannedBag(**dict(plan.configuration)), plan.replicas)])
+    if planner and session.round.number == 1:
+        trials = [trial for trial, _ in weighted if is_network(trial.job.model)]
+        reserve_for_first_bags(session, trials, [planner.cost_of([trial]) for trial in trials])
     return allocate(experiment, planned_bags(session, weighted, planner))
 
 

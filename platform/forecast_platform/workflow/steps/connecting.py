@@ -8,7 +8,9 @@ import torch
 from forecast_platform.budget import refit_repays_ray
 from forecast_platform.cluster.submitted import is_submitted_job
 from forecast_platform.members.registry import kind_of, recipe_of
+from forecast_platform.workflow.allocation import trained_networks
 from forecast_platform.workflow.session import Session
+from forecast_platform.workflow.steps import long_refit
 from forecast_platform.workflow.steps.bagging import replicas_wanted
 from forecast_platform.workflow.steps.refit import open_networks, seconds_to_refit
 from forecast_platform.workflow.steps.search import trials_wanted
@@ -17,7 +19,8 @@ from forecast_platform.workflow.steps.search import trials_wanted
 def connect(session: Session) -> None:
     """Unless no network is left to train, or the budget is too short for Ray's start."""
     experiment = session.experiment
-    wanted = max(trials_wanted(experiment), replicas_wanted(experiment))
+    refits = sum(map(len, trained_networks(experiment))) * long_refit.is_open(experiment)
+    wanted = max(trials_wanted(experiment), replicas_wanted(experiment), refits)
     _connect(session, max(wanted * session.budget.allows_a_stage(), _shards(session)))
 
 

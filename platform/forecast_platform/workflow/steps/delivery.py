@@ -154,7 +154,7 @@ def deliver(session: Session) -> None:
         search_gain=search_gain(experiment),
         studies=experiment.studies() or None,
         replicas=sum(map(len, stored_bags(experiment))),
-        steps=sum(attempt.all_steps for attempt in trials + replicas),
+        steps=sum(attempt.all_steps + attempt.further_steps for attempt in trials + replicas),
         members=tuple(_entry(experiment, bag, weight) for bag, weight in session.members),
         notes=tuple(session.notes),
     )

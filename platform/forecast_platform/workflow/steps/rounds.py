@@ -22,6 +22,7 @@ from forecast_platform.workflow.baselines import baselines_of
 from forecast_platform.workflow.scoring_time import reserve_for_blend
 from forecast_platform.workflow.session import Session, compute_of
 from forecast_platform.workflow.steps.bagging import open_jobs
+from forecast_platform.workflow.steps.long_refit import reserve_for_long_refit
 from forecast_platform.workflow.steps.search import trials_wanted
 from forecast_platform.workflow.weighing import losses_of, weights_of
 
@@ -44,6 +45,7 @@ def in_rounds(*searching: Step, then: Step) -> Step:
             for own in searching:
                 own(session)
             return
+        session.budget.start_training()
         losses = _settled_losses(session, thin=False) if history.rounds else None
         while not experiment.history().ending_of(experiment.plan):
             began, before = time.time(), set(map(_identity, _attempts(experiment)))
@@ -112,8 +114,8 @@ def _settled_losses(session: Session, *, thin: bool = True) -> Tensor | None:
     if not (bags := trained_networks(experiment) + other_members(experiment)):
         return None
     weights = weights_of(session, bags)
-    # The last round's end and the delivered blend each take a weighing.
-    session.budget.reserve(2 * (time.time() - began), "weighing")
+    # The last round's end, the long refit and the delivered blend each take a weighing.
+    session.budget.reserve(3 * (time.time() - began), "weighing")
     if thin and sum(map(len, stored_bags(experiment))) > experiment.plan.replicas:
         replicas = [(bag, w) for bag, w in zip(bags, weights, strict=True) if bag[0].job.kind == "replica"]
         keep_weightiest(experiment, {bag[0].job.bag: weight for bag, weight in replicas})
@@ -124,6 +126,7 @@ def _settled_losses(session: Session, *, thin: bool = True) -> Tensor | None:
     scoring = sum(one.window_seconds for one in serving if one.job.kind == "replica")
     session.budget.reserve(session.workload.by_all * scoring, "replicas")
     reserve_for_blend(session, bags, weights)
+    reserve_for_long_refit(session, bags, weights)
     return losses_of(session, bags, weights)
 
 
@@ -177,7 +180,7 @@ def _ending(session: Session, history: History, new: Sequence[Attempt], unfilled
         return "budget" if budget.limited and cut else "counts"
     replicas = [attempt.seconds for attempt in finished(new) if attempt.job.kind == "replica"]
     least = _LEAST_ROUND_SECONDS + statistics.median(replicas or [0])
-    has_time = budget.left() > least and (session.workers.holds_group or budget.allows_a_stage())
+    has_time = budget.left() > least and (session.workers.held_group or budget.allows_a_stage())
     if not (session.cluster and has_time and history.rounds):
         return "budget"
     if history.gains_have_stopped:
