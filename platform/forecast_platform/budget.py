@@ -48,7 +48,7 @@ _LAST_ROUND = 2.5
 _LEAST_SEARCHING_SECONDS = 40.0
 """In a shorter round, the start of two stages would take too much of the time."""
 _LONG_REFIT_SHARE, _LATER_REFIT_SHARE = 0.25, 0.5
-"""The long refit may take the larger of these: of all the time for training, or of that past a first round."""
+"""The long refit may take the larger: of all the time for training, or of that past a first round."""
 _MEMBERS_SHARE = 0.2
 _SCORING_SHARE = 0.15
 """The most of a budget that scoring and forecasting with one member may take."""

@@ -110,6 +110,14 @@ def test_poor_trials_do_not_dilute_a_good_one_of_their_model():
     assert weights[:2] == pytest.approx([0.5, 0.5], abs=0.05)
 
 
+def test_on_short_data_a_models_share_does_not_go_to_a_poor_trial_that_offsets_the_others():
+    def errors(noise):
+        return [1 + 0.3 * noise[0], *(1 + 0.3 * noise[1:30]), -1.6 + 0.3 * noise[30]]
+
+    weights = weights_for(errors, steps=80, models=["ridge", *["weits"] * 30], metric="mase")
+    assert weights[-1] == 0 and sum(weights[1:]) > 0.3
+
+
 def some_windows(errors, count):
     return errors.where(torch.arange(len(errors)) < count, torch.nan)
 

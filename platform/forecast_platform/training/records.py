@@ -71,6 +71,7 @@ class Attempt(_Record):
     """Format 1 does not state them: a refit took `best_step`."""
     further_steps: int = 0
     further_seconds: float = 0.0
+    further_shards: tuple[int, ...] = ()
     """What a `run`'s long refit has added. No other field counts them."""
     parameters: int = 0
     started: float = 0.0
@@ -82,6 +83,10 @@ class Attempt(_Record):
     """How long it takes to forecast one window."""
     node: str = ""
     device: str = ""
+
+    @property
+    def all_shards(self) -> tuple[int, ...]:
+        return (*self.job.shards, *self.further_shards)
 
     @property
     def own_seconds(self) -> float:

@@ -19,7 +19,7 @@ class Dealer:
     @classmethod
     def of(cls, experiment: Experiment) -> Self:
         attempts = experiment.attempts("baseline") + experiment.attempts("replica")
-        return cls(experiment.plan.shards, Counter(k for attempt in attempts for k in attempt.job.shards))
+        return cls(experiment.plan.shards, Counter(k for attempt in attempts for k in attempt.all_shards))
 
     def deal(self, jobs: Sequence[Job], share: float, seconds: float | None) -> tuple[Job, ...]:
         """These jobs train together, on this `share` of the shards if they can: those that are least used."""

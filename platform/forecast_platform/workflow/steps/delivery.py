@@ -195,7 +195,7 @@ def _light_blend(session: Session) -> Blend:
 
 
 def _note_on_shards(fits: Sequence[Attempt], shards: int) -> str:
-    if not (learnt := {shard for fit in fits for shard in fit.job.shards}):
+    if not (learnt := {shard for fit in fits for shard in fit.all_shards}):
         return "The members learnt from the sample alone."
     return f"Together the members learnt from {len(learnt):,} of the {shards:,} shards."
 

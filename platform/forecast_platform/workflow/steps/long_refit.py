@@ -96,7 +96,7 @@ def _refits(session: Session, bags: Bags, weights: Sequence[float]) -> list[_Ref
         if not (weight and bag and is_network(bag[0].job.model)):
             continue
         steps, seconds = _steps(session, bag), _step_seconds(session, bag)
-        for fit in sorted(bag, key=lambda fit: fit.job.shards):
+        for fit in bag:
             if (left := steps - fit.further_steps) >= LEAST_STEPS:
                 job = Job(
                     kind="replica",
@@ -107,7 +107,6 @@ def _refits(session: Session, bags: Bags, weights: Sequence[float]) -> list[_Ref
                     bag=place,
                     refit=True,
                     steps=left,
-                    shards=fit.job.shards,
                 )
                 refits.append(_Refit(fit, job, weight / len(bag), left * seconds))
     return refits
@@ -119,7 +118,7 @@ def _steps(session: Session, bag: Sequence[Attempt]) -> int:
     (space,) = (
         Space.model_validate(own) for own in session.experiment.plan.spaces if own["model"] == job.model
     )
-    if "max_steps" in space.pinned or job.settings["epochs"]:
+    if "max_steps" in space.pinned or recipe_of(job.model, job.settings).training.epochs:
         return further_steps(bag, 1.0)
     return further_steps(bag, _MOST_LENGTH if session.budget.limited else _MOST_WITHOUT_BUDGET)
 
@@ -152,7 +151,8 @@ class _Training(Observer):
         if (seconds := long_refit_pack(weights, busy, ready.workers, self.session.budget.left())) is None:
             return None
         starts = {job.number: self._start(job) for job in packs[0]}
-        return Pack(packs[0], None if math.isinf(seconds) else seconds, starts)
+        limit = None if math.isinf(seconds) else seconds
+        return Pack(self.session.dealer.deal(packs[0], weights[0], limit), limit, starts)
 
     def ended(self, outcome: Outcome) -> None:
         experiment, done = self.session.experiment, outcome.attempt
@@ -162,6 +162,7 @@ class _Training(Observer):
             further = {
                 "further_steps": fit.further_steps + done.steps,
                 "further_seconds": fit.further_seconds + done.seconds,
+                "further_shards": (*fit.further_shards, *done.job.shards),
             }
             experiment.record(Outcome(fit.model_copy(update=further), arrays))
 
@@ -170,7 +171,7 @@ class _Training(Observer):
         assert cluster
         heaviest = sum(one.weight for one in self.refits) / (_PACKS_A_WORKER * ready.workers)
         packs: list[tuple[Job, ...]] = []
-        for _, alike in groupby(waiting, lambda job: (job.bag, job.shards)):
+        for _, alike in groupby(waiting, lambda job: job.bag):
             first, *_ = jobs = tuple(alike)
             recipe, gpu = recipe_of(first.model, first.settings), cluster.gpus_per_worker > 0
             most = experiment.plan.pack_size or pack_size(
