@@ -41,8 +41,8 @@ class Source(_Stored):
 class CarriedBag(_Stored):
     weight: float
     jobs: tuple[Job, ...]
-    further_steps: int = 0
-    """Of each replica's long refit, on average."""
+    long_steps: int = 0
+    """Where the run had a long refit: each replica's steps on all the rows, on average."""
 
 
 class Carried(_Stored):
@@ -116,6 +116,8 @@ class Plan(_Stored):
     combine: Literal["mean", "median"] = "mean"
     bootstrap: Literal["block", "none"] = "none"
     refit: bool = False
+    long_refit: bool = False
+    """Whether a `run` ends by training its blend's networks further, on all the rows."""
     pretrained: tuple[str, ...] = ()
     """Folders, or ids on the Hugging Face Hub."""
     pack_size: int | None = None

@@ -81,6 +81,6 @@ def learning_rate(config: Settings, step: int, planned: int) -> float:
     if config.schedule == "halving":
         checks = step * config.epochs // planned if config.epochs else step // config.check_every
         return config.learning_rate * 0.5 ** max(checks - 1, 0)
-    done = (step - warmup) / max(1, planned - warmup)
+    done = min(1.0, (step - warmup) / max(1, planned - warmup))
     factors = {"constant": 1.0, "linear": 1 - done, "cosine": (1 + math.cos(math.pi * done)) / 2}
     return config.learning_rate * factors[config.schedule]

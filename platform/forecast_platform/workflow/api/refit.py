@@ -128,17 +128,18 @@ def _carried(earlier: Experiment, result: Result) -> Carried:
             )
         candidates.remove(attempts)
         by_gradient, jobs = recipe_of(member.model).is_neural, []
-        further = sum(attempt.further_steps for attempt in attempts) // len(attempts)
+        longer = [one.all_steps - one.steps + one.further_steps for one in attempts if one.further_steps]
         for attempt in attempts:
             steps = attempt.best_step if by_gradient else None
             changes = {"kind": "replica", "number": count, "bag": len(bags), "steps": steps}
             changes |= {"refit": False, "refit_below": None}
             # A trial that took a seat in a bag is packed with its replicas.
-            changes |= {"searched": {}, "bootstrap": "none" if further else attempts[0].job.bootstrap}
+            changes |= {"searched": {}, "bootstrap": "none" if longer else attempts[0].job.bootstrap}
             jobs.append(attempt.job.model_copy(update=changes))
             count += 1
             if steps:
                 seconds += attempt.seconds * steps / attempt.all_steps
-        bags.append(CarriedBag(weight=member.weight, jobs=tuple(jobs), further_steps=further))
+        long_steps = sum(longer) // max(len(longer), 1)
+        bags.append(CarriedBag(weight=member.weight, jobs=tuple(jobs), long_steps=long_steps))
     rows = int(earlier.problem.parts.train.sum())
     return Carried(bags=tuple(bags), seconds=seconds, rows=rows, scarce=earlier.problem.scarce, **source)

@@ -20,6 +20,7 @@ def run(data: Table | None = None, *, future: Table | None = None, **options: Un
             **search,
             **request.bagging(),
             in_rounds=request.budget is not None and not {"trials", "n"} <= given,
+            long_refit=request.options.get("refit", True),
             trials_given="trials" in given,
             pretrained=sources_of(request.options.get("pretrained")),
         )

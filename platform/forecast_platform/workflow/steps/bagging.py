@@ -68,13 +68,13 @@ def allocation_of(session: Session, planner: "PackPlanner | None" = None) -> All
     """The stored one or, if there is none for this round, a new one."""
     experiment, plan = session.experiment, session.experiment.plan
     weighted = _weighted_trials(session)
+    if planner and session.round.number == 1:
+        trials = [trial for trial, _ in weighted if is_network(trial.job.model)]
+        reserve_for_first_bags(session, trials, [planner.cost_of([trial]) for trial in trials])
     if experiment.bags_chosen and (allocation := experiment.allocation()):
         return allocation
     if plan.configuration:
         return allocate(experiment, [(PlannedBag(**dict(plan.configuration)), plan.replicas)])
-    if planner and session.round.number == 1:
-        trials = [trial for trial, _ in weighted if is_network(trial.job.model)]
-        reserve_for_first_bags(session, trials, [planner.cost_of([trial]) for trial in trials])
     return allocate(experiment, planned_bags(session, weighted, planner))
 
 

@@ -9,9 +9,11 @@ from itertools import groupby
 from typing import TYPE_CHECKING
 
 from forecast_platform.budget import BagCost, long_refit_pack, seconds_for_least_bag
+from forecast_platform.cluster import Cluster
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.members.arrays import packed, unpack, with_refit
 from forecast_platform.members.registry import recipe_of
+from forecast_platform.notes import WarningNote
 from forecast_platform.training.continuing import LEAST_STEPS, further_steps
 from forecast_platform.training.packing import pack_size
 from forecast_platform.training.records import Attempt, Job, Observer, Outcome
@@ -41,7 +43,7 @@ class _Refit:
 
 def is_open(experiment: Experiment) -> bool:
     plan = experiment.plan
-    return plan.command == "run" and plan.refit and plan.round not in experiment.history().refitted
+    return plan.long_refit and plan.round not in experiment.history().refitted
 
 
 def reserve_for_first_bags(session: Session, trials: Sequence[Attempt], costs: Sequence[BagCost]) -> None:
@@ -63,7 +65,7 @@ def reserve_for_first_bags(session: Session, trials: Sequence[Attempt], costs: S
 def reserve_for_long_refit(session: Session, bags: Bags, weights: Sequence[float]) -> None:
     if session.cluster and is_open(session.experiment):
         seconds = sum(refit.seconds for refit in _refits(session, bags, weights))
-        session.budget.reserve_for_long_refit(seconds / session.cluster.workers)
+        session.budget.reserve_for_long_refit(seconds / session.cluster.with_whole_gpus().workers)
 
 
 def refit_longer(session: Session) -> None:
@@ -72,21 +74,27 @@ def refit_longer(session: Session) -> None:
     budget.reserve_for_long_refit(0.0)
     if not is_open(experiment):
         return
-    group = session.workers.held_group
-    if cluster and (group or budget.allows_a_stage()) and (networks := trained_networks(experiment)):
+    has_time = session.workers.held_group or budget.allows_a_stage()
+    if cluster and has_time and (networks := trained_networks(experiment)):
         bags = networks + other_members(experiment)
         if refits := _refits(session, bags, weights_of(session, bags)):
-            jobs = [one.job for one in sorted(refits, key=lambda one: one.seconds / one.weight)]
-            if group is None:
-                config = cluster.worker_config(experiment.training, {job.model for job in jobs})
-                group = session.workers.group(cluster, config, min(cluster.workers, len(jobs)))
-            session.listener.stage(f"Training {len(jobs)} of the blend's networks further, on all the rows")
-            training = _Training(session, refits)
-            group.train(jobs, training.next_pack, training, cluster.watch())
+            _train(session, cluster.with_whole_gpus(), refits)
     history = experiment.history()
     experiment.record_history(
         history.model_copy(update={"refitted": (*history.refitted, experiment.plan.round)})
     )
+
+
+def _train(session: Session, cluster: Cluster, refits: Sequence[_Refit]) -> None:
+    """Those that need least time for their weight go first, and leave the rest to the others."""
+    jobs = [one.job for one in sorted(refits, key=lambda one: one.seconds / one.weight)]
+    session.listener.stage(f"Training {len(jobs)} of the blend's networks further, on all the rows")
+    # The last round may have had few workers. They are replaced only if there is time for that.
+    if (group := session.workers.held_group) is None or session.budget.repays_a_search():
+        config = cluster.worker_config(session.experiment.training, {job.model for job in jobs})
+        group = session.workers.group(cluster, config, min(cluster.workers, len(jobs)))
+    training = _Training(session, refits)
+    group.train(jobs, training.next_pack, training, cluster.watch())
 
 
 def _refits(session: Session, bags: Bags, weights: Sequence[float]) -> list[_Refit]:
@@ -154,10 +162,19 @@ class _Training(Observer):
         limit = None if math.isinf(seconds) else seconds
         return Pack(self.session.dealer.deal(packs[0], weights[0], limit), limit, starts)
 
+    def lost(self, jobs: Sequence[Job], reason: str) -> None:
+        self.session.lost([self.refits[job.number].fit.job for job in jobs], reason)
+
     def ended(self, outcome: Outcome) -> None:
         experiment, done = self.session.experiment, outcome.attempt
-        if done.status == "finished" and done.steps >= LEAST_STEPS:
-            fit = self.refits[done.job.number].fit
+        fit = self.refits[done.job.number].fit
+        if done.status != "finished":
+            name = f"{fit.job.kind} {fit.job.number}"
+            self.session.note(
+                WarningNote(f"{name} keeps its short refit, as the long one failed. {done.reason}")
+            )
+        # The weights are averaged over a share of these steps, so after a few they would be noisier than before.
+        elif done.steps >= min(done.job.steps or 0, max(LEAST_STEPS, fit.refit_steps or 0)):
             arrays = with_refit(experiment.arrays(fit.job, bytes), unpack(outcome.arrays, "weights"))
             further = {
                 "further_steps": fit.further_steps + done.steps,

@@ -61,7 +61,7 @@ def _continued(experiment: Experiment) -> tuple[list[Job], dict[int, bytes]]:
         share = refit_share(member.recipe, member.shape, scored.encoding, carried.rows, experiment.problem)
         for job, state in zip(bag.jobs, member.save(), strict=True):
             if job in waiting:
-                steps = refit_steps(job.steps or 0, share) + bag.further_steps
+                steps = max(refit_steps(job.steps or 0, share), bag.long_steps)
                 jobs.append(job.model_copy(update={"steps": steps}))
                 starts |= {} if share == AFRESH else {job.number: packed(state)}
     return jobs, starts

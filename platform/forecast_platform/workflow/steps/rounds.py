@@ -21,8 +21,8 @@ from forecast_platform.workflow.allocation import (
 from forecast_platform.workflow.baselines import baselines_of
 from forecast_platform.workflow.scoring_time import reserve_for_blend
 from forecast_platform.workflow.session import Session, compute_of
+from forecast_platform.workflow.steps import long_refit
 from forecast_platform.workflow.steps.bagging import open_jobs
-from forecast_platform.workflow.steps.long_refit import reserve_for_long_refit
 from forecast_platform.workflow.steps.search import trials_wanted
 from forecast_platform.workflow.weighing import losses_of, weights_of
 
@@ -40,12 +40,15 @@ def in_rounds(*searching: Step, then: Step) -> Step:
 
     def step(session: Session) -> None:
         experiment, history = session.experiment, session.experiment.history()
+        session.budget.start_training()
         if history.ending_of(experiment.plan):
             # Nothing is left to train, and they only repeat their notes.
             for own in searching:
                 own(session)
+            if long_refit.is_open(experiment):
+                # This reserves the time for what follows it.
+                _settled_losses(session, thin=False)
             return
-        session.budget.start_training()
         losses = _settled_losses(session, thin=False) if history.rounds else None
         while not experiment.history().ending_of(experiment.plan):
             began, before = time.time(), set(map(_identity, _attempts(experiment)))
@@ -126,7 +129,7 @@ def _settled_losses(session: Session, *, thin: bool = True) -> Tensor | None:
     scoring = sum(one.window_seconds for one in serving if one.job.kind == "replica")
     session.budget.reserve(session.workload.by_all * scoring, "replicas")
     reserve_for_blend(session, bags, weights)
-    reserve_for_long_refit(session, bags, weights)
+    long_refit.reserve_for_long_refit(session, bags, weights)
     return losses_of(session, bags, weights)
 
 
