@@ -173,7 +173,7 @@ class _Training(Observer):
             self.session.note(
                 WarningNote(f"{name} keeps its short refit, as the long one failed. {done.reason}")
             )
-        # The weights are averaged over a share of these steps, so after a few they would be noisier than before.
+        # The weights are averaged over a share of these steps, so a few would leave them noisier.
         elif done.steps >= min(done.job.steps or 0, max(LEAST_STEPS, fit.refit_steps or 0)):
             arrays = with_refit(experiment.arrays(fit.job, bytes), unpack(outcome.arrays, "weights"))
             further = {
