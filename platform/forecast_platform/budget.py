@@ -213,6 +213,10 @@ class Budget:
     def allows_a_stage(self) -> bool:
         return self.left() > 2 * _STAGE_START_SECONDS
 
+    def allows_a_pack(self) -> bool:
+        """On workers that are up."""
+        return self.left() > 2 * _SHORTEST_SECONDS
+
     def repays_a_search(self) -> bool:
         return self.left() > _LEAST_SEARCHING_SECONDS
 
@@ -318,11 +322,14 @@ def affordable_replicas(shares: Sequence[int], bags: Sequence[BagCost], workers:
     return sum(shares) * workers * max(0.0, left - _STAGE_START_SECONDS / 2) / cost
 
 
-def seconds_for_least_bag(bags: Sequence[BagCost], replicas: int, workers: int) -> float:
-    """To start the workers and train as many of the `replicas` as give most of a bag's gain."""
-    count = min(replicas, _LEAST_REPLICAS)
-    prices = [bag.in_variants(count / len(bags)) / _SQUEEZE / workers + bag.scoring for bag in bags]
-    return max(2.5 * _STAGE_START_SECONDS, _STAGE_START_SECONDS + count * statistics.mean(prices or [0]))
+def seconds_for_bags(bags: Sequence[BagCost], replicas: int, workers: int, left: float) -> float:
+    """To start the workers and train all the `replicas` or, if those would not fit, the few that gain most."""
+
+    def seconds(count: int) -> float:
+        prices = [bag.in_variants(count / len(bags)) / _SQUEEZE / workers + bag.scoring for bag in bags]
+        return max(2.5 * _STAGE_START_SECONDS, _STAGE_START_SECONDS + count * statistics.mean(prices or [0]))
+
+    return seconds(replicas if seconds(replicas) <= left else min(replicas, _LEAST_REPLICAS))
 
 
 def long_refit_pack(

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import forecast_platform as fp
-from forecast_platform.budget import Budget, long_refit_pack
+from forecast_platform.budget import BagCost, Budget, long_refit_pack, seconds_for_bags
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.folder import Folder
 from forecast_platform.members.arrays import packed, unpack
@@ -61,6 +61,11 @@ def test_packs_that_could_train_for_ever_all_get_a_turn_and_end_in_time(weights,
         seconds = long_refit_pack(weights[place:], [end - now for end in others], workers, 1000 - now)
         ends = [now + seconds, *others]
     assert max(ends) == pytest.approx(1000)
+
+
+@pytest.mark.parametrize(("left", "seconds"), [(200, 130), (100, 40)])
+def test_it_leaves_the_bags_time_for_all_their_replicas_or_else_for_ten(left, seconds):
+    assert seconds_for_bags([BagCost(1, float, seconds=9)], 40, 2, left) == pytest.approx(seconds)
 
 
 def test_time_is_shared_by_weight():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import TYPE_CHECKING
 
-from forecast_platform.budget import BagCost, long_refit_pack, seconds_for_least_bag
+from forecast_platform.budget import BagCost, long_refit_pack, seconds_for_bags
 from forecast_platform.cluster import Cluster
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.members.arrays import packed, unpack, with_refit
@@ -50,7 +50,7 @@ def reserve_for_first_bags(session: Session, trials: Sequence[Attempt], costs: S
     """Before any replica is trained, by the networks among the `trials` that have weight."""
     if not (session.cluster and is_open(session.experiment)):
         return
-    replicas, workers = session.experiment.plan.replicas, session.cluster.workers
+    replicas, workers, budget = session.experiment.plan.replicas, session.cluster.workers, session.budget
     each = [
         _steps(session, [trial])
         * _step_seconds(session, [trial])
@@ -59,7 +59,7 @@ def reserve_for_first_bags(session: Session, trials: Sequence[Attempt], costs: S
         for trial, cost in zip(trials, costs, strict=True)
     ]
     wanted = replicas * statistics.mean(each or [math.inf]) / workers
-    session.budget.reserve_for_long_refit(wanted, seconds_for_least_bag(costs, replicas, workers))
+    budget.reserve_for_long_refit(wanted, seconds_for_bags(costs, replicas, workers, budget.left_in_all()))
 
 
 def reserve_for_long_refit(session: Session, bags: Bags, weights: Sequence[float]) -> None:
@@ -74,7 +74,7 @@ def refit_longer(session: Session) -> None:
     budget.reserve_for_long_refit(0.0)
     if not is_open(experiment):
         return
-    has_time = session.workers.held_group or budget.allows_a_stage()
+    has_time = budget.allows_a_pack() if session.workers.held_group else budget.allows_a_stage()
     if cluster and has_time and (networks := trained_networks(experiment)):
         bags = networks + other_members(experiment)
         if refits := _refits(session, bags, weights_of(session, bags)):
