@@ -323,7 +323,7 @@ def affordable_replicas(shares: Sequence[int], bags: Sequence[BagCost], workers:
 
 
 def seconds_for_bags(bags: Sequence[BagCost], replicas: int, workers: int, left: float) -> float:
-    """To start the workers and train all the `replicas` or, if those would not fit, the few that gain most."""
+    """To start the workers and train all the `replicas` or, if those do not fit, the few that gain most."""
 
     def seconds(count: int) -> float:
         prices = [bag.in_variants(count / len(bags)) / _SQUEEZE / workers + bag.scoring for bag in bags]
