@@ -9,7 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from forecast_platform.budget import BagCost, Budget, plan_pack, share_out, share_within, workers_worth
+from forecast_platform.budget.bags import BagCost, plan_pack, share_out, share_within
+from forecast_platform.budget.command import Budget
+from forecast_platform.budget.workers import workers_worth
 
 
 def test_time_runs_down_but_not_while_the_cluster_has_no_worker():

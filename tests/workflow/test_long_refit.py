@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import forecast_platform as fp
-from forecast_platform.budget import BagCost, Budget, long_refit_pack, seconds_for_bags
+from forecast_platform.budget.bags import BagCost, long_refit_pack, seconds_for_bags
+from forecast_platform.budget.command import Budget
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.folder import Folder
 from forecast_platform.members.arrays import packed, unpack

@@ -9,7 +9,7 @@ import torch
 
 import forecast_platform as fp
 from faults.running import runs_of
-from forecast_platform.budget import round_effort
+from forecast_platform.budget.command import round_effort
 from forecast_platform.data.store import fingerprint
 from forecast_platform.ensembling.trainer import PackPlanner
 from forecast_platform.experiment.experiment import Experiment

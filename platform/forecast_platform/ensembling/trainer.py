@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 
-from forecast_platform.budget import BagCost, plan_pack
+from forecast_platform.budget.bags import BagCost, plan_pack
 from forecast_platform.cluster.train.train_loop import Pack, Ready
 from forecast_platform.cluster.train.worker_group import Running
 from forecast_platform.data.problem import Problem

@@ -35,7 +35,8 @@ def unpack(arrays: bytes, part: str) -> dict[str, Tensor]:
 
 def with_refit(arrays: bytes, state: Mapping[str, Tensor]) -> bytes:
     """A network's arrays, with this in place of its refit."""
-    return packed_parts({part: unpack(arrays, part) for part in ("weights", "saved")} | {"refit": state})
+    tensors = safetensors.torch.load(arrays)
+    return packed_parts({part: part_of(tensors, part) for part in ("weights", "saved")} | {"refit": state})
 
 
 def without_weights(outcome: Outcome) -> Outcome:

@@ -76,23 +76,18 @@ class NetworkBag(Member):
         contexts: Sequence[FitContext],
         steps: Sequence[int],
         starts: Sequence[State] = (),
+        *,
+        alone: bool = False,
     ) -> list[Trained]:
-        """Each replica for so many steps with no validation: afresh, or on from its weights in `starts`."""
-        return train_for(_learner(for_refit(recipe, max(steps)), dataset, contexts, starts), steps)
+        """Each replica for so many steps with no validation: afresh, or on from its weights in `starts`.
 
-    @staticmethod
-    def refit_in_time(
-        recipe: Recipe,
-        dataset: WindowDataset,
-        contexts: Sequence[FitContext],
-        steps: Sequence[int],
-        starts: Sequence[State] = (),
-    ) -> list[Trained]:
-        """As `refit_pack`, but it stops when it is out of time. Each context's progress gets its steps."""
+        `alone`, it follows no fit: it stops when it is out of time, and its steps are the contexts' progress.
+        """
         learner = _learner(for_refit(recipe, max(steps)), dataset, contexts, starts)
-        trained = train_for(learner, steps, contexts[0].out_of_time)
-        for context, count in zip(contexts, steps, strict=True):
-            context.progress.steps = context.progress.best_step = min(count, learner.steps)
+        trained = train_for(learner, steps, lambda: alone and contexts[0].out_of_time())
+        if alone:
+            for context, count in zip(contexts, steps, strict=True):
+                context.progress.steps = context.progress.best_step = min(count, learner.steps)
         return trained
 
     @classmethod

@@ -272,7 +272,7 @@ class Trainer:
         contexts, steps = [run.context for run in runs], [run.job.steps or 0 for run in runs]
         states = [safetensors.torch.load(starts[run.job.number]) for run in runs if run.job.number in starts]
         dataset = self._data.whole if runs[0].job.refit else self._data.dataset
-        _take(runs, "weights", NetworkBag.refit_in_time(recipe, dataset, contexts, steps, states))
+        _take(runs, "weights", NetworkBag.refit_pack(recipe, dataset, contexts, steps, states, alone=True))
 
     def _bag(self, recipe: Recipe, runs: Sequence[_Run]) -> Member:
         states = [run.parts["weights"] for run in _alive(runs)]

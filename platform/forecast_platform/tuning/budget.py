@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from forecast_platform.budget import Clock
+from forecast_platform.budget.command import Clock
 
 _SHORTEST_SECONDS = 2.0
 _LEAST_RESERVE = 1.0

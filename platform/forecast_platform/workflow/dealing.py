@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from forecast_platform.budget import shards_to_learn
+from forecast_platform.budget.sizes import shards_to_learn
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.shards.layout import Layout
 from forecast_platform.training.records import Job

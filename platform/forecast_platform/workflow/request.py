@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from forecast_platform.budget import scored_windows, training_values
+from forecast_platform.budget.sizes import scored_windows, training_values
 from forecast_platform.cluster.submitted import is_temporary, use_all_cores
 from forecast_platform.data.ends import delays_in_training
 from forecast_platform.data.groups import check_groups

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from forecast_platform.budget import LIGHT_WEIGHT
+from forecast_platform.budget.command import LIGHT_WEIGHT
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.members.registry import kind_of
 from forecast_platform.training.records import Attempt

@@ -13,7 +13,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import torch
 
-from forecast_platform.budget import REWEIGHING_WINDOWS, Budget, Round, Workload, threads_speed
+from forecast_platform.budget.command import Budget, Round, Workload
+from forecast_platform.budget.sizes import REWEIGHING_WINDOWS
+from forecast_platform.budget.workers import threads_speed
 from forecast_platform.cluster import Cluster
 from forecast_platform.ensembling.weights import Cells
 from forecast_platform.errors import InputError, WorkError

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from forecast_platform.budget import affordable_replicas, share_out, share_within, variants_among
+from forecast_platform.budget.bags import affordable_replicas, share_out, share_within, variants_among
 from forecast_platform.data.problem import Problem
 from forecast_platform.errors import InputError
 from forecast_platform.experiment.experiment import Experiment

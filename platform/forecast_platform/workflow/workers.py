@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import torch
 
-from forecast_platform.budget import RAY_START_SECONDS, TASK_START_SECONDS, workers_worth
+from forecast_platform.budget.workers import RAY_START_SECONDS, TASK_START_SECONDS, workers_worth
 from forecast_platform.cluster import Cluster, connect
 from forecast_platform.cluster.waiting import DEFAULT_TIMEOUT
 from forecast_platform.data.neighbours import BLOCK

@@ -20,6 +20,7 @@ from forecast_platform.members.pretrained.checkpoints import quiet
 from forecast_platform.members.pretrained.families import Chronos2, Group
 from forecast_platform.members.pretrained.inputs import View
 from forecast_platform.training.dataset import WindowDataset
+from forecast_platform.training.devices import has_bf16
 
 _LORA: dict[str, Any] = {
     "r": 8,
@@ -51,6 +52,8 @@ def training_groups(dataset: WindowDataset, view: View, seed: int) -> list[Group
     steps = 4 * (view.shape.lookback + problem.horizon)
     most = max(1, _MOST_VALUES // (view.rows * min(steps, int(ends.max()))))
     series = sample_series(problem, np.flatnonzero(ends > starts), most, seed)
+    # A group is cut at one step for all its series, which would leave a much shorter one no history.
+    series = series[np.argsort((ends - starts)[series], kind="stable")]
     together = np.arange(len(series)) // (max(1, _GROUP_ROWS // view.rows) if view.joint else 1)
     view, sizes = replace(view, shape=replace(view.shape, lookback=steps)), np.bincount(together)
     groups = list(view.groups(dataset, WindowIndex(series, ends[series]), sizes))
@@ -110,6 +113,7 @@ def finetuned(
             remove_printer_callback=True,
             disable_tqdm=True,
             dataloader_pin_memory=False,
+            bf16=has_bf16(network.device),
             logging_steps=1,
             seed=seed % 2**32,
         )

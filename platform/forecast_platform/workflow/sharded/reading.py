@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from forecast_platform.budget import sample_shards
+from forecast_platform.budget.sizes import sample_shards
 from forecast_platform.data.panel import Panel
 from forecast_platform.data.spec import DataSpec
 from forecast_platform.experiment.experiment import Experiment

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
-from forecast_platform.budget import refit_repays_ray
+from forecast_platform.budget.workers import refit_repays_ray
 from forecast_platform.cluster.submitted import is_submitted_job
 from forecast_platform.members.registry import kind_of, recipe_of
 from forecast_platform.workflow.allocation import trained_networks

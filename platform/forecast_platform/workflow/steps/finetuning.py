@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from forecast_platform.budget import search_seconds
+from forecast_platform.budget.workers import search_seconds
 from forecast_platform.cluster.process_state import handlers_kept
 from forecast_platform.members.pretrained.families import Chronos2
 from forecast_platform.members.pretrained.member import PretrainedMember

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import TYPE_CHECKING
 
-from forecast_platform.budget import BagCost, long_refit_pack, seconds_for_bags
+from forecast_platform.budget.bags import BagCost, long_refit_pack, seconds_for_bags
 from forecast_platform.cluster import Cluster
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.members.arrays import packed, unpack, with_refit

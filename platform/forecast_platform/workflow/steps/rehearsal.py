@@ -3,7 +3,7 @@
 import time
 from dataclasses import replace
 
-from forecast_platform.budget import TASK_START_SECONDS
+from forecast_platform.budget.workers import TASK_START_SECONDS
 from forecast_platform.data.export import csv_bytes
 from forecast_platform.data.selection import series_within, take
 from forecast_platform.forecaster.adaptation import through_the_end

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from forecast_platform.budget import REWEIGHING_WINDOWS
+from forecast_platform.budget.sizes import REWEIGHING_WINDOWS
 from forecast_platform.data.panel import Ints
 from forecast_platform.data.windows import WindowIndex
 from forecast_platform.ensembling.weights import Cells

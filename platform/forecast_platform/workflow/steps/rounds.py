@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 
 from torch import Tensor
 
-from forecast_platform.budget import Round, round_effort
+from forecast_platform.budget.command import Round, round_effort
 from forecast_platform.cluster.process_state import release_memory
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.history import EndedRound, Ending, History, Point

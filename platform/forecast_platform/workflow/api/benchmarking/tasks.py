@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from forecast_platform.experiment.experiment import Experiment
+from forecast_platform.experiment.progress import listener
 from forecast_platform.folder import Folder
 from forecast_platform.forecaster import Forecaster, bundle
 from forecast_platform.forecaster.bags import Blend
@@ -29,6 +30,7 @@ def task_row(name: str, file: Path, entry: TaskEntry, options: Options, given: O
     options = options | {"metric": "mase", **entry.options, **_ROLES, "horizon": task.horizon}
     options |= {"known": entry.known} if entry.known else {}
     result = result_of(f"{name}-shift{shift}" if shift else name, task.training, options, given)
+    listener().stage(f"Forecasting the test windows of {name}")
     networks = _networks_alone(result)
     # The peers were scored on the task's own windows.
     peers = {} if shift else entry.peers
