@@ -19,7 +19,7 @@ test: install
 	$(BIN)/python -m pytest $(PARALLEL)
 
 test-slow: install
-	$(BIN)/python -m pytest $(PARALLEL) -m slow
+	$(BIN)/python -m pytest $(PARALLEL) --no-loadscope-reorder -m slow
 
 # The oldest Ray that pyproject.toml allows, laid over the environment's own.
 OLDEST_RAY := $(shell sed -n 's/.*"ray\[.*\]>=\([0-9.]*\),.*/\1/p' pyproject.toml)

@@ -14,6 +14,12 @@ torch.set_num_threads(1)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+def pytest_collection_modifyitems(items):
+    """The longest files of slow tests start first, so that the processes end together."""
+    first = {"test_manual.py", "test_tuner.py", "faults"}
+    items.sort(key=lambda item: not (item.get_closest_marker("slow") and first & {*item.path.parts[-2:]}))
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _no_outside_services():
     """A developer's own cluster, storage and tracking server stay out of the tests."""

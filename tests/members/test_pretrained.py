@@ -29,6 +29,8 @@ from forecast_platform.members.planning import planned_jobs
 from forecast_platform.members.pretrained import PretrainedMember, sizing, sources
 from forecast_platform.members.pretrained.checkpoints import Checkpoint
 from forecast_platform.members.pretrained.families import Chronos2
+from forecast_platform.members.pretrained.finetuning import training_groups
+from forecast_platform.members.pretrained.inputs import View
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.members.trainer import Trainer
 from forecast_platform.training.dataset import CPU, WindowDataset
@@ -212,7 +214,9 @@ def test_it_takes_fewer_windows_and_then_less_history_as_time_is_short(token_sec
     assert "Raise --time-budget" in run(100, 0.001).attempt.reason
 
 
-def test_fine_tuning_learns_repeats_by_seed_and_its_bundle_holds_the_adapter(tmp_path):
+@pytest.mark.parametrize("bf16", [False, True])
+def test_fine_tuning_learns_repeats_by_seed_and_its_bundle_holds_the_adapter(tmp_path, monkeypatch, bf16):
+    monkeypatch.setattr("forecast_platform.members.pretrained.finetuning.has_bf16", lambda _: bf16)
     problem, state = problem_of(waves(), metric="sql"), np.random.get_state()[1].copy()
     settings = {"source": tiny_chronos(), "joint": False}
     tuning = settings | {"finetune": True, "max_steps": 25, "learning_rate": 0.03, "batch_size": 16}
@@ -238,6 +242,17 @@ def test_fine_tuning_learns_repeats_by_seed_and_its_bundle_holds_the_adapter(tmp
     assert "peft" in blend.bags[0].member.requirements
     refused = trained(problem, "pretrained", source=tiny_timesfm(), finetune=True)
     assert "TimesFM 2.5 cannot be fine-tuned" in refused.attempt.reason
+
+
+def test_fine_tuning_groups_series_of_like_length():
+    """A group is cut at one step, where a much shorter series would have no history yet."""
+    table = waves(series=16)
+    table.iloc[:200, 1::2] = np.nan
+    problem = problem_of(table)
+    view = View(member_of(problem, tiny_chronos()).shape, columns=1, joint=True, gaps=True)
+    groups = training_groups(WindowDataset(problem), view, seed=0)
+    assert [len(group.history) for group in groups] == [8, 8]
+    assert all(group.history.isfinite().all() for group in groups)
 
 
 def test_a_run_scores_what_it_delivers_and_its_bundle_needs_no_folder(
