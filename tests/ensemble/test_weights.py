@@ -146,3 +146,14 @@ def test_many_series_over_one_stretch_of_time_do_not_rule_a_pretrained_model_out
     kinds = ("tide", "pretrained")
     ours, pretrained = (weights_for(errors, 60, ["weits", kind], series=300)[1] for kind in kinds)
     assert ours == 0 and pretrained > 0.2
+
+
+def test_many_series_do_not_make_up_for_a_training_part_of_few_horizons():
+    def errors(noise):
+        return [noise[0], 1.1 * noise[0]]
+
+    def second(model, steps):
+        return weights_for(errors, steps, ["weits", model], series=400, horizon=12, split="rest,12,0")[1]
+
+    assert second("tide", 300) == second("gaussian_process", 300) == 0
+    assert 0.1 < second("tide", 30) < 0.3 and 0.45 < second("gaussian_process", 30) < 0.7

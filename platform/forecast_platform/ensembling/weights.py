@@ -29,6 +29,10 @@ _WILD = 4.0
 """No stretch of a series counts for more than this many typical ones."""
 _FEW_VALUES = 1000
 """With this many training values, a member that learns nothing counts twice in the spread."""
+_FEW_HORIZONS = 10.0
+"""And this many times more where the training part is one horizon long, falling with its length squared."""
+_BRIEF_COMPARISONS = 20.0
+"""What any number of series are worth with so brief a training part, rising with its length squared."""
 _WEEK = 7 * 86_400
 
 
@@ -113,6 +117,16 @@ def _span(problem: Problem) -> float:
     return math.sqrt(max([problem.horizon, *seasons]) / problem.horizon)
 
 
+def _brevity(problem: Problem) -> float:
+    """1 where a typical series trains on a horizon or less, and near 0 where it trains on many.
+
+    More series do not make up for few dates. What is learnt from one brief period, and searched on the next,
+    lasts less well than validation says, while a member that is fitted to each history keeps up.
+    """
+    steps = float(np.median(problem.parts.train[problem.parts.train > 0]))
+    return min(problem.horizon / steps, 1) ** 2
+
+
 def blend_weights(
     forecasts: Sequence[Tensor],
     models: Sequence[str],
@@ -131,14 +145,16 @@ def blend_weights(
     apart, shares = np.array([kind.costly for kind in kinds]), np.zeros(len(models))
     ours = np.flatnonzero(~apart)
     if len(ours):
-        caution = 1 + _FEW_VALUES / dataset.problem.parts.train.sum()
+        brevity = _brevity(dataset.problem)
+        caution = 1 + _FEW_VALUES / dataset.problem.parts.train.sum() + _FEW_HORIZONS * brevity
+        comparisons = 1 / (1 / cells.comparisons + brevity / _BRIEF_COMPARISONS)
         candidates = Candidates(
             errors[ours] if apart.any() else errors,
             models=np.unique(models, return_inverse=True)[1][ours],
             priors=np.array([1 if kinds[place].learns else caution for place in ours], float),
             copies=np.array([kinds[place].repeats_history for place in ours]),
         )
-        shares[ours] = _shares(candidates, cells, cells.comparisons, keep_all)
+        shares[ours] = _shares(candidates, cells, comparisons, keep_all)
     if apart.any():
         blended = [torch.from_numpy(shares[ours]).float() @ errors[ours]] if len(ours) else []
         rivals = torch.stack([*blended, *errors[apart]])
