@@ -92,9 +92,9 @@ class Problem:
         """With no checks."""
         if task.preprocessing == 1:
             return cls(panel, task, parts, encoding or Encoding.fit(panel, parts.train, task))
-        season, trained = task.season or panel.calendar.season, np.flatnonzero(parts.train)
+        season = task.season or panel.calendar.season
         origins = max(task.horizon, min(season, _LONG_SEASON)) * (3 if parts.train.sum() < _FEW_STEPS else 1)
-        scarce = np.median(parts.train[trained]) < task.horizon + origins
+        scarce = parts.typical_train < task.horizon + origins
         return cls(panel, task, parts, encoding or encoding_of(panel, parts, task), scarce=bool(scarce))
 
     @classmethod
@@ -339,7 +339,7 @@ class Problem:
     def _notes_on_short_data(self) -> list[str]:
         notes = []
         if self.scarce:
-            typical = int(np.median(self.parts.train[self.parts.train > 0]))
+            typical = int(self.parts.typical_train)
             notes.append(
                 f"The training part is short: {typical:,} steps in most series. "
                 f"The look-back is {self.lookback:,}, and windows that the part's end cuts off are used too."

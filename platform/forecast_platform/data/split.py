@@ -25,6 +25,11 @@ class Parts:
     validation: Ints
     test: Ints
 
+    @property
+    def typical_train(self) -> float:
+        """The median steps of a training part, among the series that have one."""
+        return float(np.median(self.train[self.train > 0]))
+
 
 @dataclass(frozen=True)
 class Cuts:

@@ -123,8 +123,7 @@ def _brevity(problem: Problem) -> float:
     More series do not make up for few dates. What is learnt from one brief period, and searched on the next,
     lasts less well than validation says, while a member that is fitted to each history keeps up.
     """
-    steps = float(np.median(problem.parts.train[problem.parts.train > 0]))
-    return min(problem.horizon / steps, 1) ** 2
+    return min(problem.horizon / problem.parts.typical_train, 1) ** 2
 
 
 def blend_weights(
