@@ -18,7 +18,8 @@ from forecast_platform.reading import read_panel
 from forecast_platform.training.dataset import WindowDataset
 from harness import made_up
 
-TOLERANCE = 1e-3
+TOLERANCE = 1e-5
+"""Products in TF32 would be some 3e-4 off."""
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,8 @@ def run(device: torch.device, size: Size) -> list[str]:
             recipe, began = recipe_of("pretrained", settings | {"finetune": finetune}), time.perf_counter()
             member = PretrainedMember.fit(recipe, dataset, FitContext(lambda _: 0.0))
             fitting = time.perf_counter() - began
-            # The first call moves the network to the device.
-            member.predict(dataset, WindowIndex(ends.series[:1], ends.origins[:1] - 1))
+            # The first call moves the network to the device, and loads its kernels.
+            member.predict(dataset, WindowIndex(ends.series, ends.origins - 1))
             began = time.perf_counter()
             forecasts[label] = found = member.predict(dataset, ends).cpu()
             rate = len(ends) / (time.perf_counter() - began)

@@ -244,6 +244,13 @@ def test_fine_tuning_learns_repeats_by_seed_and_its_bundle_holds_the_adapter(tmp
     assert "TimesFM 2.5 cannot be fine-tuned" in refused.attempt.reason
 
 
+def test_fine_tuning_leaves_the_precision_of_later_products_alone(monkeypatch):
+    monkeypatch.setattr("transformers.training_args.is_torch_tf32_available", lambda: True)
+    before = torch.backends.fp32_precision
+    tuned = trained(problem_of(waves()), "pretrained", source=tiny_chronos(), finetune=True, max_steps=1)
+    assert (tuned.attempt.status, torch.backends.fp32_precision) == ("finished", before)
+
+
 def test_fine_tuning_groups_series_of_like_length():
     """A group is cut at one step, where a much shorter series would have no history yet."""
     table = waves(series=16)

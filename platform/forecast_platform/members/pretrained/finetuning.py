@@ -114,6 +114,8 @@ def finetuned(
             disable_tqdm=True,
             dataloader_pin_memory=False,
             bf16=has_bf16(network.device),
+            # Either answer would change the precision of every later product in this process.
+            tf32=None,
             logging_steps=1,
             seed=seed % 2**32,
         )
