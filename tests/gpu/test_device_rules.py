@@ -130,16 +130,18 @@ def test_a_graphed_pack_goes_on_without_the_replicas_that_stop_and_is_scored(mon
         scored = backtest(blend, trainer.dataset, "test", calibrate(blend, trainer.dataset), [80])
         return [*(check.loss for check in kept.attempt.curve), scored.scores["scaled_mse"]]
 
-    monkeypatch.setenv("PLATFORM_CUDA_GRAPHS", "1")
+    monkeypatch.delenv("PLATFORM_CUDA_GRAPHS", raising=False)
     expected = scores(CPU)
     with emulated_cuda() as gpu:
         assert scores(GPU) == pytest.approx(expected, rel=1e-4)
     assert gpu.replays == 4
 
 
-def test_graphs_are_off_by_default(monkeypatch):
+def test_graphs_are_on_unless_they_are_turned_off(monkeypatch):
     monkeypatch.delenv("PLATFORM_CUDA_GRAPHS", raising=False)
     with emulated_cuda():
+        assert learner_of("dlinear", GPU, graphed=None).graph is not None
+        monkeypatch.setenv("PLATFORM_CUDA_GRAPHS", "0")
         assert learner_of("dlinear", GPU, graphed=None).graph is None
 
 

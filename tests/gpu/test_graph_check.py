@@ -18,9 +18,9 @@ def test_the_doctor_finds_a_graph_that_keeps_one_learning_rate(faulty, monkeypat
     assert ok != faulty and ("differs" if faulty else "match") in found and gpu.replays
 
 
-@pytest.mark.parametrize("wanted", ["", "1"])
+@pytest.mark.parametrize("wanted", ["0", "1"])
 def test_a_faulty_graph_fails_the_check_only_if_graphs_are_on(wanted, monkeypatch):
     monkeypatch.setenv(CUDA_GRAPHS, wanted)
     sound = {"host": "a", "card": "A10G", "device": "cuda", "cuda": "13.0", "graphs": (True, "They match.")}
     check = workers._gpu([sound, sound | {"host": "b", "graphs": (False, "It differs.")}], 0.25, None)
-    assert check.ok != bool(wanted) and "It differs." in check.detail and CUDA_GRAPHS in check.detail
+    assert check.ok != (wanted == "1") and "It differs." in check.detail and CUDA_GRAPHS in check.detail

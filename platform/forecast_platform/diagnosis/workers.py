@@ -187,9 +187,9 @@ def _gpu(workers: list[Report], share: float, asked: float | None) -> Finding:
     for worker in workers:
         sound, graphs = worker.get("graphs", (True, ""))
         if not sound:
-            advice = f"{'Unset' if graphs_wanted() else 'Do not set'} {CUDA_GRAPHS}."
+            advice = f"{'Set' if graphs_wanted() else 'Keep'} {CUDA_GRAPHS}=0."
             return Finding("gpu", not graphs_wanted(), f"{found} On {worker['host']}: {graphs} {advice}")
-    switch = "Graphs are on." if graphs_wanted() else f"{CUDA_GRAPHS}=1 turns graphs on."
+    switch = "Graphs are on." if graphs_wanted() else f"{CUDA_GRAPHS}=0 has turned graphs off."
     return Finding("gpu", True, f"{found} {first['graphs'][1]} {switch}")
 
 

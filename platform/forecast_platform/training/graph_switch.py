@@ -6,4 +6,4 @@ CUDA_GRAPHS = "PLATFORM_CUDA_GRAPHS"
 
 
 def graphs_wanted() -> bool:
-    return os.environ.get(CUDA_GRAPHS) == "1"
+    return os.environ.get(CUDA_GRAPHS) != "0"

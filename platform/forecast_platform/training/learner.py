@@ -56,7 +56,7 @@ class Learner:
     ) -> None:
         """`starts` has, for each seed, the entries of its `state_dict` that are not to start at random.
 
-        `graphed` replays the step as a CUDA graph; by default, if the user has asked for that.
+        `graphed` replays the step as a CUDA graph; by default, unless the user has turned that off.
         """
         self.dataset, self.ranks, self.config = dataset, ranks or Ranks(alone=True), recipe.training
         config, device, shape = self.config, dataset.device, shape_of(recipe, dataset.problem)

@@ -17,8 +17,8 @@ _WEIGHT_COPIES = 10
 """Live, averaged, best and refitted weights, gradients, Adam's two moments, and copies on their way out."""
 _CPU_CACHE = 96e6
 """Bytes that a step may touch before a larger pack is slower for each replica."""
-_BYTES_PER_OPERATOR = {False: 60e3, True: 1200e3}
-"""How many bytes of a step take as long as the overhead of one operator: on a CPU, and (a guess) on a GPU."""
+_BYTES_PER_OPERATOR = {False: 60e3, True: 2500e3}
+"""How many bytes of a step take as long as the overhead of one operator: on a CPU, and graphed on an H100."""
 
 
 class _Footprint(NamedTuple):
