@@ -9,6 +9,7 @@ import safetensors.torch
 import torch
 
 from emulated_cuda import GPU, emulated_cuda
+from forecast_platform.data.windows import WindowIndex
 from forecast_platform.forecaster.backtest import backtest, calibrate
 from forecast_platform.forecaster.bags import Blend
 from forecast_platform.members import registry
@@ -100,6 +101,17 @@ def test_padding_level_shifts_and_changes_of_the_clock_make_no_host_sync():
         assert len(gpu.syncs) == 1 and "graphs.py" in gpu.syncs[0]
         losses = losses.cpu()
     torch.testing.assert_close(losses, expected)
+
+
+@pytest.mark.parametrize("make", [with_covariates, awkward])
+def test_the_device_pads_a_look_back_as_the_host_does(make):
+    problem, random = make(), np.random.default_rng(0)
+    series = random.integers(len(problem.panel), size=200)
+    windows = WindowIndex(series, random.integers(1, problem.panel.lengths[series] + 1))
+    expected = WindowDataset(problem).history(windows, 150)
+    with emulated_cuda():
+        found = WindowDataset(problem, GPU).history(windows, 150).cpu()
+    assert torch.equal(found, expected)
 
 
 @pytest.mark.filterwarnings("ignore:'pin_memory' argument")

@@ -251,6 +251,15 @@ def test_fine_tuning_leaves_the_precision_of_later_products_alone(monkeypatch):
     assert (tuned.attempt.status, torch.backends.fp32_precision) == ("finished", before)
 
 
+@pytest.mark.parametrize(
+    ("window", "gpu", "step"), [(1e-4, False, 0.0096), (1e-4, True, 0.1), (0.01, True, 0.96)]
+)
+def test_short_histories_make_a_step_of_fine_tuning_no_quicker_than_a_gpus_launches(window, gpu, step):
+    problem = problem_of(waves())
+    recipe = member_of(problem, tiny_chronos()).recipe
+    assert PretrainedMember.step_seconds(recipe, problem, window, gpu=gpu) == pytest.approx(step)
+
+
 def test_fine_tuning_groups_series_of_like_length():
     """A group is cut at one step, where a much shorter series would have no history yet."""
     table = waves(series=16)

@@ -1,6 +1,8 @@
 """Which steps of a series a window reads, where it is not simply those before and after the origin."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,23 +28,30 @@ class WindowSteps:
         short = indices.origins - before < self.starts(indices)
         return np.flatnonzero(short | self._across_change(indices, before, after))
 
-    def steps(self, indices: WindowIndex, before: int, after: int) -> Ints:
+    def steps(
+        self, indices: WindowIndex, before: int, after: int, upload: Callable[[Ints], Any] = np.asarray
+    ) -> Any:
         """[windows, before + after] A look-back never reads past its origin, nor a horizon past its end.
 
         The padding repeats a series' first period, or its first value until a whole period is known.
+        With `upload`, they are worked out on its device, from a few numbers for each window.
         """
         origins, starts = indices.origins, self.starts(indices)
         periods = 1 if self._problem.format_1 else self._scales["period"][indices.series]
         periods = np.where(origins - starts >= periods, periods, 1)
-        steps = (origins - starts)[:, None] + np.arange(-before, after)
+        ages, span = (origins - starts)[:, None], np.arange(-before, after)
         if self._clock:
-            ages = (origins - starts)[:, None]
+            steps = ages + span
             steps -= self._moved(indices, steps + starts[:, None])
             steps[:, :before] = np.minimum(steps[:, :before], ages - 1)
             steps[:, before:] = np.clip(steps[:, before:], ages, ages + after - 1)
+            steps = upload(steps)
+        else:
+            steps = upload(ages) + upload(span)
         # One period for all is the usual case, and numpy divides by a scalar several times faster.
-        period = periods[0] if len(periods) and (periods == periods[0]).all() else periods[:, None]
-        steps -= np.minimum(steps // period, 0) * period - starts[:, None]
+        shared = len(periods) and (periods == periods[0]).all()
+        period = int(periods[0]) if shared else upload(periods[:, None])
+        steps -= (steps // period).clip(max=0) * period - upload(starts[:, None])
         return steps
 
     def target_steps(self, indices: WindowIndex) -> Ints | None:

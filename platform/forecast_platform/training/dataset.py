@@ -253,8 +253,14 @@ class WindowDataset:
         return flat.unfold(0, steps, 1).index_select(0, self.tensor(rows))
 
     def _irregular_history(self, starts: Ints, indices: WindowIndex, steps: int) -> Tensor:
-        rows = self.window_steps.steps(indices, steps, 0) + starts[:, None]
-        return self._scaled.index_select(0, self.tensor(rows.ravel())).view(-1, steps)
+        rows = self._irregular_rows(starts, indices, steps, 0)
+        return self._scaled.index_select(0, rows.ravel()).view(-1, steps)
+
+    def _irregular_rows(self, starts: Ints, indices: WindowIndex, before: int, after: int) -> Tensor:
+        """For a whole pack, the host would take longer over these than a GPU over the step."""
+        if self.device.type == "cpu":
+            return self.tensor(self.window_steps.steps(indices, before, after) + starts[:, None])
+        return self.window_steps.steps(indices, before, after, self.tensor) + self.tensor(starts[:, None])
 
     def _index(self, starts: Ints, indices: WindowIndex, before: int, after: int, irregular: Ints) -> Tensor:
         """[windows, before + after] The rows of a table in which the windows' series begin at `starts`."""
@@ -262,8 +268,9 @@ class WindowDataset:
             -before, after, device=self.device
         )
         if len(irregular):
-            steps = self.window_steps.steps(indices[irregular], before, after)
-            rows[self.tensor(irregular)] = self.tensor(steps + starts[irregular, None])
+            rows[self.tensor(irregular)] = self._irregular_rows(
+                starts[irregular], indices[irregular], before, after
+            )
         return rows
 
     def _steps(

@@ -18,8 +18,8 @@ from forecast_platform.training.dataset import WindowDataset
 
 _PASS_VALUES = {"cpu": 2**18, "cuda": 2**21}
 """Look-back and horizon values in one pass: on a CPU, few enough to stay in the cache."""
-_LEAST_WINDOWS = 128
-"""For each replica of a pack, as in a training step. With fewer, reading its weights takes the time."""
+_LEAST_WINDOWS = {"cpu": 128, "cuda": 512}
+"""For each replica of a pack. With fewer, the time goes to reading its weights, or to launching kernels."""
 
 Output = Callable[[Model, Batch], Tensor]
 """What is asked of a model: [B, N, Q, steps] in the units of the batch, as its forecast is."""
@@ -59,7 +59,7 @@ def outputs(models: Sequence[Model], dataset: WindowDataset, indices: WindowInde
         asked = WindowIndex(np.tile(np.arange(group), len(origins)), np.repeat(origins, group))
 
     size = pass_size(shape, dataset.device)
-    size = max(size // models[0].replicas, min(size, _LEAST_WINDOWS))
+    size = max(size // models[0].replicas, min(size, _LEAST_WINDOWS.get(dataset.device.type, 128)))
     chunks = asked.chunks(max(1, size // group) * group)
     forecast = torch.cat([_forward(models, dataset, chunk, group, output) for chunk in chunks], 1)
     return forecast[:, dataset.tensor(place * group + indices.series)] if group > 1 else forecast

@@ -30,6 +30,8 @@ from forecast_platform.training.records import Check
 
 _FORMAT_2_COLUMNS = 8
 _TIMED_SECONDS = 0.3
+_LEAST_GPU_STEP_SECONDS = 0.1
+"""Launching the kernels of a step of fine-tuning takes this long, however short the histories."""
 _LEAD = 0.01
 """Jointly is the better way on most data, so alone must win by this much."""
 
@@ -79,10 +81,11 @@ class PretrainedMember(HistoryMember):
         return []
 
     @classmethod
-    def step_windows(cls, recipe: Recipe, problem: Problem) -> float:
-        """A step of fine-tuning, in forecasts of a window. The backward pass costs about two forward ones."""
+    def step_seconds(cls, recipe: Recipe, problem: Problem, window_seconds: float, *, gpu: bool) -> float:
+        """Of fine-tuning, from those of a forecast. The backward pass costs about two forward ones."""
         rows = _view_of(recipe, cls.shape_for(recipe, problem)).rows
-        return 3.0 * math.ceil(recipe.settings["batch_size"] / rows)
+        seconds = 3 * math.ceil(recipe.settings["batch_size"] / rows) * window_seconds
+        return max(seconds, _LEAST_GPU_STEP_SECONDS) if gpu else seconds
 
     @classmethod
     def fit(cls, recipe: Recipe, dataset: WindowDataset, context: FitContext) -> Self:

@@ -79,7 +79,7 @@ def _planned(session: Session, seconds: float) -> _Search | None:
     if len(experiment.attempts("finetuning")) >= trials or not (gpu or budget.limited):
         return None
     recipe = recipe_of("pretrained", untrained.job.settings)
-    step = PretrainedMember.step_windows(recipe, experiment.training) * untrained.window_seconds
+    step = PretrainedMember.step_seconds(recipe, experiment.training, untrained.window_seconds, gpu=gpu)
 
     def needed(steps: int, count: int) -> float:
         each = untrained.seconds + (1 + experiment.plan.refit) * steps * step
