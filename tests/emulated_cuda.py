@@ -134,7 +134,7 @@ class _Operators(TorchDispatchMode):
             if args[0].ndim:
                 gpu.sync()
             return _tagged(args[0], "cuda")
-        if on_gpu:
+        if on_gpu and name != "_has_compatible_shallow_copy_type":
             self._check(func, name, args, inputs)
         graph = gpu.capturing if on_gpu or gpu.new_tensors == "cuda" else None
         result = graph.record(func, args, kwargs) if graph else func(*args, **kwargs)

@@ -23,5 +23,7 @@ def bridged(blend: Blend, observed: WindowDataset, delays: Ints) -> WindowDatase
             steps = np.minimum(delays[chunk.series] - done, horizon)
             rows = ranges(panel.offsets[chunk.series] + chunk.origins, steps)
             values[rows] = in_units(dataset, chunk.series, forecast)[np.arange(horizon) < steps[:, None]]
-        dataset = WindowDataset(replace(observed.problem, panel=replace(panel, values=values)))
+        dataset = WindowDataset(
+            replace(observed.problem, panel=replace(panel, values=values)), observed.device
+        )
     return dataset

@@ -18,6 +18,7 @@ from forecast_platform.members.base import Member
 from forecast_platform.members.network_bag import NetworkBag
 from forecast_platform.models.inputs import Batch, Frame
 from forecast_platform.models.model import Model
+from forecast_platform.models.packs import placed
 from forecast_platform.training import inference
 from forecast_platform.training.constraints import with_effects
 from forecast_platform.training.dataset import WindowDataset
@@ -122,8 +123,8 @@ def _split(
 
     totals = points.new_zeros(())
     for model, weights in zip(member.models, replica_weights(points, how), strict=True):
-        own = dataset.by_the_clock(inference.outputs([model], dataset, indices, output)[0], indices)
-        totals = totals + weights.unsqueeze(1) * own
+        own = inference.outputs([placed(model, dataset.device)], dataset, indices, output)[0]
+        totals = totals + weights.unsqueeze(1) * dataset.by_the_clock(own, indices)
     forecast = combined(points, how).unsqueeze(1)
     unused = dataset.idle(indices) | (
         indices.origins < inference.history_needed(member.models[0], dataset.problem)
