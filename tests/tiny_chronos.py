@@ -5,6 +5,8 @@ from functools import cache
 
 import torch
 
+from made_up import bag_of, trained
+
 _QUANTILES = [tenths / 10 for tenths in range(1, 10)]
 _SIZES = {"d_model": 8, "d_ff": 16, "d_kv": 4, "num_heads": 2, "num_layers": 1, "vocab_size": 2}
 _SHARED = {"context_length": 64, "input_patch_size": 16, "input_patch_stride": 16, "quantiles": _QUANTILES}
@@ -55,3 +57,9 @@ def tiny_timesfm():
         config = TimesFm2_5Config(**sizes, horizon_length=4, output_quantile_len=8, initializer_range=0.2)
         TimesFm2_5ModelForPrediction(config).half().float().save_pretrained(_kept("timesfm").name)
     return _kept("timesfm").name
+
+
+def member_of(problem, source, **settings):
+    outcome = trained(problem, "pretrained", source=source, **settings)
+    assert outcome.attempt.status == "finished", outcome.attempt.reason
+    return bag_of(outcome, problem).member
