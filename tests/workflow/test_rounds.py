@@ -9,7 +9,7 @@ import torch
 
 import forecast_platform as fp
 from faults.running import runs_of
-from forecast_platform.budget.command import round_effort
+from forecast_platform.budget.command import Round, round_effort
 from forecast_platform.data.store import fingerprint
 from forecast_platform.ensembling.trainer import PackPlanner
 from forecast_platform.experiment.experiment import Experiment
@@ -79,12 +79,31 @@ def test_trials_train_longer_only_in_a_round_that_is_longer(earlier, seconds, ef
 
 def test_more_effort_lengthens_training_and_patience_but_leaves_what_is_pinned():
     def length(**how):
-        settings = lengthened(SETTINGS, 4, **how)
+        settings = lengthened(recipe_of("tide", SETTINGS), 4, **how)
         return settings["max_steps"], settings["check_every"], settings["patience"]
 
     assert length(best_step=100) == (4000, 50, 16)
     assert length(best_step=900) == (4000, 100, 8)
     assert length(best_step=900, pinned={"patience"}) == (4000, 50, 4)
+
+
+@pytest.mark.parametrize(
+    ("model", "batch", "how", "expected"),
+    [
+        ("tide", 16, {}, (64, 2000)),
+        ("tide", 128, {}, (256, 2828)),
+        ("tide", 512, {}, (512, 4000)),
+        # An earlier fit that had time for a quarter of its steps.
+        ("tide", 16, {"used": 0.25}, (64, 1000)),
+        ("tide", 16, {"pinned": {"batch_size"}}, (16, 4000)),
+        ("tide", 16, {"pinned": {"max_steps"}}, (16, 1000)),
+        ("hcan+tide", 16, {}, (16, 4000)),
+    ],
+)
+def test_under_a_local_forecast_effort_goes_to_the_batch_first(model, batch, how, expected):
+    recipe = recipe_of(model, {"local": True, "batch_size": batch, "max_steps": 1000})
+    settings = lengthened(recipe, 4, **how)
+    assert (settings["batch_size"], settings["max_steps"]) == expected
 
 
 def test_lightgbm_gets_more_rows_while_there_are_any_and_else_more_trees():
@@ -157,16 +176,26 @@ def test_a_trials_replicas_differ_in_lookback_loss_and_span_unless_the_user_chos
 
 
 @pytest.mark.parametrize(
-    ("seconds", "best_step", "effort"), [(25, 1000, 1), (10**4, 1000, 8), (10**4, 50, 1)]
+    ("seconds", "best_step", "effort", "steps"),
+    [(25, 1000, 1, 1000), (10**4, 1000, 8, 5657), (10**4, 50, 1, 1000)],
 )
 def test_spare_time_lengthens_replicas_only_where_the_trial_gained_from_its_length(
-    tmp_path, seconds, best_step, effort
+    tmp_path, seconds, best_step, effort, steps
 ):
     bags = planned(
         session_of(tmp_path, seconds=seconds), best_step=best_step, steps=min(best_step + 200, 1000)
     )
-    assert {bag.effort for bag, _ in bags} == {effort} and bags[0][0].settings["max_steps"] == 1000 * effort
+    assert {bag.effort for bag, _ in bags} == {effort} and bags[0][0].settings["max_steps"] == steps
     assert values_of(bags, "hidden_size") == ({8, 16} if effort > 1 else {8})
+
+
+def test_a_later_round_lengthens_some_replicas_before_it_makes_up_their_number(tmp_path):
+    efforts = []
+    for number in (1, 2):
+        session = session_of(tmp_path / str(number), seconds=25)
+        session.round = Round(number)
+        efforts.append(planned(session)[0][0].effort)
+    assert efforts[0] == 1 and 2 < efforts[1] < 3
 
 
 @pytest.mark.parametrize(("parameters", "width"), [(10**5, 32), (10**6, 8)])

@@ -82,7 +82,7 @@ class Promotions:
         self, space: Space, settings: dict[str, Any], factor: float, best_step: int = 0
     ) -> dict[str, Any]:
         if recipe_of(space.model).is_neural:
-            return lengthened(settings, factor, space.pinned, best_step)
+            return lengthened(recipe_of(space.model, settings), factor, space.pinned, best_step)
         longer = kind_of(space.model).longer(settings, factor, self.problem)
         return longer | {key: settings[key] for key in space.pinned}
 

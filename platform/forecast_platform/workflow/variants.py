@@ -27,7 +27,7 @@ _MOST_ORIGINS = 4
 _MOST_GROWTH, _LEAST_GROWTH = 8.0, 1.4
 """Of the effort, from one round to the next."""
 _LEAST_SHARE = 1 / 3
-"""Once the blend has all its replicas, a round gives its time to this share of them, and then to more."""
+"""A later round first trains this share of the replicas for longer, which gains more than further ones."""
 _WIDENING_EFFORTS = (4, 32)
 """At each of these, the wide variants double their width again."""
 _MOST_PARAMETERS = 8_000_000
@@ -71,10 +71,10 @@ class Origin:
                 changed = self._changed(settings, _CHANGES[number - 1], effort, problem, parameters)
             # The effort of a wider network goes into its width first.
             longer = effort * (_width(settings) or 1) / (_width(changed) or 1)
-            if self.trial and self.trial.reason == CUT_SHORT:
-                longer *= self.trial.steps / settings["max_steps"]
+            trial = self.trial
+            used = trial.steps / settings["max_steps"] if trial and trial.reason == CUT_SHORT else 1.0
             best_step = round(statistics.median([fit.best_step for fit in earlier] or [0]))
-            settings = lengthened(changed, longer, self.pinned, best_step)
+            settings = lengthened(recipe_of(model, changed), longer, self.pinned, best_step, used)
         return PlannedBag(model=model, settings=settings, origin=self.number, variant=number, effort=effort)
 
     def _changed(
@@ -129,7 +129,7 @@ def planned_bags(
         return []
     weights, fits = [weight for _, weight in origins], [latest_fits(experiment, o.number) for o, _ in origins]
     trained = len(finished(experiment.attempts("replica")))
-    wanted = max(plan.replicas - trained, _LEAST_SHARE * plan.replicas) if plan.in_rounds else plan.replicas
+    wanted = plan.replicas * (_LEAST_SHARE if plan.in_rounds and session.round.number > 1 else 1)
     shares, affordable = share_out(weights, plan.replicas), math.inf
     if planner and session.cluster and all(attempts for _, attempts in fits):
         costs, workers = [planner.cost_of(attempts) for _, attempts in fits], session.cluster.workers
