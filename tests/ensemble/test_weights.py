@@ -13,13 +13,14 @@ ONE_WEEK = {"steps": 1700, "series": 1, "freq": "h", "horizon": 24}
 """Of validation."""
 
 
-def weights_for(errors, steps=3000, models=None, series=2, freq="D", **task):
+def weights_for(errors, steps=3000, models=None, series=2, freq="D", searched=None, **task):
     table = waves(steps, series).assign(time=pd.date_range("1970-01-05", periods=steps, freq=freq))
     dataset = WindowDataset(problem_of(table, **task))
     actual = dataset.actuals(dataset.problem.sample).scaled.flatten()[saved_cells(dataset.problem)]
     noise = torch.randn(200, len(actual), generator=torch.Generator().manual_seed(0))
     forecasts = [actual + error for error in errors(noise)]
-    return blend_weights(forecasts, models or ["weits", "tide", "ridge"][: len(forecasts)], dataset)
+    models = models or ["weits", "tide", "ridge"][: len(forecasts)]
+    return blend_weights(forecasts, models, dataset, searched=searched)
 
 
 @pytest.mark.parametrize("metric", ["scaled_mse", "mase"])
@@ -157,3 +158,11 @@ def test_many_series_do_not_make_up_for_a_training_part_of_few_horizons():
 
     assert second("tide", 300) == second("gaussian_process", 300) == 0
     assert 0.1 < second("tide", 30) < 0.3 and 0.45 < second("gaussian_process", 30) < 0.7
+
+
+def test_after_a_training_part_of_few_horizons_a_search_must_gain_much_to_replace_the_defaults():
+    def share(error, steps):
+        task = {"series": 400, "horizon": 12, "split": "rest,12,0", "searched": [False, True]}
+        return weights_for(lambda noise: [noise[0], error * noise[0]], steps, ["weits"] * 2, **task)[1]
+
+    assert share(0.97, 30) < 0.1 and share(0.7, 30) == 1 and share(0.97, 300) > 0.9

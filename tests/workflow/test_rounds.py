@@ -227,6 +227,16 @@ def test_variants_are_one_candidate_and_one_that_lags_far_has_no_share(tmp_path)
     torch.testing.assert_close(variants.forecast, session.cells.actuals + 0.1)
 
 
+def test_a_family_counts_as_searched_if_its_trial_left_the_defaults(tmp_path):
+    session = session_of(tmp_path)
+    job = Job(kind="trial", number=1, model="tide", settings=SETTINGS, searched={"dropout": 0.5}, seed=0)
+    fill(session, planned_bags(session, [(trial(session), 1.0), (record(session, job), 1.0)]))
+    bags = allocation.trained_networks(session.experiment)
+    families = families_of(session, bags)
+    origins = [allocation.origin_of(session.experiment, bags[min(one.shares)][0].job) for one in families]
+    assert dict(zip(origins, (one.searched for one in families), strict=True)) == {0: False, 1: True}
+
+
 def test_a_later_round_keeps_the_earlier_replicas_until_it_ends_and_then_the_weightiest(tmp_path):
     session = session_of(tmp_path, seconds=10**4)
     experiment = session.experiment

@@ -27,7 +27,7 @@ class Candidates:
     models: Ints
     """A number for each one's model. Five ridges are one opinion, not five."""
     priors: Floats
-    """What its model counts for in the spread."""
+    """What its share of the spread is multiplied by."""
     copies: NDArray[np.bool_]
     """Those that only repeat the past. A learnt model can do that too, so what they add to one is mostly
     luck: they take part only as the best of all."""

@@ -33,6 +33,8 @@ _FEW_HORIZONS = 10.0
 """And this many times more where the training part is one horizon long, falling with its length squared."""
 _BRIEF_COMPARISONS = 20.0
 """What any number of series are worth with so brief a training part, rising with its length squared."""
+_SEARCH_DOUBT = 8.0
+"""With so brief a training part, what a search found counts e to this power less in the spread."""
 _WEEK = 7 * 86_400
 
 
@@ -132,10 +134,12 @@ def blend_weights(
     dataset: WindowDataset,
     cells: Cells | None = None,
     *,
+    searched: Sequence[bool] | None = None,
     keep_all: bool = False,
 ) -> list[float]:
     """A weight for each model's saved forecast. They sum to 1, and most may be 0, unless `keep_all`.
 
+    Those that are `searched` have other settings than their model's defaults, chosen on validation.
     A pretrained member may have forecast only some windows. On those, each is weighed against the blend of
     all the others, and the penalty pulls toward equal shares.
     """
@@ -147,10 +151,12 @@ def blend_weights(
         brevity = _brevity(dataset.problem)
         caution = 1 + _FEW_VALUES / dataset.problem.parts.train.sum() + _FEW_HORIZONS * brevity
         comparisons = 1 / (1 / cells.comparisons + brevity / _BRIEF_COMPARISONS)
+        priors = np.array([1 if kind.learns else caution for kind in kinds], float)
+        priors *= np.exp(-_SEARCH_DOUBT * brevity * np.array(searched or False))
         candidates = Candidates(
             errors[ours] if apart.any() else errors,
             models=np.unique(models, return_inverse=True)[1][ours],
-            priors=np.array([1 if kinds[place].learns else caution for place in ours], float),
+            priors=priors[ours],
             copies=np.array([kinds[place].repeats_history for place in ours]),
         )
         shares[ours] = _shares(candidates, cells, comparisons, keep_all)

@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from forecast_platform.ensembling.weights import Cells, blend_weights
+from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.plan import Allocation
 from forecast_platform.forecaster.bags import combined
 from forecast_platform.training.records import Attempt
+from forecast_platform.tuning.space import Space
+from forecast_platform.workflow.allocation import origin_of
 from forecast_platform.workflow.session import Session, saved_forecast
 
 Bags = Sequence[Sequence[Attempt]]
@@ -30,6 +33,8 @@ class Family:
     forecast: Tensor
     shares: dict[int, float]
     """By the places of its bags. They sum to 1."""
+    searched: bool
+    """Whether it comes from a trial that left its model's defaults."""
 
 
 def families_of(session: Session, bags: Bags) -> list[Family]:
@@ -38,7 +43,7 @@ def families_of(session: Session, bags: Bags) -> list[Family]:
     allocation, places = experiment.allocation(), defaultdict[Hashable, list[int]](list)
     for place, bag in enumerate(bags):
         places[_family_of(bag[0], allocation)].append(place)
-    families = []
+    families, searched = [], _searched_trials(experiment)
     for own in places.values():
         forecasts = [torch.stack([saved_forecast(experiment, one) for one in bags[place]]) for place in own]
         errors = [float(_terms(one, cells).sum(-1).mean()) ** (1 / cells.power) for one in forecasts]
@@ -51,9 +56,16 @@ def families_of(session: Session, bags: Bags) -> list[Family]:
             share * combined(one, experiment.plan.combine)
             for share, one in zip(shares, forecasts, strict=True)
         ]
-        model = bags[own[0]][0].job.model
-        families.append(Family(model, sum(parts[1:], parts[0]), dict(zip(own, shares, strict=True))))
+        job, by_place = bags[own[0]][0].job, dict(zip(own, shares, strict=True))
+        forecast = sum(parts[1:], parts[0])
+        families.append(Family(job.model, forecast, by_place, origin_of(experiment, job) in searched))
     return families
+
+
+def _searched_trials(experiment: Experiment) -> set[int]:
+    spaces = {space["model"]: Space.model_validate(space) for space in experiment.plan.spaces}
+    jobs = (trial.job for trial in experiment.attempts("trial"))
+    return {job.number for job in jobs if not spaces[job.model].is_start(job.searched)}
 
 
 def _family_of(attempt: Attempt, allocation: Allocation | None) -> Hashable:
@@ -66,8 +78,7 @@ def _family_of(attempt: Attempt, allocation: Allocation | None) -> Hashable:
 def weights_of(session: Session, bags: Bags) -> list[float]:
     """Each bag's weight in a blend of them all."""
     families = families_of(session, bags)
-    forecasts, models = [one.forecast for one in families], [one.model for one in families]
-    return _by_bag(families, blend_weights(forecasts, models, session.trainer.dataset, session.cells))
+    return _by_bag(session, families, [one.forecast for one in families], session.cells)
 
 
 def weights_with_test(session: Session, bags: Bags, test: Cells, forecasts: Sequence[Tensor]) -> list[float]:
@@ -75,11 +86,20 @@ def weights_with_test(session: Session, bags: Bags, test: Cells, forecasts: Sequ
     families = families_of(session, bags)
     later = (torch.stack([s * forecasts[place] for place, s in one.shares.items()]) for one in families)
     both = [torch.cat([one.forecast, own.sum(0)]) for one, own in zip(families, later, strict=True)]
-    models, cells = [one.model for one in families], session.cells.followed_by(test)
-    return _by_bag(families, blend_weights(both, models, session.trainer.dataset, cells, keep_all=True))
+    return _by_bag(session, families, both, session.cells.followed_by(test), keep_all=True)
 
 
-def _by_bag(families: Sequence[Family], weights: Sequence[float]) -> list[float]:
+def _by_bag(
+    session: Session,
+    families: Sequence[Family],
+    forecasts: Sequence[Tensor],
+    cells: Cells,
+    *,
+    keep_all: bool = False,
+) -> list[float]:
+    models, searched = [one.model for one in families], [one.searched for one in families]
+    dataset = session.trainer.dataset
+    weights = blend_weights(forecasts, models, dataset, cells, searched=searched, keep_all=keep_all)
     by_place = {
         place: weight * share
         for family, weight in zip(families, weights, strict=True)
