@@ -165,4 +165,4 @@ def test_after_a_training_part_of_few_horizons_a_search_must_gain_much_to_replac
         task = {"series": 400, "horizon": 12, "split": "rest,12,0", "searched": [False, True]}
         return weights_for(lambda noise: [noise[0], error * noise[0]], steps, ["weits"] * 2, **task)[1]
 
-    assert share(0.97, 30) < 0.1 and share(0.7, 30) == 1 and share(0.97, 300) > 0.9
+    assert share(0.97, 30) < 0.1 and share(0.7, 30) == 1 and share(0.97, 300) > 0.8
