@@ -102,7 +102,10 @@ class Row:
         return [("ridge", {}, 0), ("seasonal_naive", {}, 0), *planned]
 
     def blend_error(self, bags: Sequence[Sequence[Entry]]) -> float:
-        """On the later rows, of these bags and the other members, weighted on validation as a run would."""
+        """On the later rows, of these bags and the other members, weighted on validation.
+
+        A run also trusts a search less on short data. Here that would hide how searches differ.
+        """
         bags = [*bags, *([member] for member in self.members() if member.saved is not None)]
         key = frozenset(tuple(map(id, bag)) for bag in bags)
         if key not in self._blends:

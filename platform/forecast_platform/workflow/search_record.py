@@ -5,9 +5,9 @@ from typing import Any
 
 from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.training.records import Attempt
-from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.allocation import finished
 from forecast_platform.workflow.results import SearchGain
+from forecast_platform.workflow.spaces import searched_trials
 
 
 def ranking(experiment: Experiment) -> tuple[dict[str, Any], ...]:
@@ -34,9 +34,8 @@ def ranking(experiment: Experiment) -> tuple[dict[str, Any], ...]:
 
 def search_gain(experiment: Experiment) -> SearchGain | None:
     """None unless the defaults finished and something else was tried."""
-    spaces = {space["model"]: Space.model_validate(space) for space in experiment.plan.spaces}
-    trials = experiment.attempts("trial")
-    defaults = [t for t in trials if t.job.continues is None and spaces[t.job.model].is_start(t.job.searched)]
+    trials, searched = experiment.attempts("trial"), searched_trials(experiment)
+    defaults = [t for t in trials if t.job.continues is None and t.job.number not in searched]
     if len(defaults) == len(trials) or not finished(defaults):
         return None
     best, default = finished(trials)[0], finished(defaults)[0]

@@ -16,9 +16,9 @@ from forecast_platform.members.lookbacks import is_squared
 from forecast_platform.members.registry import recipe_of
 from forecast_platform.training.records import CUT_SHORT, Attempt
 from forecast_platform.training.shapes import suited
-from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.allocation import finished, is_network
 from forecast_platform.workflow.session import Session
+from forecast_platform.workflow.spaces import spaces_of
 
 if TYPE_CHECKING:
     from forecast_platform.ensembling.trainer import PackPlanner
@@ -170,7 +170,7 @@ def _variants_tried(experiment: Experiment, family: tuple[int, float]) -> set[in
 
 def _origins(experiment: Experiment, weighted: Sequence[tuple[Attempt, float]]) -> list[tuple[Origin, float]]:
     """The weightiest networks among the trials, or else the best; with no search, each model's defaults."""
-    spaces = {space["model"]: Space.model_validate(space) for space in experiment.plan.spaces}
+    spaces = spaces_of(experiment)
 
     def origin(number: int, model: str, settings: dict[str, Any], trial: Attempt | None = None) -> Origin:
         return Origin(number, Configuration(model=model, settings=settings), spaces[model].pinned, trial)

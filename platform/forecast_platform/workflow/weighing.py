@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from forecast_platform.ensembling.weights import Cells, blend_weights
-from forecast_platform.experiment.experiment import Experiment
 from forecast_platform.experiment.plan import Allocation
 from forecast_platform.forecaster.bags import combined
 from forecast_platform.training.records import Attempt
-from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.allocation import origin_of
 from forecast_platform.workflow.session import Session, saved_forecast
+from forecast_platform.workflow.spaces import searched_trials
 
 Bags = Sequence[Sequence[Attempt]]
 
@@ -43,7 +42,7 @@ def families_of(session: Session, bags: Bags) -> list[Family]:
     allocation, places = experiment.allocation(), defaultdict[Hashable, list[int]](list)
     for place, bag in enumerate(bags):
         places[_family_of(bag[0], allocation)].append(place)
-    families, searched = [], _searched_trials(experiment)
+    families, searched = [], searched_trials(experiment)
     for own in places.values():
         forecasts = [torch.stack([saved_forecast(experiment, one) for one in bags[place]]) for place in own]
         errors = [float(_terms(one, cells).sum(-1).mean()) ** (1 / cells.power) for one in forecasts]
@@ -62,12 +61,6 @@ def families_of(session: Session, bags: Bags) -> list[Family]:
     return families
 
 
-def _searched_trials(experiment: Experiment) -> set[int]:
-    spaces = {space["model"]: Space.model_validate(space) for space in experiment.plan.spaces}
-    jobs = (trial.job for trial in experiment.attempts("trial"))
-    return {job.number for job in jobs if not spaces[job.model].is_start(job.searched)}
-
-
 def _family_of(attempt: Attempt, allocation: Allocation | None) -> Hashable:
     job = attempt.job
     if job.kind == "replica" and allocation:
@@ -78,7 +71,7 @@ def _family_of(attempt: Attempt, allocation: Allocation | None) -> Hashable:
 def weights_of(session: Session, bags: Bags) -> list[float]:
     """Each bag's weight in a blend of them all."""
     families = families_of(session, bags)
-    return _by_bag(session, families, [one.forecast for one in families], session.cells)
+    return _bag_weights(session, families, [one.forecast for one in families], session.cells)
 
 
 def weights_with_test(session: Session, bags: Bags, test: Cells, forecasts: Sequence[Tensor]) -> list[float]:
@@ -86,10 +79,10 @@ def weights_with_test(session: Session, bags: Bags, test: Cells, forecasts: Sequ
     families = families_of(session, bags)
     later = (torch.stack([s * forecasts[place] for place, s in one.shares.items()]) for one in families)
     both = [torch.cat([one.forecast, own.sum(0)]) for one, own in zip(families, later, strict=True)]
-    return _by_bag(session, families, both, session.cells.followed_by(test), keep_all=True)
+    return _bag_weights(session, families, both, session.cells.followed_by(test), keep_all=True)
 
 
-def _by_bag(
+def _bag_weights(
     session: Session,
     families: Sequence[Family],
     forecasts: Sequence[Tensor],
@@ -97,6 +90,7 @@ def _by_bag(
     *,
     keep_all: bool = False,
 ) -> list[float]:
+    """Weighs the families by their `forecasts`, and gives each bag its share of its family's weight."""
     models, searched = [one.model for one in families], [one.searched for one in families]
     dataset = session.trainer.dataset
     weights = blend_weights(forecasts, models, dataset, cells, searched=searched, keep_all=keep_all)

@@ -17,9 +17,9 @@ from forecast_platform.notes import WarningNote
 from forecast_platform.training.continuing import LEAST_STEPS, further_steps
 from forecast_platform.training.packing import pack_size
 from forecast_platform.training.records import Attempt, Job, Observer, Outcome
-from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.allocation import is_network, other_members, trained_networks
 from forecast_platform.workflow.session import Session
+from forecast_platform.workflow.spaces import spaces_of
 from forecast_platform.workflow.weighing import Bags, weights_of
 
 if TYPE_CHECKING:
@@ -123,10 +123,8 @@ def _refits(session: Session, bags: Bags, weights: Sequence[float]) -> list[_Ref
 def _steps(session: Session, bag: Sequence[Attempt]) -> int:
     """A length of training that the user chose does not grow."""
     job = bag[0].job
-    (space,) = (
-        Space.model_validate(own) for own in session.experiment.plan.spaces if own["model"] == job.model
-    )
-    if "max_steps" in space.pinned or recipe_of(job.model, job.settings).training.epochs:
+    pinned = spaces_of(session.experiment)[job.model].pinned
+    if "max_steps" in pinned or recipe_of(job.model, job.settings).training.epochs:
         return further_steps(bag, 1.0)
     return further_steps(bag, _MOST_LENGTH if session.budget.limited else _MOST_WITHOUT_BUDGET)
 

@@ -17,9 +17,9 @@ from forecast_platform.members.arrays import without_weights
 from forecast_platform.notes import WarningNote
 from forecast_platform.training.records import Attempt, Forwarding, Outcome
 from forecast_platform.tuning.contribution import Contributions
-from forecast_platform.tuning.space import Space
 from forecast_platform.workflow.allocation import finished, shortlist
 from forecast_platform.workflow.session import Session, saved_forecast
+from forecast_platform.workflow.spaces import spaces_of
 from forecast_platform.workflow.steps.failures import reasons
 from forecast_platform.workflow.strategies import NAMED
 
@@ -50,7 +50,7 @@ def search(session: Session) -> None:
     if not budget.allows_a_stage():
         return
     plan, done = experiment.plan, experiment.attempts("trial")
-    spaces = [Space.model_validate(space) for space in plan.spaces]
+    spaces = list(spaces_of(experiment).values())
     title = f"Searching {', '.join(space.model for space in spaces)}"
     trials = session.round.trials or plan.trials
     session.listener.stage(title, None if budget.limited else trials, len(done))
@@ -141,7 +141,7 @@ def _optuna_quiet() -> Iterator[None]:
 def _journals(experiment: Experiment, trials: Iterable[Attempt]) -> dict[str, "Journal"]:
     from forecast_platform.tuning.journal import Journal
 
-    journals = {space["model"]: Journal(Space.model_validate(space)) for space in experiment.plan.spaces}
+    journals = {model: Journal(space) for model, space in spaces_of(experiment).items()}
     for attempt in trials:
         journals[attempt.job.model].add(attempt)
     return journals
